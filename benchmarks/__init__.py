@@ -1,0 +1,1 @@
+"""Benchmarks of gcp_jax. Run each from the repository's root with `python -m benchmarks.NAME`."""

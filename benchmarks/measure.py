@@ -1,0 +1,63 @@
+"""What the benchmarks share: timing, the independent residual and tables."""
+
+import os
+import platform
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+
+
+def pin_to_cores(count: int) -> None:
+    """Restarts this process on `count` cores, so that every thread pool is sized to them."""
+    cores = sorted(os.sched_getaffinity(0))
+    if len(cores) > count:
+        os.sched_setaffinity(0, cores[:count])
+        os.execv(sys.executable, sys.orig_argv)
+
+
+def describe_machine() -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+    processor = names[0] if names else platform.machine()
+    cores = len(os.sched_getaffinity(0))
+    return f"{processor}, {cores} core(s), JAX {jax.__version__} on {jax.default_backend()}"
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
+
+
+def compiled(function: Callable, *arguments: Any) -> tuple[Callable[[], Any], float]:
+    """A call of the jitted function on these arguments, and the seconds that compiling took."""
+    arguments = jax.device_put(arguments)
+    seconds, program = timed(lambda: jax.jit(function).lower(*arguments).compile())
+    return lambda: program(*arguments), seconds
+
+
+def best_times(calls: Mapping[Any, Callable[[], Any]], repeats: int = 7) -> dict[Any, float]:
+    """The least time of each call. They take turns, so that a noisy spell hits them all."""
+    rounds = [{name: timed(call)[0] for name, call in calls.items()} for _ in range(repeats)]
+    return {name: min(times[name] for times in rounds) for name in calls}
+
+
+def residuals(f: Any, g: Any, lower: Any = 0.0, upper: Any = np.inf) -> np.ndarray:
+    """The natural residual along the last axis, in NumPy's float64; infinite if not finite."""
+    f, g = np.asarray(f, float), np.asarray(g, float)
+    with np.errstate(invalid="ignore"):
+        violation = np.abs(np.clip(f, g - upper, g - lower))
+    return np.where(np.isfinite(f) & np.isfinite(g), violation, np.inf).max(axis=-1)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

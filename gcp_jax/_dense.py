@@ -1,0 +1,50 @@
+"""A `Matrix` that stores every entry."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax import _linalg
+from gcp_jax._lanes import epsilon, indices, positive_or_one
+
+
+@dataclasses.dataclass(frozen=True)
+class Dense:
+    entries: Array  # (n, n), or (n, n, lanes)
+
+    def __matmul__(self, vector: Array) -> Array:
+        if self.entries.ndim == 2:
+            return jnp.matmul(self.entries, vector, precision="highest")
+        return jnp.sum(self.entries * vector, axis=1)
+
+    def __add__(self, other: "Dense") -> "Dense":
+        return Dense(self.entries + other.entries)
+
+    @property
+    def T(self) -> "Dense":
+        return Dense(jnp.swapaxes(self.entries, 0, 1))
+
+    def plus_diagonal(self, diagonal: Array) -> "Dense":
+        index = indices(diagonal)
+        return Dense(self.entries + jnp.where(index[:, None] == index, diagonal, 0))
+
+    def scale_rows(self, factors: Array) -> "Dense":
+        return Dense(factors[:, None] * self.entries)
+
+    def scale_columns(self, factors: Array) -> "Dense":
+        return Dense(self.entries * factors)
+
+    def row_norms(self) -> Array:
+        return jnp.sqrt(jnp.sum(self.entries * self.entries, axis=1))
+
+    def solve(self, b: Array, needed: Array, *, pivot: bool = True) -> Array:
+        return _linalg.solve(self.entries, b, needed, pivot=pivot)
+
+    def least_squares(self, b: Array, free: Array, needed: Array) -> Array:
+        unit = jnp.where(free, 1 / positive_or_one(self.T.row_norms()), 0)
+        damping = epsilon(b) ** 0.5
+        return unit * _linalg.damped_least_squares(self.entries * unit, b, damping, needed)
+
+    def pseudo_solve(self, b: Array, needed: Array) -> Array:
+        return _linalg.pseudo_solve(self.entries, b, needed)

@@ -1,0 +1,155 @@
+"""Dense linear solves, chosen by size and platform. Arrays follow the convention of `_lanes`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gcp_jax._lanes import epsilon, indices, max_norm, select
+
+# Up to this size, elimination written across the lanes beats a library call for each of them.
+LARGEST_ELIMINATED = 14
+
+
+def each_lane(function: Callable[..., Any], needed: Array, *operands: Array) -> Any:
+    """Applies a function of one instance, which may call LAPACK, to the lanes that need it.
+
+    The CPU goes lane by lane. jaxlib spreads a batched LAPACK call over the thread pool that the
+    call itself runs on, so two of them at once can wait for each other for ever.
+    """
+    if needed.ndim == 0:
+        return function(*operands)
+    stacked = [
+        jnp.moveaxis(jnp.broadcast_to(operand, operand.shape[:-1] + needed.shape), -1, 0)
+        for operand in operands
+    ]
+    together = jax.vmap(function)
+
+    def in_turn(*stacked: Array) -> Any:
+        queue = jnp.argsort(~needed)
+
+        def visit(turn: Array, results: Any) -> Any:
+            lane = queue[turn]
+            result = function(*(lax.dynamic_index_in_dim(a, lane, 0, False) for a in stacked))
+            return jax.tree.map(
+                lambda old, new: lax.dynamic_update_index_in_dim(old, new, lane, 0), results, result
+            )
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(together, *stacked))
+        return lax.fori_loop(0, jnp.sum(needed), visit, blank)
+
+    results = lax.platform_dependent(*stacked, cpu=in_turn, default=together)
+    return jax.tree.map(lambda result: jnp.moveaxis(result, 0, -1), results)
+
+
+def _augmented(a: Array, b: Array) -> Array:
+    return jnp.concatenate([jnp.broadcast_to(a, a.shape[:2] + b.shape[1:]), b[:, None]], axis=1)
+
+
+def _eliminate_in_order(a: Array, b: Array) -> Array:
+    """Gauss-Jordan elimination on the diagonal, which is safe for P-matrices and KKT systems."""
+    row_numbers = indices(b)[:, None]
+
+    def clear_column(k: Array, table: Array) -> Array:
+        row = lax.dynamic_index_in_dim(table, k, 0, False)
+        row = row / lax.dynamic_index_in_dim(row, k, 0, False)
+        return jnp.where(row_numbers == k, row, table - lax.dynamic_index_in_dim(table, k, 1) * row)
+
+    return lax.fori_loop(0, len(b), clear_column, _augmented(a, b))[:, -1]
+
+
+def _eliminate_with_pivots(a: Array, b: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination with partial pivoting. Rows are marked as used, not swapped."""
+    size, row_numbers = len(b), indices(b)
+
+    def clear_column(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, solves_for, least_pivot = carry
+        column = lax.dynamic_index_in_dim(table, k, 1, False)
+        candidates = jnp.where(solves_for == size, jnp.abs(column), -1)
+        pivot = jnp.max(candidates, axis=0)
+        chosen = row_numbers == jnp.min(jnp.where(candidates == pivot, row_numbers, size), axis=0)
+        row = jnp.sum(jnp.where(chosen[:, None], table, 0), axis=0)
+        row = row / lax.dynamic_index_in_dim(row, k, 0, False)
+        table = jnp.where(chosen[:, None], row, table - column[:, None] * row)
+        return table, jnp.where(chosen, jnp.int32(k), solves_for), jnp.minimum(least_pivot, pivot)
+
+    start = _augmented(a, b), jnp.full(b.shape, size, jnp.int32), jnp.full_like(b[0], jnp.inf)
+    table, solves_for, least_pivot = lax.fori_loop(0, size, clear_column, start)
+    x = jnp.sum(jnp.where(solves_for[:, None] == row_numbers, table[:, -1:], 0), axis=0)
+    return x, least_pivot
+
+
+def _back_substitute(factor: Array) -> Array:
+    """Solves Ux = c for the upper triangle of `factor` = [U c]."""
+    size = factor.shape[1] - 1
+    return lax.linalg.triangular_solve(factor[:size, :size], factor[:size, size:], left_side=True)[
+        :, 0
+    ]
+
+
+def _factorize(table: Array) -> tuple[Array, Array]:
+    # With b as a last column, the factorization does the forward substitution too.
+    factor = lax.linalg.lu(table)[0]
+    return _back_substitute(factor), jnp.min(jnp.abs(jnp.diagonal(factor)))
+
+
+def _solve_with_pivots(a: Array, b: Array, needed: Array) -> tuple[Array, Array]:
+    """A⁻¹b, and the size of the smallest pivot."""
+    if len(b) <= LARGEST_ELIMINATED:
+        return _eliminate_with_pivots(a, b)
+    return each_lane(_factorize, needed, _augmented(a, b))
+
+
+def solve(a: Array, b: Array, needed: Array, *, pivot: bool = True) -> Array:
+    if not pivot and len(b) <= LARGEST_ELIMINATED:
+        return _eliminate_in_order(a, b)
+    return _solve_with_pivots(a, b, needed)[0]
+
+
+def pseudo_solve(a: Array, b: Array, needed: Array) -> Array:
+    """A⁻¹b, or A⁺b where A is singular after its rows and columns are scaled."""
+    tiny = jnp.finfo(a.dtype).tiny
+    rows = 1 / jnp.maximum(jnp.max(jnp.abs(a), axis=1), tiny)
+    columns = 1 / jnp.maximum(max_norm(rows[:, None] * a), tiny)
+    x, least_pivot = _solve_with_pivots(rows[:, None] * a * columns, rows * b, needed)
+    x, cutoff = columns * x, 8 * len(b) ** 0.5 * epsilon(b)
+    singular = needed & ~(least_pivot > cutoff)
+
+    def by_svd(a: Array, b: Array) -> Array:
+        return jnp.matmul(jnp.linalg.pinv(a, rtol=cutoff), b, precision="highest")
+
+    return lax.cond(
+        jnp.any(singular), lambda: select(singular, each_lane(by_svd, singular, a, b), x), lambda: x
+    )
+
+
+def damped_least_squares(a: Array, b: Array, damping: float, needed: Array) -> Array:
+    """Minimizes ‖Ax - b‖² + damping²‖x‖² by orthogonalization: AᵀA would square the condition."""
+    size = len(b)
+    ridge = damping * jnp.eye(size, size + 1, dtype=b.dtype)
+    ridge = jnp.broadcast_to(ridge[(...,) + (None,) * (b.ndim - 1)], ridge.shape + b.shape[1:])
+    table = jnp.concatenate([_augmented(a, b), ridge])
+    if size > LARGEST_ELIMINATED:
+        return each_lane(lambda t: _back_substitute(jnp.linalg.qr(t, mode="r")), needed, table)
+
+    def project_out(k: Array, table: Array) -> Array:
+        column = lax.dynamic_index_in_dim(table, k, 1)
+        overlap = jnp.sum(column * table, axis=0)
+        return table - column * (overlap / lax.dynamic_index_in_dim(overlap, k, 0, False))
+
+    # Modified Gram-Schmidt leaves [b - Ax, -damping x] in the last column.
+    return lax.fori_loop(0, size, project_out, table)[size:, size] / -damping
+
+
+def divide_right(a: Array, b: Array, needed: Array) -> tuple[Array, Array]:
+    """AB⁻¹, and whether B is far enough from singular to trust it."""
+
+    def divide(a: Array, b: Array) -> tuple[Array, Array]:
+        rows = 1 / jnp.max(jnp.abs(b), axis=1)
+        factor = jax.scipy.linalg.lu_factor((rows[:, None] * b).T)
+        regular = jnp.min(jnp.abs(jnp.diagonal(factor[0]))) > epsilon(b) ** (2 / 3)
+        return jax.scipy.linalg.lu_solve(factor, a.T).T * rows, regular
+
+    return each_lane(divide, needed, a, b)

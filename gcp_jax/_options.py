@@ -1,0 +1,186 @@
+"""The solver's settings, checked when they are made."""
+
+import dataclasses
+import difflib
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, Literal, Self
+
+import numpy as np
+from jax.typing import DTypeLike
+
+from gcp_jax._pattern import Pattern
+
+_JACOBIANS = ("dense", "sparse", "matrix-free")
+_POSITIVE = ("a positive, finite number", lambda value: 0 < value < math.inf)
+_NONNEGATIVE = ("a finite number, 0 or more", lambda value: 0 <= value < math.inf)
+_FRACTION = ("a number strictly between 0 and 1", lambda value: 0 < value < 1)
+_REALS: dict[str, tuple[str, Callable[[float], bool]]] = {
+    "tol": _POSITIVE,
+    "derivative_smoothing": _NONNEGATIVE,
+    "initial_radius": ("a positive number", lambda value: value > 0),
+    "min_radius": _NONNEGATIVE,
+    "accept_ratio": _FRACTION,
+    "expand_ratio": _FRACTION,
+    "shrink_factor": _FRACTION,
+    "expand_factor": ("a finite number above 1", lambda value: 1 < value < math.inf),
+    "gradient_tol": _NONNEGATIVE,
+    "penalty": ("a number from 0 up to, not including, 1", lambda value: 0 <= value < 1),
+}
+_LEAST_INTEGER = {"max_iterations": 0, "memory": 0, "qp_iterations": 0, "patience": 1}
+_MAY_BE_NONE = {"tol", "gradient_tol", "qp_iterations", "patience"}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """Settings of a solve. `Options()` is the robust default, `Options.paper()` the 1998 method.
+
+    Options are static: each distinct value compiles its own program.
+
+    Attributes:
+        tol: The largest residual of a success. None is 1e-6 in float64 and 1e-4 in float32.
+        max_iterations: The limit on accepted steps.
+        derivative_smoothing: μ. If positive, derivatives are those of the equations with
+            F_i G_i = μ in place of F_i G_i = 0. The solution does not change.
+        history: Record every step in `Solution.history`.
+        verbose: Print a line for every step.
+        jacobian: "dense", "sparse" (coloured products and a sparse direct solver) or
+            "matrix-free" (products and Krylov solvers).
+        sparsity: For "sparse": an n by n matrix, SciPy, BCOO or dense, with an entry wherever the
+            Jacobian of F or of G may have one. None detects it.
+        preconditioner: For "matrix-free": a linear function v -> about J⁻¹v, with J the Jacobian
+            of F.
+        initial_radius: Δ₁. Infinity leaves the first step free.
+        min_radius: Δ_min, the least radius with which an iteration begins.
+        accept_ratio: ρ₁. A step with a lower ratio is rejected.
+        expand_ratio: ρ₂. A step with at least this ratio widens the region.
+        shrink_factor: What a rejection multiplies the radius by.
+        expand_factor: α, what a very good step multiplies the radius by.
+        radius_follows_step: Apply those factors to the step's length, not to the old radius.
+        memory: l_k, how many earlier values of Φ the ratio looks back on. 0 is monotone.
+        gradient_tol: A point where ‖∇Φ‖₂ is no larger is stationary. None is `tol`.
+        qp_iterations: The limit on active-set iterations in subproblem (3.1). None solves it to
+            the end.
+        penalty: p in the penalized function (1 - p) φ(a, b) - p a₊b₊.
+        active_set_start: Begin with Newton steps on the min function, while they lower Φ.
+        stay_inside: Cut the trust region to the bounds, and move off a start where F or its
+            Jacobian is not finite.
+        scaling: Equilibrate the Jacobian in the first trust-region attempt.
+        invert_g: For a general G, take that attempt's steps in the coordinates y = G(x).
+        proximal: Answer a stall with proximal rounds.
+        patience: The number of trial steps without progress that make a stall. None is unlimited.
+
+    Example:
+        >>> import gcp_jax as gcp
+        >>> gcp.Options.paper(memory=0).min_radius
+        1.0
+    """
+
+    tol: float | None = None
+    max_iterations: int = 500
+    derivative_smoothing: float = 0.0
+    history: bool = False
+    verbose: bool = False
+    jacobian: Literal["dense", "sparse", "matrix-free"] = "dense"
+    sparsity: Any = None
+    preconditioner: Callable[[Any], Any] | None = None
+
+    initial_radius: float = math.inf
+    min_radius: float = 1e-3
+    accept_ratio: float = 1e-4
+    expand_ratio: float = 0.75
+    shrink_factor: float = 0.5
+    expand_factor: float = 2.0
+    radius_follows_step: bool = True
+    memory: int = 3
+    gradient_tol: float | None = 0.0
+    qp_iterations: int | None = 5
+
+    penalty: float = 0.2
+    active_set_start: bool = True
+    stay_inside: bool = True
+    scaling: bool = True
+    invert_g: bool = True
+    proximal: bool = True
+    patience: int | None = 15
+
+    def __new__(cls, *unnamed: Any, **settings: Any) -> Self:
+        """Names an unknown option before the generated `__init__` fails less helpfully."""
+        if unnamed:
+            raise TypeError("Options takes keywords only, as in Options(tol=1e-8).")
+        known = [field.name for field in dataclasses.fields(cls)]
+        for name in settings.keys() - known:
+            close = difflib.get_close_matches(name, known, n=1, cutoff=0.45)
+            guess = f" Did you mean {close[0]!r}?" if close else ""
+            raise TypeError(f"Unknown option {name!r}.{guess} The options are {', '.join(known)}.")
+        return super().__new__(cls)
+
+    @classmethod
+    def paper(cls, **changes: Any) -> Self:
+        """Sections 3 and 8 of Jiang, Fukushima, Qi and Sun (1998), with any option changed."""
+        settings: dict[str, Any] = {
+            "initial_radius": 100.0,
+            "min_radius": 1.0,
+            "radius_follows_step": False,
+            "gradient_tol": None,
+            "qp_iterations": None,
+            "penalty": 0.0,
+            "active_set_start": False,
+            "stay_inside": False,
+            "scaling": False,
+            "invert_g": False,
+            "proximal": False,
+            "patience": None,
+        }
+        return cls(**settings | changes)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
+        if self.accept_ratio >= self.expand_ratio:
+            raise ValueError(
+                f"accept_ratio ({self.accept_ratio}) must be below expand_ratio "
+                f"({self.expand_ratio}). Lower the first or raise the second."
+            )
+        for name, jacobian in (("sparsity", "sparse"), ("preconditioner", "matrix-free")):
+            if getattr(self, name) is not None and self.jacobian != jacobian:
+                raise ValueError(f"{name} has no effect here. Add jacobian={jacobian!r}.")
+
+
+def tolerance(options: Options, dtype: DTypeLike) -> float:
+    if options.tol is not None:
+        return options.tol
+    return 1e-6 if np.dtype(dtype) == np.float64 else 1e-4
+
+
+def _checked(field: dataclasses.Field, value: Any) -> Any:
+    """`value` as a plain hashable object, or an error that says what the option takes."""
+    name = field.name
+    if value is None and (name in _MAY_BE_NONE or field.default is None):
+        return None
+    if name == "sparsity":
+        return Pattern.of(value)
+    is_flag = isinstance(value, bool | np.bool_)
+    if name in _REALS:
+        wanted, holds = _REALS[name]
+        if isinstance(value, numbers.Real) and not is_flag and holds(float(value)):
+            return float(value)
+    elif name in _LEAST_INTEGER:
+        wanted = f"an integer from {_LEAST_INTEGER[name]} to 2**31 - 1"
+        is_integer = isinstance(value, numbers.Integral) and not is_flag
+        if is_integer and _LEAST_INTEGER[name] <= value < 2**31:
+            return int(value)
+    elif name == "jacobian":
+        wanted = "one of " + ", ".join(map(repr, _JACOBIANS))
+        if value in _JACOBIANS:
+            return value
+    elif name == "preconditioner":
+        wanted = "a function of one vector"
+        if callable(value):
+            return value
+    else:
+        wanted = "True or False"
+        if is_flag:
+            return bool(value)
+    raise ValueError(f"{name} must be {wanted} (a Python value, not an array), not {value!r}.")

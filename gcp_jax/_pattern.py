@@ -1,0 +1,101 @@
+"""Sparsity patterns: given or detected, and coloured with asdex."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from gcp_jax._extras import require
+
+
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """The positions of a square matrix's entries, hashable by value."""
+
+    size: int
+    positions: bytes = dataclasses.field(repr=False)  # row * size + column, sorted, as int64
+
+    @classmethod
+    def at(cls, rows: ArrayLike, columns: ArrayLike, size: int) -> "Pattern":
+        positions = np.asarray(rows, np.int64) * size + np.asarray(columns, np.int64)
+        return cls(size, np.unique(positions).tobytes())
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Pattern":
+        if isinstance(matrix, Pattern):
+            return matrix
+        shape = np.shape(matrix)
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise ValueError(f"sparsity must be an n by n matrix, but its shape is {shape}.")
+        rows, columns = coordinates(matrix)[:2] if is_sparse(matrix) else np.nonzero(matrix)
+        stored = np.asarray(rows) < shape[0]  # BCOO pads with positions past the end
+        return cls.at(np.asarray(rows)[stored], np.asarray(columns)[stored], shape[0])
+
+
+class Colouring(NamedTuple):
+    """Columns of one colour share no row, so one product J @ seed yields them all."""
+
+    rows: Any
+    columns: Any
+    seeds: Any  # (colours, n), True where a column has that colour
+
+
+def is_sparse(matrix: Any) -> bool:
+    return any(hasattr(matrix, name) for name in ("tocoo", "nse"))
+
+
+def coordinates(matrix: Any) -> tuple[Any, Any, Any]:
+    """The rows, columns and entries of a SciPy, BCOO or BCSR matrix."""
+    if hasattr(matrix, "tocoo"):
+        matrix = matrix.tocoo()
+        return matrix.row, matrix.col, matrix.data
+    if hasattr(matrix, "to_bcoo"):
+        matrix = matrix.to_bcoo()
+    if matrix.n_sparse != 2:
+        raise ValueError(
+            "A BCOO matrix must have no batch or dense dimensions. Use jax.vmap for a batch."
+        )
+    return matrix.indices[:, 0], matrix.indices[:, 1], matrix.data
+
+
+def _asdex() -> ModuleType:
+    return require("asdex", extra="sparse", purpose="Options(jacobian='sparse')")
+
+
+@functools.lru_cache(maxsize=8)
+def colour(pattern: Pattern) -> Colouring:
+    asdex, size = _asdex(), pattern.size
+    positions = np.frombuffer(pattern.positions, np.int64)
+    rows, columns = (index.astype(np.int32) for index in np.divmod(positions, size))
+    colours, count = asdex.color_cols(asdex.SparsityPattern.from_coo(rows, columns, (size, size)))
+    return Colouring(rows, columns, np.arange(max(count, 1))[:, None] == np.maximum(colours, 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Probe:
+    """`function(x, *unknowns)`, hashable by a `key` that settles its pattern."""
+
+    key: Hashable
+    function: Callable[..., jax.Array] = dataclasses.field(compare=False)
+    arguments: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=8)
+def detect(probe: Probe) -> Pattern:
+    """The pattern of a function whose output is one or more stacked vectors of x's size."""
+    asdex, size = _asdex(), probe.arguments[0].size
+    samples = [np.zeros(argument.shape, argument.dtype) for argument in probe.arguments]
+    try:
+        found = asdex.jacobian_sparsity(probe.function, *samples)
+    except NotImplementedError as error:
+        raise ValueError(
+            f"The Jacobian's pattern could not be detected ({str(error).splitlines()[0]}). "
+            "Give it as Options(jacobian='sparse', sparsity=matrix), or use "
+            "Options(jacobian='matrix-free')."
+        ) from error
+    return Pattern.at(np.asarray(found.rows) % size, found.cols, size)

@@ -1,0 +1,154 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Status(int(sol.status)).message` gives the likely cause and remedy."""
+
+    SUCCESS = 0
+    MAX_ITERATIONS = 1
+    STATIONARY_POINT = 2
+    STALLED = 3
+    PRECISION_LIMIT = 4
+    INVALID_START = 5
+    INVALID_BOUNDS = 6
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "The residual is within the tolerance.",
+    Status.MAX_ITERATIONS: (
+        "The iteration limit was reached. Raise Options(max_iterations=...) or start closer."
+    ),
+    Status.STATIONARY_POINT: (
+        "The merit function has a stationary point here that is not a solution. Use the default "
+        "Options(), which can leave such points, or another start."
+    ),
+    Status.STALLED: (
+        "Every attempt stalled, usually at a local minimum of the merit function. The problem may "
+        "have no solution: check the signs of F and the bounds, or try another start."
+    ),
+    Status.PRECISION_LIMIT: (
+        "Rounding errors in F or G exceed the tolerance. Use float64 (jax_enable_x64 and a float64 "
+        "x0), loosen Options(tol=...), or scale F down."
+    ),
+    Status.INVALID_START: (
+        "The start x0 is not finite, or F, G or a Jacobian is not finite at it and near it. "
+        "Start inside the domain of F and G, and check args for NaN."
+    ),
+    Status.INVALID_BOUNDS: (
+        "A lower bound exceeds its upper bound, is +inf, or a bound is NaN. Correct the bounds."
+    ),
+}
+
+
+class Phase(enum.IntEnum):
+    """What the solver was doing in a step: the values of `Solution.history.phase`."""
+
+    START = 0
+    ACTIVE_SET = 1
+    SCALED = 2
+    SCALED_PROXIMAL = 3
+    PLAIN = 4
+    PLAIN_PROXIMAL = 5
+
+
+class History(NamedTuple):
+    """One entry for the start and one for each accepted step, padded with NaN (phase: -1).
+
+    The start and active-set steps have no trust region: their radius and ratio are NaN.
+    """
+
+    merit: Array
+    residual: Array
+    radius: Array
+    ratio: Array
+    phase: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The result of a solve, as a pytree. Under `jax.vmap` every field gains a leading axis.
+
+    Attributes:
+        x: The solution, or after a failure the point with the least merit. Structured like x0.
+        f: F(x), structured as F returns it.
+        g: G(x), structured as G returns it.
+        success: Whether f and g are finite and the residual is within the tolerance.
+        status: The value of a `Status`.
+        residual: max |clip(f, g - upper, g - lower)|.
+        merit: Φ(x), as `gcp_jax.merit` gives it.
+        iterations: Accepted steps.
+        evaluations: Points at which F and G were evaluated, the start included.
+        history: With `Options(history=True)`, the arrays `merit`, `residual`, `radius`, `ratio`
+            and `phase`, of length `max_iterations + 1`. Otherwise None.
+    """
+
+    x: Any
+    f: Any
+    g: Any
+    success: Array
+    status: Array
+    residual: Array
+    merit: Array
+    iterations: Array
+    evaluations: Array
+    history: History | None = None
+
+    def __repr__(self) -> str:
+        summary = (self.status, self.residual, self.iterations, self.evaluations)
+        if not _holds_results(*summary):
+            fields = (f"{name}={value}" for name, value in vars(self).items() if value is not None)
+            return f"Solution({', '.join(fields)})"
+        status, residual, iterations, evaluations = map(np.asarray, summary)
+        if status.ndim == 0:
+            outcome = Status(int(status))
+            with np.printoptions(precision=6, threshold=12, edgeitems=3, legacy="1.25"):
+                x = str(jax.tree.map(_Shown, self.x))
+            return (
+                f"Solution: {outcome.name}. {outcome.message}\n"
+                f"  residual {residual:.2e}, {iterations} iterations, {evaluations} evaluations\n"
+                f"  x = {x}"
+            )
+        lines = [f"Solution: batch of {' x '.join(f'{length:,}' for length in status.shape)}"]
+        for code, count in zip(*np.unique(status, return_counts=True), strict=True):
+            lines.append(f"  {Status(code).name}: {count:,}")
+        if status.size:
+            lines.append(
+                f"  worst residual {residual.max():.2e}, "
+                f"iterations: mean {iterations.mean():.1f}, most {iterations.max()}"
+            )
+        return "\n".join(lines)
+
+
+@dataclasses.dataclass
+class _Shown:
+    """Prints an array inside a pytree as bare numbers."""
+
+    array: Any
+
+    def __repr__(self) -> str:
+        return str(self.array)
+
+
+def _holds_results(status: Any, *others: Any) -> bool:
+    """False while traced, and when a transformation has put tangents or axes in the fields."""
+    for value in (status, *others):
+        if isinstance(value, jax.core.Tracer):
+            return False
+        if not isinstance(value, np.ndarray | np.generic | Array):
+            return False
+        if isinstance(value, Array) and not value.is_fully_addressable:
+            return False
+    return status.dtype.kind == "i" and bool(np.isin(np.asarray(status), list(Status)).all())
