@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import gcp_jax as gcp
+from benchmarks.measure import residuals
 from gcp_jax import problems
 
 COURNOT_COSTS = np.array([5.0, 3, 8, 5, 1, 3, 7, 4, 6, 3])
@@ -30,13 +31,17 @@ class Workload:
         return len(self.starts)
 
     @property
+    def is_lcp(self) -> bool:
+        return self.F is _affine
+
+    @property
     def inputs(self) -> tuple[np.ndarray, ...]:
         return self.starts, *self.args
 
     def solver(self, options: gcp.Options | None = None) -> Callable[..., gcp.Solution]:
         """Solves one instance, given its `inputs`."""
         options = options or gcp.Options()
-        if self.F is _affine:
+        if self.is_lcp:
             return lambda x0, matrix, offset: gcp.solve_lcp(matrix, offset, x0, options=options)
         return lambda x0, *args: gcp.solve_ncp(self.F, x0, args, options=options)
 
@@ -54,6 +59,9 @@ class Workload:
         """F at one point for each instance, in float64, outside any solver."""
         inputs = (np.asarray(array, float) for array in (x, *self.args))
         return np.asarray(jax.jit(jax.vmap(self.F))(*inputs))
+
+    def share_solved(self, x: Any, tol: float = 1e-6) -> float:
+        return float(np.mean(residuals(self.values(x), x) <= tol))
 
 
 def make(name: str, count: int | None = None, seed: int = 0) -> Workload:

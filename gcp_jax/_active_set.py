@@ -9,16 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._lanes import all_finite, dot, positive_or_one
+from gcp_jax._lanes import all_finite, dot, positive_or_one, where_needed
 from gcp_jax._matrix import Matrix
 from gcp_jax._model import Instances, Model, Point
 from gcp_jax._progress import Progress, Quality
 from gcp_jax._reformulation import on_bounds
 
-_PATIENCE = 4  # steps without progress, after which the trust region takes over
+_PATIENCE = 5  # steps without progress, after which the trust region takes over
 _PROGRESS = 0.5  # the fall in Φ that counts as progress
-_LONGEST_SWEEP = 2.0
-_TRUSTED_CLIP = 0.2  # a Newton step that the bounds cut by more had the wrong active set
+_TRUSTED_CLIP = 0.01  # a Newton step that the bounds cut by more had the wrong active set
 
 
 class Watchdog(NamedTuple):
@@ -54,6 +53,7 @@ def _sweep(
     jacobian: Matrix, f: Array, lower: Array, upper: Array, rates: Array, count: int
 ) -> tuple[Array, Array]:
     """Projected steps s -= rate (f + Js) within [lower, upper], of Barzilai-Borwein length."""
+    longest = count / 4  # a long step overshoots, and needs later ones to damp that
 
     def sweep(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         s, pull, length = carry
@@ -61,22 +61,31 @@ def _sweep(
         new_pull = rates * (f + jacobian @ new_s)
         moved, changed = new_s - s, new_pull - pull
         length = jnp.sqrt(dot(moved, moved) / dot(changed, changed))
-        return new_s, new_pull, jnp.where(length < _LONGEST_SWEEP, length, _LONGEST_SWEEP)
+        return new_s, new_pull, jnp.where(length < longest, length, longest)
 
     return lax.fori_loop(0, count, sweep, (jnp.zeros_like(f), rates * f, jnp.ones_like(f[0])))[:2]
 
 
-def propose(instances: Instances, point: Point, best: Array, needed: Array) -> Array:
+def propose(
+    instances: Instances, watchdog: Watchdog, point: Point, best: Array, needed: Array
+) -> Array:
     """The next trial point. From a point where the step is not finite, halfway back to `best`."""
     x, f, g, lower, upper = point.x, point.f, point.g, instances.lower, instances.upper
     jacobians = instances.jacobians(point)
     f_norms, g_norms = jacobians.row_norms()
     rates = g_norms / positive_or_one(f_norms)
+    swept, pull = jnp.zeros_like(x), rates * f
     if instances.g_is_x:
+        # Sweeps are spared while the bounds that x is on are just those that hold it.
+        at_lower, at_upper = on_bounds(instances.slacks(pull, x))
+        is_unsettled = jnp.any((at_lower | at_upper) != ((x <= lower) | (x >= upper)), axis=0)
+        sweeps = needed & (is_unsettled | (watchdog.strikes > 0))
         count = _sweep_count(instances.model)
-        swept, pull = _sweep(jacobians.f, f, lower - x, upper - x, rates, count)
-    else:
-        swept, pull = jnp.zeros_like(x), rates * f
+        swept, pull = where_needed(
+            sweeps,
+            lambda: _sweep(jacobians.f, f, lower - x, upper - x, rates, count),
+            (swept, pull),
+        )
     at_lower, at_upper = on_bounds(instances.slacks(pull, g + swept))
     is_held, bound = at_lower | at_upper, jnp.where(at_lower, lower, upper)
 
@@ -88,5 +97,6 @@ def propose(instances: Instances, point: Point, best: Array, needed: Array) -> A
         trial = jnp.clip(newton, lower, upper)
         cut, kept = newton - trial, trial - x
         is_trusted = dot(cut, cut) <= _TRUSTED_CLIP**2 * dot(kept, kept)
-        trial = jnp.where(is_trusted, trial, jnp.clip(x + swept, lower, upper))
+        fallback = jnp.clip(x + jnp.where(sweeps, swept, -pull), lower, upper)
+        trial = jnp.where(is_trusted, trial, fallback)
     return jnp.where(all_finite(trial + f + g), trial, best + (x - best) / 2)

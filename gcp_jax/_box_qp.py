@@ -54,6 +54,7 @@ class _Face(NamedTuple):
     s: Array
     residual: Array
     free: Array
+    last_minimum: Array  # the model's value where a face was last minimized
     running: Array
 
 
@@ -87,12 +88,17 @@ def _active_set(qp: BoxQP, s: Array, needed: Array, limit: int, good_enough: Arr
         downhill = -(qp.v.T @ residual)
         released = is_minimum & ~face.free & (downhill != 0) & ~qp.blocks(s, downhill)
         free = (face.free & ~qp.blocks(s, direction)) | released
-        running = jnp.any(free != face.free, axis=0) & (dot(residual, residual) > good_enough)
-        return count + 1, select(face.running, _Face(s, residual, free, running), face)
+        value = dot(residual, residual)
+        # Without a gain since the last minimum, only rounding is releasing variables.
+        has_gained = ~is_minimum | (value < (1 - 4 * epsilon(s)) * face.last_minimum)
+        running = jnp.any(free != face.free, axis=0) & has_gained & (value > good_enough)
+        moved = _Face(s, residual, free, jnp.where(is_minimum, value, face.last_minimum), running)
+        return count + 1, select(face.running, moved, face)
 
     residual = qp.residual(s)
     free = ~qp.blocks(s, -(qp.v.T @ residual)) & (qp.lower < qp.upper)
-    start = _Face(s, residual, free, needed & (dot(residual, residual) > good_enough))
+    running = needed & (dot(residual, residual) > good_enough)
+    start = _Face(s, residual, free, jnp.full_like(good_enough, jnp.inf), running)
     return lax.while_loop(
         lambda carry: (carry[0] < limit) & jnp.any(carry[1].running), iterate, (jnp.int32(0), start)
     )[1].s

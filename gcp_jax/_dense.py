@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax import _linalg
-from gcp_jax._lanes import epsilon, indices, positive_or_one
+from gcp_jax._lanes import epsilon, indices, positive_or_one, total
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Dense:
     def __matmul__(self, vector: Array) -> Array:
         if self.entries.ndim == 2:
             return jnp.matmul(self.entries, vector, precision="highest")
-        return jnp.sum(self.entries * vector, axis=1)
+        return total(self.entries * vector, axis=1)
 
     def __add__(self, other: "Dense") -> "Dense":
         return Dense(self.entries + other.entries)
@@ -36,7 +36,7 @@ class Dense:
         return Dense(self.entries * factors)
 
     def row_norms(self) -> Array:
-        return jnp.sqrt(jnp.sum(self.entries * self.entries, axis=1))
+        return jnp.sqrt(total(self.entries * self.entries, axis=1))
 
     def solve(self, b: Array, needed: Array, *, pivot: bool = True) -> Array:
         return _linalg.solve(self.entries, b, needed, pivot=pivot)

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from gcp_jax import _pool
 from gcp_jax._batching import Batch, batchable, in_blocks, one_by_one
 from gcp_jax._lanes import epsilon, lane_arithmetic, where_needed
+from gcp_jax._masking import harmless
 from gcp_jax._model import Data, Instances, Model
 from gcp_jax._options import Options
 from gcp_jax._progress import Progress
@@ -53,35 +53,6 @@ def _weights(slacks: Slacks, smoothing: float) -> _Weights:
     of_lower = _smoothed_min(slacks.below, -minus_part, smoothing)[1]
     smooth = _Weights((1 - of_lower) * (1 - of_upper), of_lower, (1 - of_lower) * of_upper)
     return jax.tree.map(functools.partial(jnp.where, slacks.fixed), _weights(slacks, 0), smooth)
-
-
-@custom_vmap
-def _stand_in(solved: Array, value: Array) -> tuple[Array, Array]:
-    return solved, value
-
-
-@_stand_in.def_vmap
-def _stand_in_from_batch(
-    size: int, is_batched: list[bool], solved: Array, value: Array
-) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
-    if not (is_batched[0] and size):
-        return (solved, value), (is_batched[0], is_batched[1])
-    if is_batched[1]:
-        return (solved, value[jnp.argmax(solved)]), (True, False)
-    return (jnp.any(solved), value), (False, False)
-
-
-def _harmless(solved: Array, value: Array) -> Array:
-    """`value`, but in a failed instance that of a solved one, cut off from all derivatives.
-
-    Masking the output is not enough, since 0 * NaN is NaN in a shared parameter's gradient, and
-    masking that parameter by instance would copy it for each.
-    """
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        keep, other = _stand_in(solved, value)
-    else:
-        keep, other = _stand_in(solved, lax.stop_gradient(value))
-    return lax.select(keep, value, other)
 
 
 def _just_inside(instances: Instances, x: Array) -> Array:
@@ -155,17 +126,17 @@ def _solve_jvp(
         return result, result_dot
 
     solved = result.status == Status.SUCCESS
-    harmless = functools.partial(_harmless, solved)
-    instances = Instances(model, jax.tree.map(harmless, data))
-    x = _just_inside(instances, harmless(result.x))
-    slacks = instances.slacks(harmless(result.f), harmless(result.g))
+    safe = functools.partial(harmless, solved)
+    instances = Instances(model, jax.tree.map(safe, data))
+    x = _just_inside(instances, safe(result.x))
+    slacks = instances.slacks(safe(result.f), safe(result.g))
     weights = _weights(slacks, options.derivative_smoothing)
 
     def f_and_g(x: Array, data: Data) -> tuple[Array, Array]:
         return model.f(x, data.f), x if model.g is None else model.g(x, data.g)
 
     def values(moved: dict[int, Any]) -> tuple[Array, ...]:
-        merged = [harmless(moved.get(position, leaf)) for position, leaf in enumerate(leaves)]
+        merged = [safe(moved.get(position, leaf)) for position, leaf in enumerate(leaves)]
         changed = Instances(model, treedef.unflatten(merged))
         return *f_and_g(x, changed.data), changed.lower, changed.upper
 

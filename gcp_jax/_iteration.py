@@ -84,7 +84,9 @@ def _active_set_step(
     watchdog = _active_set.judge(state.watchdog, progress, quality)
     needed = progress.running & watchdog.is_active
     trial = where_needed(
-        needed, lambda: _active_set.propose(instances, point, progress.x, needed), progress.x
+        needed,
+        lambda: _active_set.propose(instances, watchdog, point, progress.x, needed),
+        progress.x,
     )
     search = state.search
     if search is not None:

@@ -36,6 +36,11 @@ def where_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) ->
     )
 
 
+def total(a: Array, axis: int) -> Array:
+    """A sum that stays one fused loop. XLA hands a plain one to a library, slow at these sizes."""
+    return lax.reduce(a, np.zeros((), a.dtype), lambda left, right: left - -right, (axis,))
+
+
 def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b, axis=0)
 

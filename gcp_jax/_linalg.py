@@ -21,27 +21,27 @@ def each_lane(function: Callable[..., Any], needed: Array, *operands: Array) -> 
     """
     if needed.ndim == 0:
         return function(*operands)
-    stacked = [
-        jnp.moveaxis(jnp.broadcast_to(operand, operand.shape[:-1] + needed.shape), -1, 0)
-        for operand in operands
-    ]
-    together = jax.vmap(function)
+    operands = tuple(jnp.broadcast_to(a, a.shape[:-1] + needed.shape) for a in operands)
+    together = jax.vmap(function, in_axes=-1, out_axes=-1)
 
-    def in_turn(*stacked: Array) -> Any:
+    def in_turn(*operands: Array) -> Any:
         queue = jnp.argsort(~needed)
 
         def visit(turn: Array, results: Any) -> Any:
             lane = queue[turn]
-            result = function(*(lax.dynamic_index_in_dim(a, lane, 0, False) for a in stacked))
+            result = function(
+                *(lax.dynamic_index_in_dim(a, lane, a.ndim - 1, False) for a in operands)
+            )
             return jax.tree.map(
-                lambda old, new: lax.dynamic_update_index_in_dim(old, new, lane, 0), results, result
+                lambda old, new: lax.dynamic_update_index_in_dim(old, new, lane, old.ndim - 1),
+                results,
+                result,
             )
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(together, *stacked))
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(together, *operands))
         return lax.fori_loop(0, jnp.sum(needed), visit, blank)
 
-    results = lax.platform_dependent(*stacked, cpu=in_turn, default=together)
-    return jax.tree.map(lambda result: jnp.moveaxis(result, 0, -1), results)
+    return lax.platform_dependent(*operands, cpu=in_turn, default=together)
 
 
 def _augmented(a: Array, b: Array) -> Array:

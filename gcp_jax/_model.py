@@ -135,8 +135,7 @@ class Instances:
                 lambda seed: jax.jvp(lambda x: function(x, constants), (x,), (seed,)),
                 out_axes=(None, 0),
             )(colouring.seeds.astype(x.dtype))
-            colours = jnp.argmax(colouring.seeds, axis=0)
-            return value, products[colours[colouring.columns], colouring.rows]
+            return value, products[colouring.colours, colouring.rows]
 
         return self._apply(dense if colouring is None else coloured, x, field)
 

@@ -42,6 +42,7 @@ class Colouring(NamedTuple):
 
     rows: Any
     columns: Any
+    colours: Any  # of each entry's column
     seeds: Any  # (colours, n), True where a column has that colour
 
 
@@ -73,7 +74,8 @@ def colour(pattern: Pattern) -> Colouring:
     positions = np.frombuffer(pattern.positions, np.int64)
     rows, columns = (index.astype(np.int32) for index in np.divmod(positions, size))
     colours, count = asdex.color_cols(asdex.SparsityPattern.from_coo(rows, columns, (size, size)))
-    return Colouring(rows, columns, np.arange(max(count, 1))[:, None] == np.maximum(colours, 0))
+    colours = np.maximum(colours, 0).astype(np.int32)  # an empty column has none
+    return Colouring(rows, columns, colours[columns], np.arange(max(count, 1))[:, None] == colours)
 
 
 @dataclasses.dataclass(frozen=True)

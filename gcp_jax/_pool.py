@@ -22,6 +22,7 @@ from gcp_jax._progress import Progress
 from gcp_jax._solution import Status
 from gcp_jax._structure import Layout
 
+_LARGEST_IN_LANES = 48  # on a CPU; beyond it, LAPACK dominates and lanes only fill the cache
 _BLOCK_ENTRIES = 2**20  # numbers in one block's table of results
 
 
@@ -37,9 +38,9 @@ def lane_count(model: Model) -> int | None:
         return None
     if _platform() != "cpu":  # wide enough to fill the device, within 2**26 entries a Jacobian
         return max(1, min(2**16, 2**26 // entries))
-    if model.size > 48:  # one Jacobian fills the cache, and LAPACK dominates
+    if model.size > _LARGEST_IN_LANES:
         return None
-    return min(256, max(16, 2 ** int(math.log2(8192 / entries))))
+    return min(256, max(16, 2 ** int(math.log2(16384 / entries))))
 
 
 def _pack(progress: Progress) -> Array:
@@ -125,6 +126,8 @@ def solve(model: Model, options: Options, data: Data) -> Progress:
     """One instance; under `vmap`, all of them."""
 
     def single(data: Data) -> Progress:
+        if model.size > _LARGEST_IN_LANES:  # or XLA spends seconds folding large constants
+            data = lax.optimization_barrier(data)
         return _iteration.run(Instances(model, data), options)
 
     def many(batch: Batch) -> Any:

@@ -73,7 +73,7 @@ def flatten_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> t
             index = int(wrong[0])
             raise ValueError(
                 f"lower = {low[index]} and upper = {high[index]} leave no room at index "
-                f"{layout.label(index) or 0}. Bounds need lower <= upper, without NaN; "
+                f"{layout.labels()[index] or 0}. Bounds need lower <= upper, without NaN; "
                 "write a missing one as lower=-inf or upper=inf."
             )
     has_upper = is_traced(upper) or bool(np.any(np.asarray(upper) != np.inf))

@@ -2,7 +2,7 @@
 
 There are two attempts: on the equilibrated problem, then on the user's own. When one stalls, it
 turns to proximal rounds. A round loosely solves F + λ(G - G(centre)), which is better behaved the
-larger λ is, then moves the centre there and halves λ. Once Φ has halved, λ = 0 is tried again.
+larger λ is, then moves the centre there and lowers λ. A round that stalls is redone with more.
 """
 
 from typing import NamedTuple
@@ -23,8 +23,9 @@ from gcp_jax._trust_region import TrustRegion
 
 _PROGRESS = 0.8  # the fall in Φ that resets the wait
 _ROUND_GOAL = 1e-2  # the fall in Φ that ends a proximal round
-_RETRY_PLAIN = 0.5  # the fall in Φ after which λ = 0 is tried again
-_WEIGHT_FALL, _WEIGHT_RISE, _LEAST_WEIGHT = 0.5, 10.0, 1e-7
+_WEIGHT_FALL = (0.1, 0.7)  # λ falls as fast as ‖H‖ does, within these factors
+_WEIGHT_RISE, _LEAST_RETRY_WEIGHT = 10.0, 0.01
+_LEAST_WEIGHT = 1e-7  # below it, λ is 0
 _MOST_STALLS = 6  # in one attempt
 _WAIT_AT_ROUNDING = 5
 _ROUNDING_MARGIN = 64
@@ -41,8 +42,6 @@ class Recovery(NamedTuple):
     waited: Array  # trial steps since the last progress
     target: Array  # the value of Φ that would be progress
     round_goal: Array
-    plain_goal: Array
-    next_weight: Array  # λ, kept while λ = 0 is tried
 
     @property
     def phase(self) -> Array:
@@ -53,7 +52,7 @@ def init(instances: Instances, options: Options, x: Array) -> Recovery:
     zero, count = jnp.zeros_like(x[0]), jnp.zeros(x.shape[1:], jnp.int32)
     is_scaled = options.scaling or _frame.can_follow_g(instances, options)
     flags = jnp.ones_like(count, bool), jnp.full_like(count, is_scaled, bool)
-    return Recovery(_frame.identity(x), x, *flags, count, count, count, zero, zero, zero, zero + 1)
+    return Recovery(_frame.identity(x), x, *flags, count, count, count, zero, zero)
 
 
 def resume(
@@ -92,10 +91,10 @@ def _after_stall(
     instances: Instances, options: Options, recovery: Recovery
 ) -> tuple[Recovery, Array]:
     """The restart that answers a stall, and whether there is nothing left to try."""
-    weight, stalls = recovery.frame.weight, recovery.stalls + 1
-    is_spent = (stalls > _MOST_STALLS) | (recovery.next_weight < _LEAST_WEIGHT)
-    is_spent |= not options.proximal
-    weight = jnp.where(weight > 0, _WEIGHT_RISE * weight, recovery.next_weight)
+    stalls = recovery.stalls + 1
+    is_spent = stalls > (_MOST_STALLS if options.proximal else 0)
+    weight = jnp.maximum(_WEIGHT_RISE * recovery.frame.weight, _LEAST_RETRY_WEIGHT)
+    weight = jnp.where(stalls == 1, 1, weight)
     from_start = is_spent | (stalls == 1)
     restart = recovery._replace(
         frame=recovery.frame._replace(weight=jnp.where(is_spent, 0, weight)),
@@ -103,7 +102,6 @@ def _after_stall(
         restarting=jnp.ones_like(is_spent),
         is_scaled=recovery.is_scaled & ~is_spent,
         stalls=jnp.where(is_spent, 0, stalls),
-        next_weight=jnp.where(is_spent, 1, weight),
     )
     return restart, is_spent & ~recovery.is_scaled
 
@@ -123,9 +121,9 @@ def review(
         options.penalty,
     )
     round_is_won = ~arrived & (frame.weight > 0) & (state.merit <= recovery.round_goal)
-    retries_plain = round_is_won & (plain_merit < recovery.plain_goal)
-    next_weight = jnp.where(round_is_won, _WEIGHT_FALL * frame.weight, recovery.next_weight)
-    weight = jnp.where(retries_plain, 0, jnp.where(round_is_won, next_weight, frame.weight))
+    fall = jnp.clip(jnp.sqrt(_ROUND_GOAL * plain_merit / recovery.round_goal), *_WEIGHT_FALL)
+    weight = jnp.where(round_is_won, fall * frame.weight, frame.weight)
+    weight = jnp.where(weight >= _LEAST_WEIGHT, weight, 0)
 
     # At a centre the proximal term vanishes, so the new round's Φ is the plain one.
     begins = arrived | round_is_won
@@ -139,8 +137,6 @@ def review(
         waited=jnp.where(improved, 0, recovery.waited + 1),
         target=jnp.where(improved, _PROGRESS * current, recovery.target),
         round_goal=jnp.where(begins, _ROUND_GOAL * current, recovery.round_goal),
-        plain_goal=jnp.where(arrived | retries_plain, _RETRY_PLAIN * current, recovery.plain_goal),
-        next_weight=next_weight,
     )
     state = state._replace(recent=jnp.where(begins, 0, state.recent))
 
@@ -149,7 +145,7 @@ def review(
     progress = progress.stop(
         is_slow & _is_rounding(instances, options, point), Status.PRECISION_LIMIT
     )
-    stalled = was_stuck | (next_weight < _LEAST_WEIGHT)
+    stalled = was_stuck
     if options.patience is not None:
         stalled |= recovery.waited >= options.patience
     restart, is_hopeless = _after_stall(instances, options, recovery)

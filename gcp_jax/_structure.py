@@ -121,14 +121,13 @@ class Layout:
 
         return outline(self) == outline(other)
 
-    def label(self, index: int) -> str:
-        """The path to an entry of the flat vector, such as "['price'][2]"."""
-        for path, shape in zip(self._paths(), self.shapes, strict=True):
-            if index < math.prod(shape):
-                position = ", ".join(str(i) for i in np.unravel_index(index, shape))
-                return jax.tree_util.keystr(path) + (f"[{position}]" if shape else "")
-            index -= math.prod(shape)
-        raise IndexError(index)
+    def labels(self) -> list[str]:
+        """The path to each entry of the flat vector, such as "['price'][2]"."""
+        return [
+            jax.tree_util.keystr(path) + (str(list(position)) if shape else "")
+            for path, shape in zip(self._paths(), self.shapes, strict=True)
+            for position in np.ndindex(shape)
+        ]
 
     def __str__(self) -> str:
         if self.is_array:

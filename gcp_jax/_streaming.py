@@ -1,0 +1,142 @@
+"""Batches that are longer than memory, or spread over devices and hosts."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from gcp_jax._progress_bar import ProgressBar
+from gcp_jax._solution import Solution
+from gcp_jax._structure import is_number_list, is_traced
+
+_CHUNK_BYTES, _CHUNK_INSTANCES = 2**26, 2**16  # a device's share of the default chunk, at most
+
+
+def solve_batch(
+    solve_one: Callable[..., Solution],
+    *inputs: Any,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Solution:
+    """`jax.vmap(solve_one)(*inputs)`, streamed from the host in chunks with one compilation.
+
+    Args:
+        solve_one: Maps one instance's inputs to a `Solution`. Close over what all share.
+        *inputs: Arrays or pytrees of arrays with the instance on the first axis. Memory-mapped
+            arrays are read a chunk at a time.
+        chunk_size: Instances in a chunk, over all devices; rounded up to a multiple of their
+            number. None allows each device 65,536 instances or 64 MiB of inputs.
+        mesh: Devices to split every chunk over. They do not communicate while they solve. Under
+            `jax.distributed`, every process makes this call with the same inputs, reads only its
+            own part of them and receives the whole result.
+        progress: Draw a progress bar on standard error.
+
+    Returns:
+        A `Solution` of NumPy arrays. It is not differentiable; use `jax.vmap` for that.
+
+    Example:
+        >>> import numpy as np
+        >>> import gcp_jax as gcp
+        >>> solve_one = lambda c: gcp.solve_ncp(lambda x: x - c, 0.0)
+        >>> print(gcp.solve_batch(solve_one, np.arange(-2.0, 3.0), chunk_size=2).x)
+        [0. 0. 0. 1. 2.]
+    """
+    leaves, treedef = _checked_inputs(solve_one, inputs, chunk_size, mesh)
+    count, devices = len(leaves[0]), 1 if mesh is None else mesh.size
+    if chunk_size is None:
+        row_bytes = sum(leaf.nbytes for leaf in leaves) // max(count, 1)
+        largest = devices * int(np.clip(_CHUNK_BYTES // max(row_bytes, 1), 1, _CHUNK_INSTANCES))
+        chunk_size = -(-count // max(-(-count // largest), 1))  # equal chunks waste no padding
+    length = devices * max(-(-min(chunk_size, count) // devices), 1)
+    solve_chunk = _chunk_solver(solve_one, mesh)
+
+    def launch(first: int) -> Solution:
+        chunk = (_load(leaf, first, length, mesh) for leaf in leaves)
+        return solve_chunk(*treedef.unflatten(chunk))
+
+    if not count:
+        blank = (jax.ShapeDtypeStruct((length, *leaf.shape[1:]), leaf.dtype) for leaf in leaves)
+        shapes = jax.eval_shape(solve_chunk, *treedef.unflatten(blank))
+        return _allocate(shapes, 0)
+    with ProgressBar("solve_batch", count, enabled=progress and jax.process_index() == 0) as bar:
+        running, solved = launch(0), 0
+        results = _allocate(running, count)
+        for first in range(0, count, length):
+            finished, end = running, min(first + length, count)
+            if end < count:  # the next chunk runs while this one is copied out
+                running = launch(end)
+            for whole, part in zip(*map(jax.tree.leaves, (results, finished)), strict=True):
+                whole[first:end] = np.asarray(part)[: end - first]
+            solved += int(np.sum(results.success[first:end]))
+            bar.update(end, f"{solved:,} solved")
+    return results
+
+
+def _checked_inputs(solve_one: Any, inputs: tuple, chunk_size: Any, mesh: Any) -> tuple[list, Any]:
+    if not callable(solve_one):
+        raise TypeError("solve_one must be a function from one instance's inputs to a Solution.")
+    if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
+        raise ValueError(f"chunk_size must be a positive integer or None, not {chunk_size!r}.")
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError("mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), 'batch').")
+    if is_traced(inputs):
+        raise TypeError("solve_batch runs on the host. Under jit, grad or vmap, use jax.vmap.")
+    leaves, treedef = jax.tree.flatten(inputs, is_leaf=is_number_list)
+    leaves = [leaf if hasattr(leaf, "shape") else np.asarray(leaf) for leaf in leaves]
+    lengths = {leaf.shape[:1] for leaf in leaves}
+    if len(lengths) != 1 or () in lengths:
+        raise ValueError(
+            "solve_batch needs inputs with the same length on their first axis, but their shapes "
+            f"are {[leaf.shape for leaf in leaves]}. Let solve_one close over shared values."
+        )
+    return leaves, treedef
+
+
+def _chunk_solver(solve_one: Callable, mesh: Mesh | None) -> Callable[..., Solution]:
+    def checked(*instance: Any) -> Solution:
+        solution = solve_one(*instance)
+        if not isinstance(solution, Solution):
+            raise TypeError(
+                f"solve_one returned {type(solution).__name__}. Return the whole Solution."
+            )
+        return solution
+
+    if mesh is None:
+        return jax.jit(jax.vmap(checked))
+    mesh, split = _along_one_axis(mesh)
+    sharded = jax.shard_map(
+        jax.vmap(checked), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+    )
+    # Other hosts' results are gathered once a chunk is solved.
+    gathered = PartitionSpec() if mesh.is_multi_process else split
+    return jax.jit(sharded, out_shardings=NamedSharding(mesh, gathered))
+
+
+def _along_one_axis(mesh: Mesh) -> tuple[Mesh, PartitionSpec]:
+    return Mesh(mesh.devices.ravel(), "instances"), PartitionSpec("instances")
+
+
+def _load(array: Any, first: int, length: int, mesh: Mesh | None) -> jax.Array:
+    """A chunk of `array`. Past its end come repeats of earlier instances, which are dropped."""
+
+    def read(index: tuple[slice, ...] | None = None) -> np.ndarray:
+        start, stop, _ = (index[0] if index else slice(None)).indices(length)
+        part = np.asarray(array[first + start : first + stop])
+        missing = stop - start - len(part)
+        if missing:
+            filler = np.resize(np.asarray(array[-missing:]), (missing, *array.shape[1:]))
+            return np.concatenate([part, filler])
+        return part
+
+    if mesh is None:
+        return jax.device_put(read())
+    sharding = NamedSharding(*_along_one_axis(mesh))
+    return jax.make_array_from_callback((length, *array.shape[1:]), sharding, read)
+
+
+def _allocate(like: Solution, count: int) -> Solution:
+    return jax.tree.map(lambda part: np.empty((count, *part.shape[1:]), part.dtype), like)
