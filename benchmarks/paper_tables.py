@@ -87,7 +87,8 @@ def main() -> None:
     print_table([*header, "NF of the default"], map(row, problems))
     print("\nNo data:", ", ".join(sorted(PRINTED.keys() - {p.name for p in problems})))
     print(
-        f"Iter and NF match on {len(matches & REPRODUCIBLE)} of {len(REPRODUCIBLE)} reproducible rows."
+        f"Iter and NF match on {len(matches & REPRODUCIBLE)} of {len(REPRODUCIBLE)} "
+        "reproducible rows."
     )
     print("Reproducible rows that differ:", ", ".join(sorted(REPRODUCIBLE - matches)) or "none")
     paper_total, default_total = map(sum, zip(*evaluations, strict=True))

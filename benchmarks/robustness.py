@@ -51,20 +51,25 @@ class Tally:
         return f"{solved} of {self.runs} ({self.evaluations / self.runs:.0f})"
 
 
-def _variants(problem: Published, seed: int) -> Iterator[tuple[str, np.ndarray, Any, Any]]:
+def _scattered(problem: Published, seeds: list[int]) -> np.ndarray:
+    return np.concatenate([problem.scattered_starts(10, seed) for seed in seeds])
+
+
+def _variants(problem: Published, seeds: list[int]) -> Iterator[tuple[str, np.ndarray, Any, Any]]:
     """The name of a set, a start, and the units in which F and x are posed."""
-    ones, rng = np.ones(problem.size), np.random.default_rng([seed, problem.size])
+    ones, rng = np.ones(problem.size), np.random.default_rng([*seeds, problem.size])
     yield from (("library starts", start, ones, ones) for start in problem.starts)
-    scattered = problem.scattered_starts(10, seed)
-    yield from (("scattered starts", start, ones, ones) for start in scattered)
-    if problem.size <= SMALL:
-        for start in scattered:
+    for start in _scattered(problem, seeds):
+        yield "scattered starts", start, ones, ones
+        if problem.size <= SMALL:
             yield "100 times as far", np.clip(100 * start, problem.lower, problem.upper), ones, ones
             rows, columns = (10 ** rng.uniform(-span, span, problem.size) for span in (3, 2))
             yield "badly scaled", start, rows, columns
 
 
-def _as_mcp(problem: Published, options: gcp.Options, seed: int, tallies: dict[str, Tally]) -> None:
+def _as_mcp(
+    problem: Published, options: gcp.Options, seeds: list[int], tallies: dict[str, Tally]
+) -> None:
     def F(y: Any, rows: Any, columns: Any) -> Any:
         return rows * problem.F(columns * y)
 
@@ -73,14 +78,14 @@ def _as_mcp(problem: Published, options: gcp.Options, seed: int, tallies: dict[s
         return gcp.solve_mcp(F, start, (rows, columns), lower=lower, upper=upper, options=options)
 
     evaluate = jax.jit(F)
-    for name, start, rows, columns in _variants(problem, seed):
+    for name, start, rows, columns in _variants(problem, seeds):
         bounds = problem.lower / columns, problem.upper / columns
         sol = solve(start / columns, rows, columns, *bounds)
         checked = residuals(evaluate(sol.x, rows, columns), sol.x, *bounds)
         tallies.setdefault(name, Tally()).add(problem.name, sol, checked)
 
 
-def _as_gcp(problem: Published, options: gcp.Options, seed: int, tally: Tally) -> None:
+def _as_gcp(problem: Published, options: gcp.Options, seeds: list[int], tally: Tally) -> None:
     """Solves in z, where x = T(z) = A(z + sin(z) / 2) + b for a random dense A of condition 4."""
 
     def T(z: Any, mixing: Any, shift: Any) -> Any:
@@ -92,8 +97,8 @@ def _as_gcp(problem: Published, options: gcp.Options, seed: int, tally: Tally) -
     bounds = {"lower": problem.lower, "upper": problem.upper}
     solve = jax.jit(lambda z, *map_: gcp.solve(F, T, z, map_, options=options, **bounds))
     evaluate = jax.jit(lambda *inputs: (F(*inputs), T(*inputs)))
-    rng, size = np.random.default_rng([seed, *problem.name.encode()]), problem.size
-    for start in [*problem.starts, *problem.scattered_starts(10, seed)]:
+    rng, size = np.random.default_rng([*seeds, *problem.name.encode()]), problem.size
+    for start in [*problem.starts, *_scattered(problem, seeds)]:
         mixing = np.linalg.qr(rng.normal(size=(size, size)))[0] * rng.uniform(0.5, 2, size)
         shift = rng.normal(size=size)
         z = unmixed = np.linalg.solve(mixing, start - shift)
@@ -115,10 +120,9 @@ def survey(problems: list[Published], options: gcp.Options, seeds: list[int]) ->
     tallies: dict[str, Tally] = {}
     as_gcps = Tally()
     for problem in problems:
-        for seed in seeds:
-            _as_mcp(problem, options, seed, tallies)
-            if problem.size <= SMALL:
-                _as_gcp(problem, options, seed, as_gcps)
+        _as_mcp(problem, options, seeds, tallies)
+        if problem.size <= SMALL:
+            _as_gcp(problem, options, seeds, as_gcps)
         jax.clear_caches()  # hundreds of compiled programs would exhaust the memory maps
     return tallies | {
         "as GCPs": as_gcps,
@@ -131,9 +135,11 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="the folder of published problems")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--only", nargs="+", help="the names of the problems to use")
-    parser.add_argument("--ablate", action="store_true", help="turn each device off in turn")
+    parser.add_argument(
+        "--ablate", action="store_true", help=f"turn each device off, for n <= {SMALL}"
+    )
     arguments = parser.parse_args()
-    problems = library.load(arguments.folder)
+    problems = library.load(arguments.folder, SMALL if arguments.ablate else 400)
     problems = [p for p in problems if not arguments.only or p.name in arguments.only]
 
     tallies = survey(problems, gcp.Options(), arguments.seeds)

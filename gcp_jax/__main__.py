@@ -11,7 +11,8 @@ from gcp_jax import problems
 
 def _published() -> bool:
     print(
-        f"{'problem':16}{'n':>3}{'starts solved':>15}{'iterations':>12}{'evaluations':>13}{'residual':>10}"
+        f"{'problem':16}{'n':>3}{'starts solved':>15}{'iterations':>12}"
+        f"{'evaluations':>13}{'residual':>10}"
     )
     all_solved = True
     for problem in problems.ALL:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._lanes import all_finite, dot, positive_or_one, where_needed
+from gcp_jax._lanes import all_finite, dot, epsilon, max_norm, positive_or_one, where_needed
 from gcp_jax._matrix import Matrix
 from gcp_jax._model import Instances, Model, Point
 from gcp_jax._progress import Progress, Quality
@@ -78,7 +78,8 @@ def propose(
     if instances.g_is_x:
         # Sweeps are spared while the bounds that x is on are just those that hold it.
         at_lower, at_upper = on_bounds(instances.slacks(pull, x))
-        is_unsettled = jnp.any((at_lower | at_upper) != ((x <= lower) | (x >= upper)), axis=0)
+        is_on_bound = jnp.minimum(x - lower, upper - x) <= 256 * epsilon(x) * max_norm(x)
+        is_unsettled = jnp.any((at_lower | at_upper) != is_on_bound, axis=0)
         sweeps = needed & (is_unsettled | (watchdog.strikes > 0))
         count = _sweep_count(instances.model)
         swept, pull = where_needed(

@@ -53,13 +53,13 @@ def batchable(single: Callable[[Any], Any], many: Callable[[Batch], Any], argume
         @lane_arithmetic()
         def call(*leaves: Array) -> Any:
             if not shape:
-                return single(treedef.unflatten(leaves))
+                return single(jax.tree.unflatten(treedef, leaves))
             if 0 in shape:
                 one = [
                     jax.ShapeDtypeStruct(leaf.shape[sum(levels) :], leaf.dtype)
                     for leaf, levels in zip(leaves, varies, strict=True)
                 ]
-                results = jax.eval_shape(single, treedef.unflatten(one))
+                results = jax.eval_shape(single, jax.tree.unflatten(treedef, one))
                 return jax.tree.map(lambda a: jnp.zeros(shape + a.shape, a.dtype), results)
             results = many(Batch(treedef, leaves, shape, varies))
             return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)

@@ -59,7 +59,7 @@ class _Face(NamedTuple):
 
 
 def _projected_search(qp: BoxQP, face: _Face, direction: Array) -> tuple[Array, Array, Array]:
-    """The best of the step to the first bound and some longer, projected ones; and if none is met."""
+    """The best of the step to the first bound and longer, projected ones; and if it is whole."""
     room = qp.room(face.s, direction)
     first = jnp.minimum(jnp.min(room, axis=0), 1)
     wall = jnp.where(direction > 0, qp.upper, qp.lower)

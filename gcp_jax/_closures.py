@@ -57,11 +57,12 @@ class Program:
 def convert(function: Callable[[Array], Array], x: jax.ShapeDtypeStruct) -> tuple[Program, tuple]:
     """The program and its constants. `function` must be new, since JAX caches traces by it."""
     closed = jax.make_jaxpr(function)(x)
+    eqns: list[Any] = closed.jaxpr.eqns
     literals = [
         np.asarray(atom.val, atom.aval.dtype)
-        for eqn in closed.jaxpr.eqns
+        for eqn in eqns
         for atom in eqn.invars
-        if isinstance(atom, Literal) and _is_hoisted(atom)
+        if _is_hoisted(atom)
     ]
     constants = (*closed.consts, *literals)
     key, has_custom_rule = _fingerprint(closed.jaxpr, hoisting=True)
@@ -73,17 +74,31 @@ def convert(function: Callable[[Array], Array], x: jax.ShapeDtypeStruct) -> tupl
 
 def _is_hoisted(atom: Any) -> bool:
     """Floats are data, like a Python `theta`. Integer scalars are structure, like an index."""
-    return isinstance(atom, Literal) and (atom.aval.dtype.kind == "f" or atom.aval.shape != ())
+    aval = atom.aval
+    return isinstance(atom, Literal) and (
+        jnp.issubdtype(aval.dtype, jnp.floating) or aval.shape != ()
+    )
 
 
 def _derivative_fingerprint(program: Program, x: Any, constants: tuple) -> Hashable:
     """Tells apart functions that differ only in a `custom_jvp` rule."""
 
-    def derivative(x: Array, constants: tuple) -> Any:
-        return jax.jvp(lambda x: program(x, constants), (x,), (x,))
+    shapes = [jax.ShapeDtypeStruct(c.shape, c.dtype) for c in constants]
 
-    shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(c), jnp.result_type(c)) for c in constants)
-    return _describe(jax.make_jaxpr(derivative)(x, shapes), [])
+    def trace(moving: list[int]) -> Hashable:
+        def derivative(x: Array, constants: list) -> Any:
+            def call(x: Array, moved: dict[int, Array]) -> Array:
+                return program(x, [moved.get(i, c) for i, c in enumerate(constants)])
+
+            primals = x, {i: constants[i] for i in moving}
+            return jax.jvp(call, primals, primals)
+
+        return _describe(jax.make_jaxpr(derivative)(x, shapes), [])
+
+    try:
+        return trace([i for i, c in enumerate(shapes) if jnp.issubdtype(c.dtype, jnp.floating)])
+    except (NotImplementedError, TypeError, ValueError):  # F need only be differentiable in x
+        return trace([])
 
 
 _nested_fingerprints: weakref.WeakKeyDictionary[Jaxpr, tuple[Hashable, bool]] = (

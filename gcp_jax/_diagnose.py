@@ -20,7 +20,7 @@ from gcp_jax._model import Data, Instances, Model
 from gcp_jax._options import Options, tolerance
 from gcp_jax._reformulation import violations
 from gcp_jax._solution import Solution, Status
-from gcp_jax._structure import Layout, is_traced
+from gcp_jax._structure import is_traced
 
 _LARGEST_FACTORIZED = 2000
 _WORST_LISTED = 5
@@ -90,7 +90,7 @@ def diagnose(
     _check(F, G, solution)
     options = Options() if options is None else options
     _problem.check_options(options)
-    size = Layout.of(solution.x).size
+    size = _problem.flatten_point(solution.x, "solution.x")[1].size
     if not size:
         raise ValueError("This problem has no variables, so there is nothing to diagnose.")
     if size <= _LARGEST_FACTORIZED:
@@ -223,16 +223,16 @@ def _examine(problem: _problem.Problem, local: _Local, status: Status, tol: floa
 def _advice(found: Diagnosis, epsilon: float) -> Iterator[str]:
     is_solution = "alpha" in found.index_sets
     if found.status == Status.SUCCESS and not is_solution:
-        yield "This point does not solve the problem given here: pass the same args, bounds and options."
+        yield "This is no solution of the problem given here: pass the same args, bounds, options."
     if found.non_finite:
         yield (
             f"Start where {listing(found.non_finite)} can be evaluated, or keep arguments of log, "
             "sqrt and division positive with a small lower bound."
         )
     if found.zero_rows and not found.locally_unique:
-        yield f"No variable moves {listing(found.zero_rows)} here: check the formula, or move the start."
+        yield f"No variable moves {listing(found.zero_rows)} here: check it, or move the start."
     if found.zero_columns and not found.locally_unique:
-        yield f"No equation responds to {listing(found.zero_columns)} here: fix or remove what is unused."
+        yield f"No equation responds to {listing(found.zero_columns)} here: fix or remove it."
     if max(found.row_spread or 1, found.column_spread or 1) > _BAD_SPREAD:
         yield "The problem is badly scaled: choose units in which x and each F are of order 1."
     if is_solution and found.index_sets["beta"]:
@@ -247,7 +247,7 @@ def _advice(found: Diagnosis, epsilon: float) -> Iterator[str]:
         )
     if not is_solution and not found.non_finite:
         if found.worst:
-            yield f"Check the sign of {found.worst[0].path}: F must be >= 0 where G is at its lower bound."
+            yield f"Check the sign of {found.worst[0].path}: F is >= 0 at the lower bound."
         if found.regular is False:
             yield "Φ may have a local minimum here: solve from many starts with jax.vmap."
         if epsilon > 1e-10:

@@ -108,7 +108,8 @@ def fit(
         def objective(params: Any) -> tuple[Array, Solution]:
             solutions = solve_all(params, starts, inputs)
             solved = jnp.sum(solutions.success)
-            mean = jnp.sum(jax.vmap(loss_if_solved)(solutions, observed)) / jnp.maximum(solved, 1)
+            total = jnp.sum(jax.vmap(loss_if_solved)(solutions, observed))
+            mean = total / jnp.maximum(solved, 1).astype(total.dtype)
             return jnp.where(solved > 0, mean, jnp.inf), solutions
 
         (value, solutions), grad = jax.value_and_grad(objective, has_aux=True)(params)

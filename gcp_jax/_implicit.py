@@ -5,16 +5,16 @@ linearization gives dx. The rule is made of differentiable operations, so it nes
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from gcp_jax import _pool
 from gcp_jax._batching import Batch, batchable, in_blocks, one_by_one
+from gcp_jax._derivative_rule import with_derivative
 from gcp_jax._lanes import epsilon, lane_arithmetic, where_needed
 from gcp_jax._masking import harmless
 from gcp_jax._model import Data, Instances, Model
@@ -104,40 +104,38 @@ def _linear_solver(model: Model, system: _System, transposed: bool) -> Callable:
     return lambda _, right_side: batchable(single, many, system._replace(right_side=right_side))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def solve(model: Model, options: Options, data: Data) -> Progress:
-    return _pool.solve(model, options, data)
+    """`_pool.solve`, with x, f and g differentiable in everything but x0."""
+    result = _pool.solve(model, options, lax.stop_gradient(data))
+    data = data._replace(x0=lax.stop_gradient(data.x0))
+    inputs, treedef = jax.tree.flatten((data, result.status == jnp.int32(Status.SUCCESS)))
+    rule = functools.partial(_tangents, model, options.derivative_smoothing, treedef)
+    x, f, g = with_derivative(rule, (result.x, result.f, result.g), inputs)
+    return result._replace(x=x, f=f, g=g)
 
 
 @lane_arithmetic()
-def _solve_jvp(
-    model: Model, options: Options, primals: tuple[Data], tangents: tuple[Data]
-) -> tuple[Progress, Progress]:
-    (data,), (data_dot,) = primals, tangents
-    result = solve(model, options, data)
-    result_dot = jax.tree.map(lambda a: zero_from_primal(a, symbolic_zeros=True), result)
-    leaves, treedef = jax.tree.flatten(data)
-    moving = {
-        position: tangent
-        for position, tangent in enumerate(treedef.flatten_up_to(data_dot._replace(x0=data.x0)))
-        if position and not isinstance(tangent, SymbolicZero) and tangent.dtype.kind == "f"
-    }  # position 0 is x0
-    if not moving:
-        return result, result_dot
-
-    solved = result.status == Status.SUCCESS
+def _tangents(
+    model: Model,
+    smoothing: float,
+    treedef: Any,
+    outputs: Sequence[Array],
+    inputs: Sequence[Array],
+    moving: dict[int, Array],
+) -> list[Array]:
+    data, solved = jax.tree.unflatten(treedef, inputs)
     safe = functools.partial(harmless, solved)
     instances = Instances(model, jax.tree.map(safe, data))
-    x = _just_inside(instances, safe(result.x))
-    slacks = instances.slacks(safe(result.f), safe(result.g))
-    weights = _weights(slacks, options.derivative_smoothing)
+    x, f, g = map(safe, outputs)
+    x, slacks = _just_inside(instances, x), instances.slacks(f, g)
+    weights = _weights(slacks, smoothing)
 
     def f_and_g(x: Array, data: Data) -> tuple[Array, Array]:
         return model.f(x, data.f), x if model.g is None else model.g(x, data.g)
 
     def values(moved: dict[int, Any]) -> tuple[Array, ...]:
-        merged = [safe(moved.get(position, leaf)) for position, leaf in enumerate(leaves)]
-        changed = Instances(model, treedef.unflatten(merged))
+        merged = [safe(moved.get(position, leaf)) for position, leaf in enumerate(inputs)]
+        changed = Instances(model, jax.tree.unflatten(treedef, merged)[0])
         return *f_and_g(x, changed.data), changed.lower, changed.upper
 
     def along(direction: Array) -> tuple[Array, Array]:
@@ -147,7 +145,7 @@ def _solve_jvp(
         of_g = weights.lower + weights.upper
         return weights.f * f_dot + of_g * g_dot
 
-    at_rest = {position: leaves[position] for position in moving}
+    at_rest = {position: inputs[position] for position in moving}
     f_dot, g_dot, lower_dot, upper_dot = jax.jvp(values, (at_rest,), (moving,))[1]
     right_side = weights.lower * lower_dot + weights.upper * upper_dot - rows(f_dot, g_dot)
     system = _System(data, x, weights.f, weights.lower + weights.upper, solved, x)
@@ -158,8 +156,4 @@ def _solve_jvp(
         _linear_solver(model, system, transposed=True),
     )
     f_by_x, g_by_x = along(x_dot)
-    x_dot, f_dot, g_dot = (jnp.where(solved, t, 0) for t in (x_dot, f_dot + f_by_x, g_dot + g_by_x))
-    return result, result_dot._replace(x=x_dot, f=f_dot, g=g_dot)
-
-
-solve.defjvp(_solve_jvp, symbolic_zeros=True)
+    return [jnp.where(solved, t, 0) for t in (x_dot, f_dot + f_by_x, g_dot + g_by_x)]

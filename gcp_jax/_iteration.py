@@ -114,7 +114,7 @@ def _trust_region_step(
     resumed, jacobians = _recovery.resume(instances, options, recovery, region.point)
     was_stuck = _recovery.is_stuck(options, old)
     reviewed, region, progress = _recovery.review(
-        instances, options, resumed, region, progress, was_stuck
+        instances, options, resumed, region, progress, quality, was_stuck
     )
     recovery = select(failed, recovery, reviewed)
 

@@ -171,6 +171,8 @@ def from_functions(
 
 def _matrix_constants(M: Any, dtype: np.dtype, jacobian: str) -> tuple:
     """The constants of `Affine`, short of q."""
+    rows: Any
+    columns: Any
     if not _pattern.is_sparse(M):
         if jacobian != "sparse":
             return (M.astype(dtype),)

@@ -16,7 +16,7 @@ from gcp_jax._lanes import epsilon, irregular, select, where_needed
 from gcp_jax._matrix import Jacobians
 from gcp_jax._model import Instances, Point
 from gcp_jax._options import Options, tolerance
-from gcp_jax._progress import Progress, starting_point
+from gcp_jax._progress import Progress, Quality, starting_point
 from gcp_jax._reformulation import merit, violations
 from gcp_jax._solution import Phase, Status
 from gcp_jax._trust_region import TrustRegion
@@ -27,6 +27,7 @@ _WEIGHT_FALL = (0.1, 0.7)  # λ falls as fast as ‖H‖ does, within these fact
 _WEIGHT_RISE, _LEAST_RETRY_WEIGHT = 10.0, 0.01
 _LEAST_WEIGHT = 1e-7  # below it, λ is 0
 _MOST_STALLS = 6  # in one attempt
+_RUNAWAY = 1e3  # a rise in Φ since x0 which, with a stall, shows that the rounds lead nowhere
 _WAIT_AT_ROUNDING = 5
 _ROUNDING_MARGIN = 64
 _NUDGES = (1e-2, -1e-2, 1e-5, -1e-5)
@@ -42,6 +43,7 @@ class Recovery(NamedTuple):
     waited: Array  # trial steps since the last progress
     target: Array  # the value of Φ that would be progress
     round_goal: Array
+    first_merit: Array  # the user's Φ where the proximal rounds began
 
     @property
     def phase(self) -> Array:
@@ -52,13 +54,13 @@ def init(instances: Instances, options: Options, x: Array) -> Recovery:
     zero, count = jnp.zeros_like(x[0]), jnp.zeros(x.shape[1:], jnp.int32)
     is_scaled = options.scaling or _frame.can_follow_g(instances, options)
     flags = jnp.ones_like(count, bool), jnp.full_like(count, is_scaled, bool)
-    return Recovery(_frame.identity(x), x, *flags, count, count, count, zero, zero)
+    return Recovery(_frame.identity(x), x, *flags, count, count, count, zero, zero, zero)
 
 
 def resume(
     instances: Instances, options: Options, recovery: Recovery, point: Point
 ) -> tuple[Recovery, Jacobians]:
-    """Sets up the frame where a restart has arrived; also gives the Jacobians in its coordinates."""
+    """Sets up the frame where a restart has arrived, and gives the Jacobians for it."""
     arrived, frame = recovery.restarting, recovery.frame
     if _frame.can_follow_g(instances, options):
         wanted = jnp.where(arrived, recovery.is_scaled, frame.along_g)
@@ -88,11 +90,11 @@ def _is_rounding(instances: Instances, options: Options, point: Point) -> Array:
 
 
 def _after_stall(
-    instances: Instances, options: Options, recovery: Recovery
+    instances: Instances, options: Options, recovery: Recovery, ran_away: Array
 ) -> tuple[Recovery, Array]:
     """The restart that answers a stall, and whether there is nothing left to try."""
     stalls = recovery.stalls + 1
-    is_spent = stalls > (_MOST_STALLS if options.proximal else 0)
+    is_spent = ran_away | (stalls > (_MOST_STALLS if options.proximal else 0))
     weight = jnp.maximum(_WEIGHT_RISE * recovery.frame.weight, _LEAST_RETRY_WEIGHT)
     weight = jnp.where(stalls == 1, 1, weight)
     from_start = is_spent | (stalls == 1)
@@ -101,7 +103,7 @@ def _after_stall(
         centre=jnp.where(from_start, starting_point(instances, options), recovery.centre),
         restarting=jnp.ones_like(is_spent),
         is_scaled=recovery.is_scaled & ~is_spent,
-        stalls=jnp.where(is_spent, 0, stalls),
+        stalls=jnp.where(ran_away, _MOST_STALLS, jnp.where(is_spent, 0, stalls)),
     )
     return restart, is_spent & ~recovery.is_scaled
 
@@ -112,6 +114,7 @@ def review(
     recovery: Recovery,
     state: TrustRegion,
     progress: Progress,
+    quality: Quality,
     was_stuck: Array,
 ) -> tuple[Recovery, TrustRegion, Progress]:
     """After Step 3: carry on, begin the next proximal round, restart, or give up."""
@@ -137,6 +140,9 @@ def review(
         waited=jnp.where(improved, 0, recovery.waited + 1),
         target=jnp.where(improved, _PROGRESS * current, recovery.target),
         round_goal=jnp.where(begins, _ROUND_GOAL * current, recovery.round_goal),
+        first_merit=jnp.where(
+            arrived & (recovery.stalls == 1), quality.merit, recovery.first_merit
+        ),
     )
     state = state._replace(recent=jnp.where(begins, 0, state.recent))
 
@@ -145,10 +151,11 @@ def review(
     progress = progress.stop(
         is_slow & _is_rounding(instances, options, point), Status.PRECISION_LIMIT
     )
-    stalled = was_stuck
+    ran_away = arrived & (frame.weight > 0) & (quality.merit > _RUNAWAY * recovery.first_merit)
+    stalled = was_stuck | ran_away
     if options.patience is not None:
         stalled |= recovery.waited >= options.patience
-    restart, is_hopeless = _after_stall(instances, options, recovery)
+    restart, is_hopeless = _after_stall(instances, options, recovery, ran_away)
     progress = progress.stop(stalled & is_hopeless, Status.STALLED)
     return select(stalled, restart, recovery), state, progress
 

@@ -1,6 +1,5 @@
 """Batches that are longer than memory, or spread over devices and hosts."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -79,7 +78,7 @@ def solve_batch(
 def _checked_inputs(solve_one: Any, inputs: tuple, chunk_size: Any, mesh: Any) -> tuple[list, Any]:
     if not callable(solve_one):
         raise TypeError("solve_one must be a function from one instance's inputs to a Solution.")
-    if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
+    if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a positive integer or None, not {chunk_size!r}.")
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError("mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), 'batch').")

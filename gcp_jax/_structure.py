@@ -109,7 +109,7 @@ class Layout:
         return [path for path, _ in jax.tree_util.tree_leaves_with_path(placeholder)]
 
     def pairs_with(self, other: "Layout") -> bool:
-        """Whether entries correspond beyond doubt: the same shapes under the same dictionary keys."""
+        """Whether entries clearly correspond: the same shapes under the same dictionary keys."""
         if self == other:
             return True
 

@@ -1,6 +1,6 @@
 """Pictures of a solve and of a batch. They need the `plot` extra."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -64,7 +64,7 @@ def batch(solutions: Solution) -> "Figure":
     floor = np.finfo(residual.dtype).eps
     digits = np.log10(np.maximum(residual, floor))
     width = iterations.max() // 40 + 1
-    panels = (
+    panels: tuple[tuple[str, np.ndarray, Any], ...] = (
         ("iterations", iterations, np.arange(-0.5, iterations.max() + width, width)),
         (f"log₁₀ residual (at least {floor:.0e})", digits, 40),
     )

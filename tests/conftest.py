@@ -1,0 +1,40 @@
+"""Tests run with x64 on, strict promotion rules and warnings as errors."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+# Compilation is nearly all of the suite's time. Subprocess tests use XLA's defaults.
+QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_configure(config):
+    config.addinivalue_line("filterwarnings", "error")
+    probe = subprocess.run(
+        [sys.executable, "-c", "import jax; jax.devices()"],
+        env=os.environ | {"XLA_FLAGS": QUICK_COMPILATION},
+        capture_output=True,
+    )
+    # XLA aborts on a flag that it no longer knows.
+    flags = QUICK_COMPILATION if probe.returncode == 0 else QUICK_COMPILATION.split()[0]
+    os.environ.setdefault("XLA_FLAGS", flags)
+    os.environ["MPLBACKEND"] = "Agg"
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_programs():
+    """Hundreds of programs would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()
