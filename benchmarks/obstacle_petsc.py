@@ -1,4 +1,4 @@
-"""One run of the obstacle problem with PETSc: `python3 -m benchmarks.obstacle_petsc SIDE METHOD`."""
+"""One run of the obstacle problem with PETSc. Its arguments are the grid's side and the method."""
 
 import json
 import sys

@@ -24,7 +24,6 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "staying inside": {"stay_inside": False},
     "scaling": {"scaling": False},
     "proximal rounds": {"proximal": False},
-    "steps along G": {"invert_g": False},
     "active-set QP iterations": {"qp_iterations": 0},
     "nonmonotone ratio": {"memory": 0},
     "radius from the step": {"radius_follows_step": False},
@@ -118,16 +117,19 @@ def _on_workload(workload: workloads.Workload, options: gcp.Options) -> Tally:
 
 def survey(problems: list[Published], options: gcp.Options, seeds: list[int]) -> dict[str, Tally]:
     tallies: dict[str, Tally] = {}
-    as_gcps = Tally()
     for problem in problems:
         _as_mcp(problem, options, seeds, tallies)
+    jax.clear_caches()  # hundreds of compiled programs would exhaust the memory maps
+    return tallies | {"kojshin": _on_workload(workloads.make("kojshin"), options)}
+
+
+def survey_as_gcps(problems: list[Published], options: gcp.Options, seeds: list[int]) -> Tally:
+    tally = Tally()
+    for problem in problems:
         if problem.size <= SMALL:
-            _as_gcp(problem, options, seeds, as_gcps)
-        jax.clear_caches()  # hundreds of compiled programs would exhaust the memory maps
-    return tallies | {
-        "as GCPs": as_gcps,
-        "kojshin": _on_workload(workloads.make("kojshin"), options),
-    }
+            _as_gcp(problem, options, seeds, tally)
+    jax.clear_caches()
+    return tally
 
 
 def main() -> None:
@@ -151,7 +153,10 @@ def main() -> None:
         print_table(
             ["without", *tallies], itertools.chain([["(default)", *tallies.values()]], rows)
         )
+        in_x = survey_as_gcps(problems, gcp.Options(invert_g=False), arguments.seeds)
+        print(f"\nAs GCPs, without steps along G: {in_x}")
         return
+    tallies["as GCPs"] = survey_as_gcps(problems, gcp.Options(), arguments.seeds)
     for name in workloads.NAMES:
         tallies[f"{name}, float32"] = _on_workload(workloads.make(name).in_float32(), gcp.Options())
     print_table(

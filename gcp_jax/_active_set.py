@@ -98,6 +98,8 @@ def propose(
         trial = jnp.clip(newton, lower, upper)
         cut, kept = newton - trial, trial - x
         is_trusted = dot(cut, cut) <= _TRUSTED_CLIP**2 * dot(kept, kept)
+        # A step out of all proportion to the residual comes from a singular system.
+        is_trusted &= epsilon(x) ** 0.75 * max_norm(kept) <= max_norm(rates * f)
         fallback = jnp.clip(x + jnp.where(sweeps, swept, -pull), lower, upper)
         trial = jnp.where(is_trusted, trial, fallback)
     return jnp.where(all_finite(trial + f + g), trial, best + (x - best) / 2)

@@ -103,7 +103,7 @@ class Options:
     scaling: bool = True
     invert_g: bool = True
     proximal: bool = True
-    patience: int | None = 10
+    patience: int | None = 20
 
     def __new__(cls, *unnamed: Any, **settings: Any) -> Self:
         """Names an unknown option before the generated `__init__` fails less helpfully."""

@@ -12,7 +12,7 @@ from jax import Array
 
 from gcp_jax import _frame
 from gcp_jax._frame import Frame
-from gcp_jax._lanes import epsilon, irregular, select, where_needed
+from gcp_jax._lanes import epsilon, irregular, max_norm, select, where_needed
 from gcp_jax._matrix import Jacobians
 from gcp_jax._model import Instances, Point
 from gcp_jax._options import Options, tolerance
@@ -103,7 +103,7 @@ def _after_stall(
         centre=jnp.where(from_start, starting_point(instances, options), recovery.centre),
         restarting=jnp.ones_like(is_spent),
         is_scaled=recovery.is_scaled & ~is_spent,
-        stalls=jnp.where(ran_away, _MOST_STALLS, jnp.where(is_spent, 0, stalls)),
+        stalls=jnp.where(is_spent, 0, stalls),
     )
     return restart, is_spent & ~recovery.is_scaled
 
@@ -148,11 +148,14 @@ def review(
 
     was_stuck &= ~begins
     is_slow = was_stuck | (recovery.waited >= _WAIT_AT_ROUNDING)
-    progress = progress.stop(
-        is_slow & _is_rounding(instances, options, point), Status.PRECISION_LIMIT
-    )
-    ran_away = arrived & (frame.weight > 0) & (quality.merit > _RUNAWAY * recovery.first_merit)
-    stalled = was_stuck | ran_away
+    at_rounding = is_slow & _is_rounding(instances, options, point)
+    # Rounding also swamps a point that has drifted far off, which another attempt may avoid.
+    has_drifted = epsilon(point.x) ** 0.5 * max_norm(point.x) > 1 + max_norm(instances.x0)
+    is_final = ~has_drifted | ~recovery.is_scaled
+    progress = progress.stop(at_rounding & is_final, Status.PRECISION_LIMIT)
+    ran_away = arrived & (quality.merit > _RUNAWAY * recovery.first_merit)
+    ran_away = (recovery.stalls > 0) & (ran_away | at_rounding)
+    stalled = was_stuck | at_rounding | ran_away
     if options.patience is not None:
         stalled |= recovery.waited >= options.patience
     restart, is_hopeless = _after_stall(instances, options, recovery, ran_away)

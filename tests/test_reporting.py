@@ -22,7 +22,9 @@ def batch():
 
 @pytest.fixture(scope="module")
 def recorded():
-    return gcp.solve_ncp(billups.F, 0.0, options=gcp.Options(history=True, max_iterations=90))
+    return gcp.solve_ncp(
+        billups.F, 0.0, options=gcp.Options(history=True, max_iterations=90, active_set_start=False)
+    )
 
 
 def test_a_solution_prints_a_summary():
