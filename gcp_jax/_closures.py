@@ -20,10 +20,11 @@ _CUSTOM_RULE = "jvp_jaxpr_fun"  # a parameter that is a new object at every trac
 
 
 class Program:
-    """A vector function `program(x, constants)`, equal to any other of the same structure."""
+    """A function `program(x, constants)`, equal to any other of the same structure."""
 
-    def __init__(self, jaxpr: Jaxpr, key: Hashable) -> None:
-        self._jaxpr, self._key, self._hash = jaxpr, key, hash(key)
+    def __init__(self, jaxpr: Jaxpr, out_tree: Any, key: Hashable) -> None:
+        self._jaxpr, self._out_tree, self._key = jaxpr, out_tree, (key, out_tree)
+        self._hash = hash(self._key)
 
     def __hash__(self) -> int:
         return self._hash
@@ -48,15 +49,17 @@ class Program:
 
         eqns = [eqn.replace(invars=[hoist(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
         opened = jaxpr.replace(constvars=[*jaxpr.constvars, *hoisted], eqns=eqns)
-        return lambda x, constants: jaxpr_as_fun(ClosedJaxpr(opened, list(constants)))(x)
+        return lambda x, constants: jaxpr_as_fun(ClosedJaxpr(opened, list(constants)))(*x)
 
-    def __call__(self, x: Array, constants: Sequence[Any]) -> Array:
-        return self._function(x, constants)[0]
+    def __call__(self, x: Any, constants: Sequence[Any]) -> Any:
+        return jax.tree.unflatten(self._out_tree, self._function(jax.tree.leaves(x), constants))
 
 
-def convert(function: Callable[[Array], Array], x: jax.ShapeDtypeStruct) -> tuple[Program, tuple]:
+def convert(
+    function: Callable[[Any], Any], x: Any, *, differentiable: bool = True
+) -> tuple[Program, tuple]:
     """The program and its constants. `function` must be new, since JAX caches traces by it."""
-    closed = jax.make_jaxpr(function)(x)
+    closed, result = jax.make_jaxpr(function, return_shape=True)(x)
     eqns: list[Any] = closed.jaxpr.eqns
     literals = [
         np.asarray(atom.val, atom.aval.dtype)
@@ -66,9 +69,10 @@ def convert(function: Callable[[Array], Array], x: jax.ShapeDtypeStruct) -> tupl
     ]
     constants = (*closed.consts, *literals)
     key, has_custom_rule = _fingerprint(closed.jaxpr, hoisting=True)
-    program = Program(closed.jaxpr, key)
-    if has_custom_rule:
-        program = Program(closed.jaxpr, (key, _derivative_fingerprint(program, x, constants)))
+    program = Program(closed.jaxpr, jax.tree.structure(result), key)
+    if has_custom_rule and differentiable:
+        key = key, _derivative_fingerprint(program, x, constants)
+        program = Program(closed.jaxpr, jax.tree.structure(result), key)
     return program, constants
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._lanes import epsilon, indices, max_norm, select
+from gcp_jax._lanes import epsilon, indices, positive_or_one, select, total
 
 # Up to this size, elimination written across the lanes beats a library call for each of them.
 LARGEST_ELIMINATED = 14
@@ -110,15 +110,14 @@ def solve(a: Array, b: Array, needed: Array, *, pivot: bool = True) -> Array:
 
 def pseudo_solve(a: Array, b: Array, needed: Array) -> Array:
     """A⁻¹b, or A⁺b where A is singular after its rows and columns are scaled."""
-    tiny = jnp.finfo(a.dtype).tiny
-    rows = 1 / jnp.maximum(jnp.max(jnp.abs(a), axis=1), tiny)
-    columns = 1 / jnp.maximum(max_norm(rows[:, None] * a), tiny)
+    rows = 1 / positive_or_one(total(jnp.abs(a), axis=1))
+    columns = 1 / positive_or_one(total(rows[:, None] * jnp.abs(a), axis=0))
     x, least_pivot = _solve_with_pivots(rows[:, None] * a * columns, rows * b, needed)
-    x, cutoff = columns * x, 8 * len(b) ** 0.5 * epsilon(b)
+    x, cutoff = columns * x, 16 * epsilon(b)
     singular = needed & ~(least_pivot > cutoff)
 
     def by_svd(a: Array, b: Array) -> Array:
-        return jnp.matmul(jnp.linalg.pinv(a, rtol=cutoff), b, precision="highest")
+        return jnp.matmul(jnp.linalg.pinv(a, rtol=len(b) * epsilon(b)), b, precision="highest")
 
     return lax.cond(
         jnp.any(singular), lambda: select(singular, each_lane(by_svd, singular, a, b), x), lambda: x

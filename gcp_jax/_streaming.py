@@ -1,5 +1,6 @@
 """Batches that are longer than memory, or spread over devices and hosts."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from gcp_jax._closures import Program, convert
 from gcp_jax._progress_bar import ProgressBar
 from gcp_jax._solution import Solution
 from gcp_jax._structure import is_number_list, is_traced
@@ -51,19 +53,23 @@ def solve_batch(
         largest = devices * int(np.clip(_CHUNK_BYTES // max(row_bytes, 1), 1, _CHUNK_INSTANCES))
         chunk_size = -(-count // max(-(-count // largest), 1))  # equal chunks waste no padding
     length = devices * max(-(-min(chunk_size, count) // devices), 1)
-    solve_chunk = _chunk_solver(solve_one, mesh)
+    program, constants, like = _trace(solve_one, treedef, leaves)
+    results = jax.tree.map(lambda part: np.empty((count, *part.shape), part.dtype), like)
+    if not count:
+        return results
+    solve_chunk = _chunk_solver(program, mesh)
+    if mesh is None:
+        constants = jax.device_put(constants)
+    else:
+        constants = jax.device_put(
+            constants, NamedSharding(_along_one_axis(mesh)[0], PartitionSpec())
+        )
 
     def launch(first: int) -> Solution:
-        chunk = (_load(leaf, first, length, mesh) for leaf in leaves)
-        return solve_chunk(*treedef.unflatten(chunk))
+        return solve_chunk([_load(leaf, first, length, mesh) for leaf in leaves], constants)
 
-    if not count:
-        blank = (jax.ShapeDtypeStruct((length, *leaf.shape[1:]), leaf.dtype) for leaf in leaves)
-        shapes = jax.eval_shape(solve_chunk, *treedef.unflatten(blank))
-        return _allocate(shapes, 0)
     with ProgressBar("solve_batch", count, enabled=progress and jax.process_index() == 0) as bar:
         running, solved = launch(0), 0
-        results = _allocate(running, count)
         for first in range(0, count, length):
             finished, end = running, min(first + length, count)
             if end < count:  # the next chunk runs while this one is copied out
@@ -95,20 +101,33 @@ def _checked_inputs(solve_one: Any, inputs: tuple, chunk_size: Any, mesh: Any) -
     return leaves, treedef
 
 
-def _chunk_solver(solve_one: Callable, mesh: Mesh | None) -> Callable[..., Solution]:
-    def checked(*instance: Any) -> Solution:
-        solution = solve_one(*instance)
+def _trace(solve_one: Callable, treedef: Any, leaves: list) -> tuple[Program, tuple, Solution]:
+    """`solve_one` as a program, its constants, and the shapes of one solution."""
+    shapes: list[Solution] = []
+
+    def checked(instance: list) -> Solution:
+        solution = solve_one(*treedef.unflatten(instance))
         if not isinstance(solution, Solution):
             raise TypeError(
                 f"solve_one returned {type(solution).__name__}. Return the whole Solution."
             )
+        shapes.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), solution))
         return solution
 
+    canonical = jax.dtypes.canonicalize_dtype
+    instance = [jax.ShapeDtypeStruct(leaf.shape[1:], canonical(leaf.dtype)) for leaf in leaves]
+    return *convert(checked, instance, differentiable=False), shapes[0]
+
+
+@functools.lru_cache(maxsize=8)
+def _chunk_solver(program: Program, mesh: Mesh | None) -> Callable[[list, tuple], Solution]:
+    solve_all = jax.vmap(program, in_axes=(0, None))
     if mesh is None:
-        return jax.jit(jax.vmap(checked))
+        return jax.jit(solve_all)
     mesh, split = _along_one_axis(mesh)
+    in_specs = split, PartitionSpec()
     sharded = jax.shard_map(
-        jax.vmap(checked), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+        solve_all, mesh=mesh, in_specs=in_specs, out_specs=split, check_vma=False
     )
     # Other hosts' results are gathered once a chunk is solved.
     gathered = PartitionSpec() if mesh.is_multi_process else split
@@ -135,7 +154,3 @@ def _load(array: Any, first: int, length: int, mesh: Mesh | None) -> jax.Array:
         return jax.device_put(read())
     sharding = NamedSharding(*_along_one_axis(mesh))
     return jax.make_array_from_callback((length, *array.shape[1:]), sharding, read)
-
-
-def _allocate(like: Solution, count: int) -> Solution:
-    return jax.tree.map(lambda part: np.empty((count, *part.shape[1:]), part.dtype), like)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gcp_jax as gcp
-from gcp_jax._streaming import _chunk_solver
+from gcp_jax._streaming import _chunk_solver, _trace
 from tests.helpers import close, counting_compilations, output_of, start_python
 
 
@@ -24,6 +24,19 @@ def test_streams_a_memory_map_with_one_compilation(tmp_path, capsys):
     assert isinstance(sols.x, np.ndarray)
     close(sols.x, np.maximum(targets / 2, 0))
     assert "103/103" in capsys.readouterr().err
+
+
+def test_a_second_call_neither_compiles_nor_goes_stale():
+    more = {"slope": 1.0}
+
+    def solve(target):
+        return solve_one(target, more)
+
+    gcp.solve_batch(solve, np.ones((3, 2)))
+    more["slope"] = 4.0
+    with counting_compilations() as compilations:
+        close(gcp.solve_batch(solve, np.ones((3, 2))).x, 0.25)
+    assert not compilations
 
 
 @pytest.mark.parametrize("count", [0, 3])
@@ -49,8 +62,10 @@ def test_misuse(call, message):
 
 
 def test_devices_do_not_communicate():
-    solver = _chunk_solver(solve_one, jax.sharding.Mesh(jax.devices(), "batch"))
-    text = solver.lower(np.ones((4, 2)), {"slope": np.ones(4)}).as_text()
+    leaves, treedef = jax.tree.flatten((np.ones((4, 2)), {"slope": np.ones(4)}))
+    program, constants, _ = _trace(solve_one, treedef, leaves)
+    solver = _chunk_solver(program, jax.sharding.Mesh(jax.devices(), "batch"))
+    text = solver.lower(leaves, constants).as_text()
     assert not any(
         name in text for name in ("all_reduce", "all_gather", "collective", "all_to_all")
     )
