@@ -1,6 +1,7 @@
 """MCPLIB's obstacle problem on any grid, in NumPy alone so that PETSc's Python can load it."""
 
-import resource
+import re
+from pathlib import Path
 
 import numpy as np
 
@@ -28,5 +29,5 @@ def report(heights: np.ndarray, **figures: float) -> dict[str, float]:
     """The figures of a run, with an independent residual and this process's peak memory."""
     lower, upper = bounds(len(heights))
     residual = np.abs(np.clip(forces(heights), heights - upper, heights - lower)).max()
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    megabytes = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e3
     return figures | {"residual": float(residual), "megabytes": megabytes}

@@ -135,7 +135,7 @@ class Instances:
                 lambda seed: jax.jvp(lambda x: function(x, constants), (x,), (seed,)),
                 out_axes=(None, 0),
             )(colouring.seeds.astype(x.dtype))
-            return value, products[colouring.colours, colouring.rows]
+            return value, products.ravel()
 
         return self._apply(dense if colouring is None else coloured, x, field)
 
@@ -162,7 +162,7 @@ class Instances:
             return function.matrix(self._affine_constants())
         if colouring is None:
             return Dense(entries)
-        return Sparse(colouring.rows, colouring.columns, entries, len(x))
+        return Sparse(colouring.rows, colouring.columns, entries, len(x), is_striped=True)
 
     def _preconditioner(self) -> Callable[[Array], Array] | None:
         program = self.model.preconditioner

@@ -38,11 +38,14 @@ class Pattern:
 
 
 class Colouring(NamedTuple):
-    """Columns of one colour share no row, so one product J @ seed yields them all."""
+    """Columns of one colour share no row, so one product J @ seed yields them all.
+
+    `rows` and `columns` place the entries of those products, laid end to end. A row without a
+    column of some colour has a zero there, which is put on the diagonal.
+    """
 
     rows: Any
     columns: Any
-    colours: Any  # of each entry's column
     seeds: Any  # (colours, n), True where a column has that colour
 
 
@@ -75,7 +78,11 @@ def colour(pattern: Pattern) -> Colouring:
     rows, columns = (index.astype(np.int32) for index in np.divmod(positions, size))
     colours, count = asdex.color_cols(asdex.SparsityPattern.from_coo(rows, columns, (size, size)))
     colours = np.maximum(colours, 0).astype(np.int32)  # an empty column has none
-    return Colouring(rows, columns, colours[columns], np.arange(max(count, 1))[:, None] == colours)
+    seeds = np.arange(max(count, 1))[:, None] == colours
+    all_rows = np.tile(np.arange(size, dtype=np.int32), len(seeds))
+    all_columns = all_rows.copy()
+    all_columns[colours[columns].astype(np.int64) * size + rows] = columns
+    return Colouring(all_rows, all_columns, seeds)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax import _superlu
-from gcp_jax._lanes import positive_or_one
+from gcp_jax._lanes import positive_or_one, total
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,8 +19,11 @@ class Sparse:
     columns: Array
     entries: Array
     size: int
+    is_striped: bool = False  # `rows` is 0 to n - 1 over and over, so row sums need no scatter
 
     def _sum_rows(self, terms: Array) -> Array:
+        if self.is_striped:
+            return total(terms.reshape(-1, self.size), axis=0)
         return jnp.zeros(self.size, terms.dtype).at[self.rows].add(terms, mode="promise_in_bounds")
 
     def _on_host(self, routine: Callable, b: Array) -> Array:
@@ -39,6 +42,7 @@ class Sparse:
             jnp.concatenate([self.columns, other.columns]),
             jnp.concatenate([self.entries, other.entries]),
             self.size,
+            self.is_striped and other.is_striped,
         )
 
     @property
@@ -47,13 +51,13 @@ class Sparse:
 
     def plus_diagonal(self, diagonal: Array) -> "Sparse":
         index = jnp.arange(self.size, dtype=self.rows.dtype)
-        return self + Sparse(index, index, diagonal, self.size)
+        return self + Sparse(index, index, diagonal, self.size, is_striped=True)
 
     def scale_rows(self, factors: Array) -> "Sparse":
         return dataclasses.replace(self, entries=factors[self.rows] * self.entries)
 
     def scale_columns(self, factors: Array) -> "Sparse":
-        return self.T.scale_rows(factors).T
+        return dataclasses.replace(self, entries=self.entries * factors[self.columns])
 
     def row_norms(self) -> Array:
         return jnp.sqrt(self._sum_rows(self.entries * self.entries))
