@@ -36,7 +36,10 @@ class Dense:
         return Dense(self.entries * factors)
 
     def row_norms(self) -> Array:
-        return jnp.sqrt(total(self.entries * self.entries, axis=1))
+        norms = jnp.sqrt(total(self.entries * self.entries, axis=1))
+        if norms.dtype == jnp.float32:  # whose squares overflow from 1e19
+            return jnp.where(norms < jnp.inf, norms, total(jnp.abs(self.entries), axis=1))
+        return norms
 
     def solve(self, b: Array, needed: Array, *, pivot: bool = True) -> Array:
         return _linalg.solve(self.entries, b, needed, pivot=pivot)

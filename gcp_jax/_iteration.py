@@ -113,10 +113,10 @@ def _trust_region_step(
 
     resumed, jacobians = _recovery.resume(instances, options, recovery, region.point)
     was_stuck = _recovery.is_stuck(options, old)
-    reviewed, region, progress = _recovery.review(
+    reviewed, region, judged = _recovery.review(
         instances, options, resumed, region, progress, quality, was_stuck
     )
-    recovery = select(failed, recovery, reviewed)
+    recovery, progress = select(failed, (recovery, progress), (reviewed, judged))
 
     # Steps 1 and 2.
     frame, needed = recovery.frame, progress.running & ~recovery.restarting

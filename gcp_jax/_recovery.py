@@ -83,10 +83,12 @@ def resume(
 def _is_rounding(instances: Instances, options: Options, point: Point) -> Array:
     """Whether rounding x alone could explain every violation above the tolerance."""
     of_f, of_g = instances.jacobians(point)
-    noise = of_f.scale_columns(point.x).row_norms()
-    noise += jnp.abs(point.g) if of_g is None else of_g.scale_columns(point.x).row_norms()
-    floor = jnp.maximum(_ROUNDING_MARGIN * epsilon(noise) * noise, tolerance(options, noise.dtype))
-    return jnp.all(jnp.abs(violations(instances.slacks(point.f, point.g))) <= floor, axis=0)
+    unit, tol = _ROUNDING_MARGIN * epsilon(point.x), tolerance(options, point.x.dtype)
+    f_noise = unit * of_f.scale_columns(point.x).row_norms()
+    g_size = jnp.abs(point.g) if of_g is None else of_g.scale_columns(point.x).row_norms()
+    clean_f = jnp.where(jnp.abs(point.f) <= f_noise, 0, point.f)
+    left = jnp.abs(violations(instances.slacks(clean_f, point.g)))
+    return jnp.all(left <= jnp.maximum(unit * g_size, tol), axis=0)
 
 
 def _after_stall(

@@ -9,7 +9,7 @@ import pytest
 
 import gcp_jax as gcp
 from gcp_jax import Status, problems
-from tests.helpers import close, residual
+from tests.helpers import close, residual, tolerance
 
 INF = np.inf
 
@@ -25,13 +25,14 @@ INF = np.inf
         pytest.param(lambda x: 1e8 * (x - 1), 0.0, 1, id="steep"),
         pytest.param(lambda x: 1e8 * (x - 1), 7.0, 1, id="steep from above"),
         pytest.param(lambda x: x - 1e8, 0.0, 1e8, id="far"),
+        pytest.param(lambda x: 2.0**80 * (x - 1), np.float32(9), 1, id="squares overflow"),
         pytest.param(lambda x: jnp.exp(x) - 2, 200.0, np.log(2), id="huge at the start"),
     ],
 )
 def test_hard_small_problems(F, x0, expected):
     sol = gcp.solve_ncp(F, x0)
     assert sol.success
-    close(sol.x, expected, 1e-5)
+    close(sol.x, expected, 10 * tolerance(sol.x.dtype))
 
 
 def test_a_jacobian_that_is_singular_everywhere(dtype):
