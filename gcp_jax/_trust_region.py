@@ -48,7 +48,8 @@ def judge(
     accepted = (ratio >= options.accept_ratio) & (state.predicted > 0)
     accepted &= instances.is_smooth_at(trial)
 
-    length = state.step_length if options.radius_follows_step else state.radius
+    follows_step = options.radius_follows_step | (state.radius == jnp.inf)
+    length = jnp.where(follows_step, state.step_length, state.radius)
     expanded = jnp.maximum(state.radius, options.expand_factor * length)
     next_radius = jnp.where(ratio >= options.expand_ratio, expanded, state.radius)
     moved = state._replace(

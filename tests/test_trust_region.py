@@ -68,8 +68,11 @@ def test_memory_decides_whether_the_merit_may_rise(memory, is_monotone):
     assert (sol.history.ratio[steps] >= options.accept_ratio).all()
 
 
-def test_a_trial_point_outside_the_domain_is_a_rejected_step():
-    sol = gcp.solve_ncp(lambda x: jnp.log(x) + 3, 5.0, options=PAPER)
+@pytest.mark.parametrize("radius", [100.0, np.inf])
+def test_a_trial_point_outside_the_domain_is_a_rejected_step(radius):
+    sol = gcp.solve_ncp(
+        lambda x: jnp.log(x) + 3, 5.0, options=gcp.Options.paper(initial_radius=radius)
+    )
     assert sol.success
     assert sol.evaluations > sol.iterations + 1
     close(sol.x, np.exp(-3))
