@@ -70,7 +70,7 @@ def _eliminate_with_pivots(a: Array, b: Array) -> tuple[Array, Array]:
         candidates = jnp.where(solves_for == size, jnp.abs(column), -1)
         pivot = jnp.max(candidates, axis=0)
         chosen = row_numbers == jnp.min(jnp.where(candidates == pivot, row_numbers, size), axis=0)
-        row = jnp.sum(jnp.where(chosen[:, None], table, 0), axis=0)
+        row = total(jnp.where(chosen[:, None], table, 0), axis=0)
         row = row / lax.dynamic_index_in_dim(row, k, 0, False)
         table = jnp.where(chosen[:, None], row, table - column[:, None] * row)
         return table, jnp.where(chosen, jnp.int32(k), solves_for), jnp.minimum(least_pivot, pivot)
@@ -135,7 +135,7 @@ def damped_least_squares(a: Array, b: Array, damping: float, needed: Array) -> A
 
     def project_out(k: Array, table: Array) -> Array:
         column = lax.dynamic_index_in_dim(table, k, 1)
-        overlap = jnp.sum(column * table, axis=0)
+        overlap = total(column * table, axis=0)
         return table - column * (overlap / lax.dynamic_index_in_dim(overlap, k, 0, False))
 
     # Modified Gram-Schmidt leaves [b - Ax, -damping x] in the last column.

@@ -63,31 +63,37 @@ class _Pool(NamedTuple):
 
 
 def _drain(
-    queue: Array,
+    queue: Callable[[Array], Array],
     length: Array | int,
     lanes: int,
     table: Array,
     start: Callable[[Array, Array], State],
     step: Callable[[Array, State], State],
 ) -> Array:
-    """Runs the first `length` rows named in `queue` to their end, and returns the new table."""
+    """Runs the rows `queue(0)` to `queue(length - 1)` to their end, and returns the new table."""
 
     def advance(pool: _Pool) -> _Pool:
-        state = step(pool.rows, pool.state)
-        ended = pool.is_live & ~state.is_busy
-        targets = jnp.where(ended, pool.rows, len(table))
-        updated = pool.table.at[targets].set(_pack(state.progress), mode="drop")
-        places = pool.served + jnp.cumsum(ended, dtype=jnp.int32) - 1
-        refilled = ended & (places < length)
-        rows = jnp.where(refilled, queue.at[places].get(mode="clip"), pool.rows)
-        state = select(refilled, start(rows, updated), state)
-        return _Pool(state, rows, (pool.is_live & ~ended) | refilled, places[-1] + 1, updated)
+        is_free = ~pool.is_live
+        places = pool.served + jnp.cumsum(is_free, dtype=jnp.int32) - 1
+        is_live = pool.is_live | (places < length)
+        # A spare lane is started once too, so that it evaluates F at a proper point.
+        refilled = is_free & (is_live | (pool.served == 0))
+        rows = jnp.where(refilled, queue(jnp.minimum(places, length - 1)), pool.rows)
+        state = select(refilled, start(rows, pool.table), pool.state)
+        state = step(rows, state._replace(progress=state.progress.stop(~is_live, Status.STALLED)))
+        targets = jnp.where(is_live & ~state.is_busy, rows, len(table))
+        updated = pool.table.at[targets].set(
+            _pack(state.progress), mode="drop", wrap_negative_indices=False
+        )
+        return _Pool(state, rows, is_live & state.is_busy, places[-1] + 1, updated)
 
-    rows, is_live = queue[:lanes], jnp.arange(lanes) < length
-    state = start(rows, table)
-    state = state._replace(progress=state.progress.stop(~is_live, Status.STALLED))
-    pool = _Pool(state, rows, is_live, jnp.int32(lanes), table)
-    return lax.while_loop(lambda pool: jnp.any(pool.is_live), advance, pool).table
+    rows = jnp.zeros(lanes, jnp.int32)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(start, rows, table))
+    return lax.while_loop(
+        lambda pool: (pool.served < length) | jnp.any(pool.is_live),
+        advance,
+        _Pool(blank, rows, jnp.zeros(lanes, bool), jnp.int32(0), table),
+    ).table
 
 
 def _solve_block(
@@ -113,12 +119,13 @@ def _solve_block(
         return _iteration.init(instances(rows), options, progress)
 
     table = jnp.zeros((size, Layout.of(like).size), like.x.dtype)
-    table = _drain(jnp.arange(size, dtype=jnp.int32), size, min(lanes, size), table, begin, step)
+    table = _drain(lambda places: places, size, min(lanes, size), table, begin, step)
     if options.active_set_start:
         waiting = _unpack(table, like).running
-        queue = jnp.nonzero(waiting, size=size)[0].astype(jnp.int32)
+        queue = lax.sort(jnp.where(waiting, jnp.arange(size, dtype=jnp.int32), size))
         fewer = min(max(lanes // 8, 8), lanes, size)
-        table = _drain(queue, jnp.sum(waiting), fewer, table, resume, step)
+        length = jnp.sum(waiting, dtype=jnp.int32)
+        table = _drain(lambda places: queue[places], length, fewer, table, resume, step)
     return _unpack(table, like)
 
 
