@@ -52,12 +52,18 @@ def _eliminate_in_order(a: Array, b: Array) -> Array:
     """Gauss-Jordan elimination on the diagonal, which is safe for P-matrices and KKT systems."""
     row_numbers = indices(b)[:, None]
 
-    def clear_column(k: Array, table: Array) -> Array:
-        row = lax.dynamic_index_in_dim(table, k, 0, False)
-        row = row / lax.dynamic_index_in_dim(row, k, 0, False)
-        return jnp.where(row_numbers == k, row, table - lax.dynamic_index_in_dim(table, k, 1) * row)
+    def with_pivot(k: Array | int, table: Array) -> tuple[Array, Array, Array]:
+        """Carrying the pivot's row and multipliers lets XLA update the table in place."""
+        row, column = (lax.dynamic_index_in_dim(table, k, axis) for axis in (0, 1))
+        pivot = lax.dynamic_index_in_dim(row, k, 1)
+        return table, row, jnp.where(row_numbers == k, 0, column) / pivot
 
-    return lax.fori_loop(0, len(b), clear_column, _augmented(a, b))[:, -1]
+    def clear_column(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, row, multipliers = carry
+        return with_pivot(k + 1, table - multipliers * row)
+
+    table = lax.fori_loop(0, len(b), clear_column, with_pivot(0, _augmented(a, b)))[0]
+    return table[:, -1] / total(jnp.where(row_numbers == indices(b), table[:, :-1], 0), axis=1)
 
 
 def _eliminate_with_pivots(a: Array, b: Array) -> tuple[Array, Array]:
