@@ -92,7 +92,8 @@ def propose(
 
     held = is_held.astype(x.dtype)
     right_side = jnp.where(is_held, bound - g, -f)
-    trial = x + jacobians.combine(1 - held, held).solve(right_side, needed, pivot=False)
+    matrix, unit_rows = jacobians.combine(1 - held, held), is_held if instances.g_is_x else None
+    trial = x + matrix.solve(right_side, needed, unit_rows, pivot=False)
     if instances.g_is_x:
         newton = jnp.where(is_held, bound, trial)
         trial = jnp.clip(newton, lower, upper)

@@ -1,11 +1,12 @@
 """A `Matrix` that stores every entry."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax import _linalg
+from gcp_jax import _linalg, _reduction
 from gcp_jax._lanes import epsilon, indices, positive_or_one, total
 
 
@@ -41,13 +42,17 @@ class Dense:
             return jnp.where(norms < jnp.inf, norms, total(jnp.abs(self.entries), axis=1))
         return norms
 
-    def solve(self, b: Array, needed: Array, *, pivot: bool = True) -> Array:
-        return _linalg.solve(self.entries, b, needed, pivot=pivot)
+    def solve(
+        self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
+    ) -> Array:
+        in_full = functools.partial(_linalg.solve, self.entries, b, pivot=pivot)
+        return _reduction.solve(self.entries, b, held, needed, in_full)
 
     def least_squares(self, b: Array, free: Array, needed: Array) -> Array:
         unit = jnp.where(free, 1 / positive_or_one(self.T.row_norms()), 0)
         damping = epsilon(b) ** 0.5
         return unit * _linalg.damped_least_squares(self.entries * unit, b, damping, needed)
 
-    def pseudo_solve(self, b: Array, needed: Array) -> Array:
-        return _linalg.pseudo_solve(self.entries, b, needed)
+    def pseudo_solve(self, b: Array, needed: Array, held: Array | None = None) -> Array:
+        in_full = functools.partial(_linalg.pseudo_solve, self.entries, b)
+        return _reduction.solve(self.entries, b, held, needed, in_full)

@@ -81,7 +81,8 @@ def _linear_solver(model: Model, system: _System, transposed: bool) -> Callable:
             jacobians = instances.jacobians(instances.linearize(system.x))
             matrix = jacobians.combine(system.of_f, system.of_g)
             matrix = matrix.T if transposed else matrix
-            return matrix.pseudo_solve(system.right_side, system.solved)
+            held = (system.of_f == 0) & (system.of_g == 1) if instances.g_is_x else None
+            return matrix.pseudo_solve(system.right_side, system.solved, held)
 
         return where_needed(system.solved, compute, jnp.zeros_like(system.x))
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from gcp_jax import _active_set, _frame, _progress, _recovery, _trust_region
 from gcp_jax._active_set import Watchdog
 from gcp_jax._lanes import all_finite, select, where_needed
-from gcp_jax._model import Instances, Point
+from gcp_jax._model import Affine, Instances, Point
 from gcp_jax._options import Options, tolerance
 from gcp_jax._progress import Progress, Quality
 from gcp_jax._recovery import Recovery
@@ -88,10 +88,21 @@ def _active_set_step(
         lambda: _active_set.propose(instances, watchdog, point, progress.x, needed),
         progress.x,
     )
+    if instances.lanes is not None and isinstance(instances.model.f, Affine):
+        progress = _end_if_solved(instances, options, progress, trial)
     search = state.search
     if search is not None:
         search = search[0], search[1]._replace(centre=progress.x)
     return State(trial, progress, watchdog, search)
+
+
+def _end_if_solved(
+    instances: Instances, options: Options, progress: Progress, trial: Array
+) -> Progress:
+    """An LCP's trial point is cheap to test and usually solves it, which frees its lane early."""
+    seen, quality = _progress.observe(instances, options, progress, instances.linearize(trial))
+    seen = _progress.count_step(options, seen, quality, quality.is_solution, Phase.ACTIVE_SET)
+    return select(progress.running & quality.is_solution, seen, progress)
 
 
 def _trust_region_step(

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._lanes import epsilon, indices, positive_or_one, select, total
+from gcp_jax import _elimination
+from gcp_jax._elimination import augmented
+from gcp_jax._lanes import epsilon, positive_or_one, select, total
 
 # Up to this size, elimination written across the lanes beats a library call for each of them.
 LARGEST_ELIMINATED = 14
@@ -44,49 +46,6 @@ def each_lane(function: Callable[..., Any], needed: Array, *operands: Array) -> 
     return lax.platform_dependent(*operands, cpu=in_turn, default=together)
 
 
-def _augmented(a: Array, b: Array) -> Array:
-    return jnp.concatenate([jnp.broadcast_to(a, a.shape[:2] + b.shape[1:]), b[:, None]], axis=1)
-
-
-def _eliminate_in_order(a: Array, b: Array) -> Array:
-    """Gauss-Jordan elimination on the diagonal, which is safe for P-matrices and KKT systems."""
-    row_numbers = indices(b)[:, None]
-
-    def with_pivot(k: Array | int, table: Array) -> tuple[Array, Array, Array]:
-        """Carrying the pivot's row and multipliers lets XLA update the table in place."""
-        row, column = (lax.dynamic_index_in_dim(table, k, axis) for axis in (0, 1))
-        pivot = lax.dynamic_index_in_dim(row, k, 1)
-        return table, row, jnp.where(row_numbers == k, 0, column) / pivot
-
-    def clear_column(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        table, row, multipliers = carry
-        return with_pivot(k + 1, table - multipliers * row)
-
-    table = lax.fori_loop(0, len(b), clear_column, with_pivot(0, _augmented(a, b)))[0]
-    return table[:, -1] / total(jnp.where(row_numbers == indices(b), table[:, :-1], 0), axis=1)
-
-
-def _eliminate_with_pivots(a: Array, b: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan elimination with partial pivoting. Rows are marked as used, not swapped."""
-    size, row_numbers = len(b), indices(b)
-
-    def clear_column(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        table, solves_for, least_pivot = carry
-        column = lax.dynamic_index_in_dim(table, k, 1, False)
-        candidates = jnp.where(solves_for == size, jnp.abs(column), -1)
-        pivot = jnp.max(candidates, axis=0)
-        chosen = row_numbers == jnp.min(jnp.where(candidates == pivot, row_numbers, size), axis=0)
-        row = total(jnp.where(chosen[:, None], table, 0), axis=0)
-        row = row / lax.dynamic_index_in_dim(row, k, 0, False)
-        table = jnp.where(chosen[:, None], row, table - column[:, None] * row)
-        return table, jnp.where(chosen, jnp.int32(k), solves_for), jnp.minimum(least_pivot, pivot)
-
-    start = _augmented(a, b), jnp.full(b.shape, size, jnp.int32), jnp.full_like(b[0], jnp.inf)
-    table, solves_for, least_pivot = lax.fori_loop(0, size, clear_column, start)
-    x = jnp.sum(jnp.where(solves_for[:, None] == row_numbers, table[:, -1:], 0), axis=0)
-    return x, least_pivot
-
-
 def _back_substitute(factor: Array) -> Array:
     """Solves Ux = c for the upper triangle of `factor` = [U c]."""
     size = factor.shape[1] - 1
@@ -101,24 +60,24 @@ def _factorize(table: Array) -> tuple[Array, Array]:
     return _back_substitute(factor), jnp.min(jnp.abs(jnp.diagonal(factor)))
 
 
-def _solve_with_pivots(a: Array, b: Array, needed: Array) -> tuple[Array, Array]:
+def solve_with_pivots(a: Array, b: Array, needed: Array) -> tuple[Array, Array]:
     """A⁻¹b, and the size of the smallest pivot."""
     if len(b) <= LARGEST_ELIMINATED:
-        return _eliminate_with_pivots(a, b)
-    return each_lane(_factorize, needed, _augmented(a, b))
+        return _elimination.with_pivots(a, b)
+    return each_lane(_factorize, needed, augmented(a, b))
 
 
 def solve(a: Array, b: Array, needed: Array, *, pivot: bool = True) -> Array:
     if not pivot and len(b) <= LARGEST_ELIMINATED:
-        return _eliminate_in_order(a, b)
-    return _solve_with_pivots(a, b, needed)[0]
+        return _elimination.in_order(a, b)[0]
+    return solve_with_pivots(a, b, needed)[0]
 
 
 def pseudo_solve(a: Array, b: Array, needed: Array) -> Array:
     """A⁻¹b, or A⁺b where A is singular after its rows and columns are scaled."""
     rows = 1 / positive_or_one(total(jnp.abs(a), axis=1))
     columns = 1 / positive_or_one(total(rows[:, None] * jnp.abs(a), axis=0))
-    x, least_pivot = _solve_with_pivots(rows[:, None] * a * columns, rows * b, needed)
+    x, least_pivot = solve_with_pivots(rows[:, None] * a * columns, rows * b, needed)
     x, cutoff = columns * x, 16 * epsilon(b)
     singular = needed & ~(least_pivot > cutoff)
 
@@ -135,7 +94,7 @@ def damped_least_squares(a: Array, b: Array, damping: float, needed: Array) -> A
     size = len(b)
     ridge = damping * jnp.eye(size, size + 1, dtype=b.dtype)
     ridge = jnp.broadcast_to(ridge[(...,) + (None,) * (b.ndim - 1)], ridge.shape + b.shape[1:])
-    table = jnp.concatenate([_augmented(a, b), ridge])
+    table = jnp.concatenate([augmented(a, b), ridge])
     if size > LARGEST_ELIMINATED:
         return each_lane(lambda t: _back_substitute(jnp.linalg.qr(t, mode="r")), needed, table)
 

@@ -9,7 +9,11 @@ from gcp_jax._lanes import positive_or_one
 
 
 class Matrix(Protocol):
-    """A square matrix. In the solves, lanes that are not `needed` may return anything."""
+    """A square matrix.
+
+    In the solves, lanes that are not `needed` may return anything. `held` is a hint that those
+    rows, or else those columns, are the identity's.
+    """
 
     def __matmul__(self, vector: Array) -> Array: ...
 
@@ -27,13 +31,15 @@ class Matrix(Protocol):
     def row_norms(self) -> Array:
         """The Euclidean norms of the rows, or an estimate of them."""
 
-    def solve(self, b: Array, needed: Array, *, pivot: bool = True) -> Array:
+    def solve(
+        self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
+    ) -> Array:
         """A⁻¹b; for a singular A, anything. `pivot=False` accepts that risk for a regular A too."""
 
     def least_squares(self, b: Array, free: Array, needed: Array) -> Array:
         """The s that minimizes ‖As - b‖ among those that are zero outside `free`, at any rank."""
 
-    def pseudo_solve(self, b: Array, needed: Array) -> Array:
+    def pseudo_solve(self, b: Array, needed: Array, held: Array | None = None) -> Array:
         """A⁻¹b; for a singular A, the least-squares answer of least norm."""
 
 

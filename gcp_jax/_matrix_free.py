@@ -92,7 +92,9 @@ class MatrixFree:
         left = b - self @ x
         return ~(dot(left, left) <= epsilon(b) ** 0.8 * dot(b, b))
 
-    def solve(self, b: Array, needed: Array, *, pivot: bool = True) -> Array:
+    def solve(
+        self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
+    ) -> Array:
         """BiCGSTAB, and GMRES if that breaks down."""
         unit = positive_or_one(jnp.linalg.norm(b))
         b, tol, precondition = b / unit, epsilon(b) ** 0.75, self._preconditioner()
@@ -131,7 +133,7 @@ class MatrixFree:
             lambda carry: (carry[0] < self._step_limit()) & (carry[-1] > enough), improve, start
         )[1]
 
-    def pseudo_solve(self, b: Array, needed: Array) -> Array:
+    def pseudo_solve(self, b: Array, needed: Array, held: Array | None = None) -> Array:
         x = self.solve(b, needed)
         everywhere = jnp.ones(b.shape, bool)
         return lax.cond(

@@ -62,12 +62,14 @@ class Sparse:
     def row_norms(self) -> Array:
         return jnp.sqrt(self._sum_rows(self.entries * self.entries))
 
-    def solve(self, b: Array, needed: Array, *, pivot: bool = True) -> Array:
+    def solve(
+        self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
+    ) -> Array:
         return self._on_host(_superlu.solve, b)
 
     def least_squares(self, b: Array, free: Array, needed: Array) -> Array:
         unit = jnp.where(free, 1 / positive_or_one(self.T.row_norms()), 0)
         return unit * self.scale_columns(unit)._on_host(_superlu.least_squares, b)
 
-    def pseudo_solve(self, b: Array, needed: Array) -> Array:
+    def pseudo_solve(self, b: Array, needed: Array, held: Array | None = None) -> Array:
         return self._on_host(_superlu.pseudo_solve, b)

@@ -12,6 +12,16 @@ import pytest
 QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main(config):
+    """The whole suite takes up to four cores, if pytest-xdist is there and `-n` is not given."""
+    option = config.option
+    is_open = getattr(option, "numprocesses", 0) is None and not hasattr(config, "workerinput")
+    if is_open and not (option.file_or_dir or option.usepdb):
+        option.numprocesses, option.maxprocesses = "auto", 4
+    return (yield)
+
+
 def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "error")
     probe = subprocess.run(

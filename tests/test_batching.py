@@ -38,7 +38,10 @@ def test_larger_sizes_agree_with_single_solves(size):
     M, q = monotone_lcps(40, size)
     batch = jax.vmap(gcp.solve_lcp)(M, q)
     assert batch.success.all()
-    close(batch.x, [gcp.solve_lcp(*one).x for one in zip(M, q, strict=True)], 1e-9)
+    singles = jax.tree.map(lambda *a: np.stack(a), *map(gcp.solve_lcp, M, q))
+    close(batch.x, singles.x, 1e-9)
+    np.testing.assert_array_equal(batch.iterations, singles.iterations)
+    np.testing.assert_array_equal(batch.evaluations, singles.evaluations)
 
 
 def test_nested_vmap_over_starts_args_closures_and_bounds():
@@ -86,11 +89,16 @@ def test_the_cost_follows_the_mean_work_not_the_slowest_instance():
     assert len(calls) < 400 * sols.evaluations.max() / 5
 
 
-@pytest.mark.parametrize("size", [3, 20])
+@pytest.mark.parametrize(
+    "size, G, jacobian",
+    [(3, jnp.sinh, "dense"), (20, lambda x: x, "dense"), (3, jnp.sinh, "matrix-free")],
+    ids=["small", "medium", "matrix-free"],
+)
 @pytest.mark.parametrize("batched", [False, True])
-def test_lowers_for_cuda_without_the_host(batched, size):
+def test_lowers_for_cuda_without_the_host(batched, size, G, jacobian):
     def loss(theta):
-        return gcp.solve(lambda x: x**3 - theta, jnp.sinh, jnp.ones(size)).x.sum()
+        options = gcp.Options(jacobian=jacobian)
+        return gcp.solve(lambda x: x**3 - theta, G, jnp.ones(size), options=options).x.sum()
 
     function = jax.vmap(jax.value_and_grad(loss)) if batched else jax.value_and_grad(loss)
     theta = jax.ShapeDtypeStruct((16, size) if batched else (size,), float)
