@@ -106,7 +106,8 @@ def _active_set(qp: BoxQP, s: Array, needed: Array, limit: int, good_enough: Arr
 
 def solve_box_qp(qp: BoxQP, max_iterations: int | None, needed: Array) -> Array:
     """A step with at least the Cauchy decrease; the minimizer if `max_iterations` is None."""
-    newton = qp.v.solve(-qp.h, needed)
+    # A singular V leaves many minimizers. Take the shortest, if the solve is to be exact.
+    newton = (qp.v.pseudo_solve if max_iterations is None else qp.v.solve)(-qp.h, needed)
     clipped = qp.clip(jnp.where(jnp.isfinite(newton), newton, 0))
     left = qp.residual(clipped)
     rounding = (64 * epsilon(qp.h)) ** 2

@@ -78,7 +78,7 @@ def pseudo_solve(a: Array, b: Array, needed: Array) -> Array:
     rows = 1 / positive_or_one(total(jnp.abs(a), axis=1))
     columns = 1 / positive_or_one(total(rows[:, None] * jnp.abs(a), axis=0))
     x, least_pivot = solve_with_pivots(rows[:, None] * a * columns, rows * b, needed)
-    x, cutoff = columns * x, 16 * epsilon(b)
+    x, cutoff = columns * x, epsilon(b) ** 0.8  # pivots only hint at the rank; the SVD decides
     singular = needed & ~(least_pivot > cutoff)
 
     def by_svd(a: Array, b: Array) -> Array:

@@ -73,3 +73,11 @@ def test_a_wide_box_gives_the_newton_step():
     v, h, *_ = subproblems("random", 6, np.float64)
     wide = np.full_like(h, 1e9)
     close(solve_all(0, v, h, -wide, wide), np.linalg.solve(v, -h[..., None])[..., 0], 1e-9)
+
+
+def test_a_singular_v_gives_the_shortest_minimizer():
+    v, h, *_ = subproblems("random", 6, np.float64)
+    v[:, -1], h[:, -1] = v[:, 0] - v[:, 1], h[:, 0] - h[:, 1]  # consistent, but for rounding
+    wide = np.full_like(h, 1e3)
+    shortest = (np.linalg.pinv(v, rcond=1e-12) @ -h[..., None])[..., 0]
+    close(solve_all(None, v, h, -wide, wide), shortest, 1e-8)
