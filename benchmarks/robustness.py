@@ -26,7 +26,6 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "proximal rounds": {"proximal": False},
     "active-set QP iterations": {"qp_iterations": 0},
     "nonmonotone ratio": {"memory": 0},
-    "radius from the step": {"radius_follows_step": False},
 }
 
 

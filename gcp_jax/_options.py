@@ -57,7 +57,6 @@ class Options:
         expand_ratio: ρ₂. A step with at least this ratio widens the region.
         shrink_factor: What a rejection multiplies the radius by.
         expand_factor: α, what a very good step multiplies the radius by.
-        radius_follows_step: Apply those factors to the step's length, not to the old radius.
         memory: l_k, how many earlier values of Φ the ratio looks back on. 0 is monotone.
         gradient_tol: A point where ‖∇Φ‖₂ is no larger is stationary. None is `tol`.
         qp_iterations: The limit on active-set iterations in subproblem (3.1). None solves it to
@@ -92,7 +91,6 @@ class Options:
     expand_ratio: float = 0.75
     shrink_factor: float = 0.5
     expand_factor: float = 2.0
-    radius_follows_step: bool = True
     memory: int = 3
     gradient_tol: float | None = 0.0
     qp_iterations: int | None = 5
@@ -122,7 +120,6 @@ class Options:
         settings: dict[str, Any] = {
             "initial_radius": 100.0,
             "min_radius": 1.0,
-            "radius_follows_step": False,
             "gradient_tol": None,
             "qp_iterations": None,
             "penalty": 0.0,

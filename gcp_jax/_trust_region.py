@@ -48,9 +48,7 @@ def judge(
     accepted = (ratio >= options.accept_ratio) & (state.predicted > 0)
     accepted &= instances.is_smooth_at(trial)
 
-    follows_step = options.radius_follows_step | (state.radius == jnp.inf)
-    length = jnp.where(follows_step, state.step_length, state.radius)
-    expanded = jnp.maximum(state.radius, options.expand_factor * length)
+    expanded = options.expand_factor * state.radius
     next_radius = jnp.where(ratio >= options.expand_ratio, expanded, state.radius)
     moved = state._replace(
         point=trial,
@@ -58,6 +56,7 @@ def judge(
         recent=jnp.concatenate([trial_merit[None], state.recent[:-1]]),
         radius=jnp.maximum(options.min_radius, next_radius),  # Step 1's reset
     )
+    length = jnp.where(state.radius == jnp.inf, state.step_length, state.radius)
     stayed = state._replace(radius=options.shrink_factor * length)
     return select(accepted, moved, stayed), accepted, ratio
 
