@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable, Hashable
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
+import jax.extend.core
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -68,7 +70,15 @@ def coordinates(matrix: Any) -> tuple[Any, Any, Any]:
 
 
 def _asdex() -> ModuleType:
-    return require("asdex", extra="sparse", purpose="Options(jacobian='sparse')")
+    # asdex 0.5.2 imports this class from a private module of JAX, which has lost it by 0.12.1.
+    private = getattr(sys.modules.get("jax._src.core"), "__dict__", {})
+    is_lent = "ClosedJaxpr" not in private
+    private.setdefault("ClosedJaxpr", jax.extend.core.ClosedJaxpr)
+    try:
+        return require("asdex", extra="sparse", purpose="Options(jacobian='sparse')")
+    finally:
+        if is_lent:
+            del private["ClosedJaxpr"]
 
 
 @functools.lru_cache(maxsize=8)

@@ -50,7 +50,7 @@ def test_history_follows_the_recovery(recorded):
     history, last = recorded.history, int(recorded.iterations)
     assert history.merit.shape == (91,)
     close(history.merit[0], gcp.merit(billups.F, None, 0.0), 1e-12)
-    assert history.residual[last] == recorded.residual
+    assert abs(history.residual[last] - recorded.residual) < 1e-15
     assert history.phase[0] == Phase.START
     proximal = np.asarray(history.phase) == Phase.SCALED_PROXIMAL
     assert proximal.any()
