@@ -24,6 +24,8 @@ def pytest_cmdline_main(config):
 
 def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "error")
+    # At their oldest supported versions, these use deprecated parts of their own dependencies.
+    config.addinivalue_line("filterwarnings", "ignore::DeprecationWarning:(chex|matplotlib)")
     probe = subprocess.run(
         [sys.executable, "-c", "import jax; jax.devices()"],
         env=os.environ | {"XLA_FLAGS": QUICK_COMPILATION},
