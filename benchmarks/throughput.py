@@ -13,17 +13,20 @@ import gcp_jax as gcp
 from benchmarks import peers, workloads
 from benchmarks.measure import best_times, compiled, describe_machine, pin_to_cores, print_table
 from benchmarks.workloads import Workload
-from gcp_jax import _iteration, _linalg, _pool, _problem
-from gcp_jax._lanes import lane_arithmetic
-from gcp_jax._model import Instances
+from gcp_jax._batching import driver, single
+from gcp_jax._boundary import intake
+from gcp_jax._linalg import dense_solves
+from gcp_jax._linalg.lanes import lane_arithmetic
+from gcp_jax._stages.chain import stages_for
+from gcp_jax._stages.stage import Task
 
 _FLOOR_REPEATS = 100
 
 
-def _flat_problem(workload: Workload, x0: Any, *args: Any) -> _problem.Problem:
+def _flat_problem(workload: Workload, x0: Any, *args: Any) -> intake.Problem:
     if workload.is_lcp:
-        return _problem.from_matrix(*args, x0, 0.0, np.inf, gcp.Options())
-    return _problem.from_functions(workload.F, None, x0, args, 0.0, np.inf, gcp.Options())
+        return intake.from_matrix(*args, x0, 0.0, np.inf, gcp.Options())
+    return intake.from_functions(workload.F, None, x0, args, 0.0, np.inf, gcp.Options())
 
 
 def _without_engine(workload: Workload) -> Callable:
@@ -32,14 +35,15 @@ def _without_engine(workload: Workload) -> Callable:
     @lane_arithmetic()
     def solve(*inputs: Any) -> Any:
         model, data, *_ = _flat_problem(workload, *inputs)
-        return _iteration.run(Instances(model, data), gcp.Options()).x
+        task = Task(model, data, options=gcp.Options())
+        return single.run(stages_for(model, task.options), task).x
 
     return jax.vmap(solve)
 
 
 def _floor(workload: Workload, solutions: gcp.Solution) -> float:
     """Seconds an instance, for its evaluations and factorizations alone on data in the cache."""
-    lanes = _pool.lane_count(_flat_problem(workload, *(a[0] for a in workload.inputs)).model)
+    lanes = driver.lane_count(_flat_problem(workload, *(a[0] for a in workload.inputs)).model)
     x, args = np.asarray(solutions.x[: lanes or 1]), workload.head(lanes or 1).args
 
     def evaluate(x: Any, *args: Any) -> Any:
@@ -57,7 +61,7 @@ def _floor(workload: Workload, solutions: gcp.Solution) -> float:
         return loop
 
     def factorize(b: Any, a: Any) -> Any:
-        return _linalg.solve(a, b, jnp.ones(b.shape[1:], bool), pivot=False)
+        return dense_solves.solve(a, b, jnp.ones(b.shape[1:], bool), pivot=False)
 
     matrices = np.asarray(jax.vmap(jax.jacfwd(workload.F))(x, *args)) + np.eye(x.shape[1])
     system = [np.moveaxis(a, 0, -1) if lanes else a[0] for a in (x, matrices)]
@@ -89,12 +93,12 @@ def _rivals(workload: Workload) -> Iterator[tuple[str, Workload, peers.Call]]:
 
 
 def compare(workload: Workload) -> None:
-    single = workload.in_float32()
+    coarse = workload.in_float32()
     ours, compile_seconds = compiled(jax.vmap(workload.solver()), *workload.inputs)
-    ours_single = compiled(jax.vmap(single.solver()), *single.inputs)[0]
+    ours_coarse = compiled(jax.vmap(coarse.solver()), *coarse.inputs)[0]
     entries = [
         ("gcp_jax", workload, lambda: ours().x),
-        ("gcp_jax, float32", single, lambda: ours_single().x),
+        ("gcp_jax, float32", coarse, lambda: ours_coarse().x),
         *_rivals(workload),
     ]
     times = best_times({name: call for name, _, call in entries})
@@ -106,7 +110,7 @@ def compare(workload: Workload) -> None:
                 name,
                 f"{each[name] * 1e6:,.1f}",
                 f"{each[name] / each['gcp_jax']:.2f}",
-                f"{given.share_solved(call(), 1e-4 if given is single else 1e-6):.2%}",
+                f"{given.share_solved(call(), 1e-4 if given is coarse else 1e-6):.2%}",
             ]
             for name, given, call in entries
         ),

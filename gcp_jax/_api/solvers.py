@@ -1,0 +1,195 @@
+"""The public solvers and the merit function."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._autodiff import implicit
+from gcp_jax._boundary import intake
+from gcp_jax._boundary.functions import FlatFunction, check_callable, check_layouts
+from gcp_jax._boundary.model import Data, Model
+from gcp_jax._boundary.pytrees import Layout
+from gcp_jax._linalg.lanes import lane_arithmetic
+from gcp_jax._method import reformulation
+from gcp_jax._options import Options
+from gcp_jax._solution import Solution, Status
+from gcp_jax._stages import bookkeeping
+from gcp_jax._stages.stage import Task
+
+_DEFAULT = Options()
+
+
+def solve(
+    F: Callable[..., Any],
+    G: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    lower: Any = 0.0,
+    upper: Any = math.inf,
+    options: Options = _DEFAULT,
+) -> Solution:
+    """Solves a generalized complementarity problem.
+
+    Finds x with lower <= G(x) <= upper and, entry by entry, F >= 0 where G is at its lower bound,
+    F <= 0 where it is at its upper bound and F = 0 in between. With the default bounds that is
+
+        F(x) >= 0,   G(x) >= 0,   F(x)·G(x) = 0.
+
+    It works under `jit`, `vmap` and `scan`. The fields `x`, `f` and `g` of the result are
+    differentiable in `args`, in the bounds and in whatever F and G close over.
+
+    Args:
+        F: A JAX function `F(x, *args)` with one value for each entry of x.
+        G: Likewise, structured like F.
+        x0: The start: a number, an array, a list of numbers or a pytree. It sets the dtype.
+        args: Further arguments of F and G. Anything but a plain tuple is one argument.
+        lower: The lower bounds on G(x): a scalar, or structured like G(x). May be -inf.
+        upper: The upper bounds, likewise. May be inf, or equal to `lower`.
+        options: The solver's settings.
+
+    Returns:
+        A `Solution`. A numerical failure is reported in its `status`, never raised.
+
+    Example:
+        >>> import gcp_jax as gcp
+        >>> sol = gcp.solve(lambda x: x + 1, lambda x: x**3 - 8, 5.0)
+        >>> print(sol.success, f"{sol.x:.3f}")
+        True 2.000
+    """
+    check_callable("F", F, "solve(F, G, x0, args)")
+    check_callable("G", G, "solve(F, G, x0, args); for G(x) = x, use solve_ncp(F, x0, args)")
+    return _solve(intake.from_functions(F, G, x0, args, lower, upper, options), options)
+
+
+def solve_ncp(
+    F: Callable[..., Any], x0: Any, args: Any = (), *, options: Options = _DEFAULT
+) -> Solution:
+    """Solves the nonlinear complementarity problem x >= 0, F(x) >= 0, x·F(x) = 0.
+
+    This is `solve` with G(x) = x; see there for the arguments.
+
+    Example:
+        >>> import gcp_jax as gcp
+        >>> print(f"{gcp.solve_ncp(lambda x, c: x**2 - c, 1.0, args=(9.0,)).x:.3f}")
+        3.000
+    """
+    check_callable("F", F, "solve_ncp(F, x0, args)")
+    return solve_mcp(F, x0, args, options=options)
+
+
+def solve_mcp(
+    F: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    lower: Any = 0.0,
+    upper: Any = math.inf,
+    options: Options = _DEFAULT,
+) -> Solution:
+    """Solves the mixed complementarity problem of F over the box lower <= x <= upper.
+
+    This is `solve` with G(x) = x; see there for the arguments. Fixed variables keep their value
+    exactly, and the default options never evaluate F outside the box.
+
+    Example:
+        >>> import gcp_jax as gcp
+        >>> print(gcp.solve_mcp(lambda x: x - 2, [0.0, 0.0], upper=[1.0, 3.0]).x)
+        [1. 2.]
+    """
+    check_callable("F", F, "solve_mcp(F, x0, args)")
+    return _solve(intake.from_functions(F, None, x0, args, lower, upper, options), options)
+
+
+def solve_lcp(
+    M: Any,
+    q: Any,
+    x0: Any = None,
+    *,
+    lower: Any = 0.0,
+    upper: Any = math.inf,
+    options: Options = _DEFAULT,
+) -> Solution:
+    """Solves the linear complementarity problem with F(x) = Mx + q, over a box.
+
+    Args:
+        M: A square matrix: dense, or SciPy sparse or BCOO, which use the sparse solver.
+        q: A vector.
+        x0: The start. None is zero, in the dtype of M and q.
+        lower: The lower bounds on x.
+        upper: The upper bounds on x.
+        options: The solver's settings.
+
+    Example:
+        >>> import gcp_jax as gcp
+        >>> print(gcp.solve_lcp([[2, 1], [1, 2]], [-2, 1]).x)
+        [1. 0.]
+    """
+    return _solve(intake.from_matrix(M, q, x0, lower, upper, options), options)
+
+
+def merit(
+    F: Callable[..., Any],
+    G: Callable[..., Any] | None,
+    x: Any,
+    args: Any = (),
+    *,
+    lower: Any = 0.0,
+    upper: Any = math.inf,
+) -> Array:
+    """Φ(x) = ½ Σ φ(F_i, G_i)², with φ(a, b) = √(a² + b²) - a - b, for use as a loss.
+
+    Φ is zero exactly at solutions and is continuously differentiable: its gradient is right and
+    finite at the kinks of φ too. The arguments are those of `solve`; G may be None for G(x) = x.
+
+    Example:
+        >>> import gcp_jax as gcp
+        >>> print(gcp.merit(lambda x: x + 1, None, 3.0))
+        2.0
+    """
+    check_callable("F", F, "merit(F, G, x, args)")
+    if G is not None:
+        check_callable("G", G, "merit(F, G, x, args)")
+    x, layout = intake.flatten_point(x, "x")
+    x = jnp.asarray(x)
+    flat_f = FlatFunction("F", F, args, layout)
+    flat_g = None if G is None else FlatFunction("G", G, args, layout)
+    f, g = flat_f(x), x if flat_g is None else flat_g(x)
+    g_layout = None if flat_g is None else flat_g.layout
+    check_layouts(layout, flat_f.layout, g_layout)
+    lower, upper = intake.flatten_bounds(lower, upper, g_layout or layout, x.dtype)
+    return reformulation.merit(reformulation.slacks_of(f, g, lower, upper))
+
+
+def _solve(problem: intake.Problem, options: Options) -> Solution:
+    model, data, *layouts = problem
+    return _compiled_solve(model, intake.static_part(options), tuple(layouts), data)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _compiled_solve(
+    model: Model, options: Options, layouts: tuple[Layout, ...], data: Data
+) -> Solution:
+    if model.size:
+        result = implicit.solve(model, options, data)
+    else:
+        with lane_arithmetic():
+            result = bookkeeping.without_variables(Task(model, data, options=options))
+    x, f, g = (layout.unflatten(flat) for layout, flat in zip(layouts, result[:3], strict=True))
+    return Solution(
+        x=x,
+        f=f,
+        g=g,
+        success=result.status == jnp.int32(Status.SUCCESS),
+        status=result.status,
+        residual=result.residual,
+        merit=result.merit,
+        iterations=result.iterations,
+        evaluations=result.evaluations,
+        history=result.history,
+    )

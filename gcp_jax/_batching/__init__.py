@@ -1,0 +1,1 @@
+"""Drives one instance, or many, through the stages."""

@@ -1,0 +1,24 @@
+"""Drives one instance through a list of stages."""
+
+from collections.abc import Sequence
+
+from jax import lax
+
+from gcp_jax._stages import bookkeeping
+from gcp_jax._stages.bookkeeping import Progress
+from gcp_jax._stages.stage import Stage, Task
+
+
+def run_stage(stage: Stage, task: Task, progress: Progress) -> Progress:
+    return lax.while_loop(
+        lambda carry: carry[0].is_active & carry[1].running,
+        lambda carry: stage.step(task, *carry),
+        (stage.init(task, progress), progress),
+    )[1]
+
+
+def run(stages: Sequence[Stage], task: Task) -> Progress:
+    progress = bookkeeping.init(task)
+    for stage in stages:
+        progress = run_stage(stage, task, progress)
+    return progress

@@ -1,0 +1,1 @@
+"""Checks, pytrees and closures become one flat problem."""

@@ -1,0 +1,217 @@
+"""The boundary: checks what the user passed and turns it into one flat problem."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gcp_jax import _pattern
+from gcp_jax._boundary.closures import Program, convert
+from gcp_jax._boundary.functions import FlatFunction, check_layouts
+from gcp_jax._boundary.model import Affine, Data, Model
+from gcp_jax._boundary.pytrees import (
+    Layout,
+    as_array,
+    as_arrays,
+    concatenate,
+    flatten_bound,
+    is_traced,
+    working_dtype,
+)
+from gcp_jax._linalg import colouring
+from gcp_jax._options import Options
+
+LARGEST_DENSE = 8000
+_DENSE_COPIES = 12  # about how many n by n arrays the trust-region step holds at once
+
+
+class Problem(NamedTuple):
+    model: Model
+    data: Data
+    x_layout: Layout
+    f_layout: Layout
+    g_layout: Layout
+
+
+def check_options(options: Any) -> None:
+    if not isinstance(options, Options):
+        raise TypeError(
+            f"options must be a gcp_jax.Options, not {type(options).__name__}. "
+            "Write options=gcp.Options(tol=1e-8), for example."
+        )
+
+
+def static_part(options: Options) -> Options:
+    """The options without those that `Data` carries, which must not cause a new compilation."""
+    if options.sparsity is None and options.preconditioner is None:
+        return options
+    return dataclasses.replace(options, sparsity=None, preconditioner=None)
+
+
+def flatten_point(x: Any, name: str) -> tuple[Any, Layout]:
+    if x is None or callable(x) and jax.tree_util.all_leaves([x]):
+        raise TypeError(
+            f"{name} must be a number, an array or a pytree of arrays, not {type(x).__name__}. "
+            "It comes after the functions; only gcp.solve takes a G."
+        )
+    arrays = as_arrays(x, name)
+    return concatenate(jax.tree.leaves(arrays), working_dtype(x, name)), Layout.of(arrays)
+
+
+def flatten_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
+    """Both bounds, checked where their values are known. No upper bound at all is None."""
+    with jax.ensure_compile_time_eval():
+        lower = flatten_bound(lower, "lower", layout, dtype)
+        upper = flatten_bound(upper, "upper", layout, dtype)
+    if not is_traced((lower, upper)):
+        low, high = np.broadcast_arrays(np.atleast_1d(lower), np.asarray(upper))
+        wrong = np.flatnonzero(~((low <= high) & (low < np.inf) & (high > -np.inf)))
+        if wrong.size and layout.size:
+            index = int(wrong[0])
+            raise ValueError(
+                f"lower = {low[index]} and upper = {high[index]} leave no room at index "
+                f"{layout.labels()[index] or 0}. Bounds need lower <= upper, without NaN; "
+                "write a missing one as lower=-inf or upper=inf."
+            )
+    has_upper = is_traced(upper) or bool(np.any(np.asarray(upper) != np.inf))
+    return lower, upper if has_upper else None
+
+
+def _check_dense_size(size: int, dtype: np.dtype, jacobian: str) -> None:
+    if jacobian == "dense" and size > LARGEST_DENSE:
+        gigabytes = size**2 * dtype.itemsize / 1e9
+        raise ValueError(
+            f"A dense problem with {size:,} variables needs about {_DENSE_COPIES * gigabytes:,.0f} "
+            f"GB of memory ({gigabytes:,.1f} GB a Jacobian); the limit is {LARGEST_DENSE:,} "
+            "variables. Use Options(jacobian='sparse') or Options(jacobian='matrix-free'). "
+            "If these are many small problems, solve them with jax.vmap."
+        )
+
+
+def _trace(
+    name: str, function: Callable, args: Any, layout: Layout, dtype: np.dtype
+) -> tuple[Program, tuple, Layout]:
+    flat = FlatFunction(name, function, args, layout)
+    program, constants = convert(flat, jax.ShapeDtypeStruct((layout.size,), dtype))
+    return program, constants, flat.layout
+
+
+def _with_preconditioner(problem: Problem, options: Options) -> Problem:
+    if options.preconditioner is None:
+        return problem
+    model, data = problem.model, problem.data
+    program, constants, layout = _trace(
+        "preconditioner", options.preconditioner, (), problem.f_layout, data.x0.dtype
+    )
+    if layout.size != model.size:
+        raise ValueError(f"preconditioner returned {layout}. Return {problem.x_layout}, like x.")
+    return problem._replace(
+        model=dataclasses.replace(model, preconditioner=program),
+        data=data._replace(preconditioner=constants),
+    )
+
+
+def _detect_pattern(model: Model, data: Data) -> _pattern.Pattern:
+    """Known index arrays, masks and matrices shape the pattern; other constants may be anything."""
+    constants = [*data.f, *data.g]
+    known = {
+        position: np.asarray(constant)
+        for position, constant in enumerate(constants)
+        if not is_traced(constant)
+        and (
+            jnp.issubdtype(constant.dtype, jnp.integer)
+            or constant.dtype == bool
+            or constant.shape == (model.size, model.size)
+        )
+    }
+    unknown = [position for position in range(len(constants)) if position not in known]
+    split = len(data.f)
+
+    def stacked(x: Array, *values: Array) -> Array:
+        merged = known | dict(zip(unknown, values, strict=True))
+        ordered = tuple(merged[position] for position in range(len(merged)))
+        f = model.f(x, ordered[:split])
+        return f if model.g is None else jnp.concatenate([f, model.g(x, ordered[split:])])
+
+    arguments = [data.x0, *(constants[position] for position in unknown)]
+    shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arguments)
+    key = model, tuple((position, array.tobytes()) for position, array in known.items())
+    return colouring.detect(colouring.Probe(key, stacked, shapes))
+
+
+def from_functions(
+    F: Callable, G: Callable | None, x0: Any, args: Any, lower: Any, upper: Any, options: Options
+) -> Problem:
+    check_options(options)
+    x0, x_layout = flatten_point(x0, "x0")
+    _check_dense_size(x_layout.size, x0.dtype, options.jacobian)
+    f, f_constants, f_layout = _trace("F", F, args, x_layout, x0.dtype)
+    g, g_constants, g_layout = (
+        (None, (), None) if G is None else _trace("G", G, args, x_layout, x0.dtype)
+    )
+    check_layouts(x_layout, f_layout, g_layout)
+    if g is not None and g.is_identity:
+        g, g_constants = None, ()
+    g_layout = g_layout or x_layout
+    model = Model(f, g, x_layout.size, options.jacobian)
+    data = Data(x0, *flatten_bounds(lower, upper, g_layout, x0.dtype), f_constants, g_constants)
+    if options.jacobian == "sparse" and model.size:
+        pattern = options.sparsity or _detect_pattern(model, data)
+        if pattern.size != model.size:
+            raise ValueError(
+                f"sparsity is {pattern.size} by {pattern.size}, but x has {model.size} entries. "
+                "Give one row and one column for each entry of the flattened x."
+            )
+        data = data._replace(colouring=colouring.colour(pattern))
+    return _with_preconditioner(Problem(model, data, x_layout, f_layout, g_layout), options)
+
+
+def _matrix_constants(M: Any, dtype: np.dtype, jacobian: str) -> tuple:
+    """The constants of `Affine`, short of q."""
+    rows: Any
+    columns: Any
+    if not _pattern.is_sparse(M):
+        if jacobian != "sparse":
+            return (M.astype(dtype),)
+        rows, columns = np.indices(M.shape).reshape(2, -1) if is_traced(M) else np.nonzero(M)
+        return rows.astype(np.int32), columns.astype(np.int32), M[rows, columns].astype(dtype)
+    rows, columns, entries = _pattern.coordinates(M)
+    entries = as_array(entries, "M").astype(dtype)
+    if isinstance(rows, Array):  # BCOO pads with positions past the end
+        stored = (rows < M.shape[0]) & (columns < M.shape[0])
+        rows, columns, entries = (jnp.where(stored, part, 0) for part in (rows, columns, entries))
+    return rows.astype(np.int32), columns.astype(np.int32), entries
+
+
+def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Options) -> Problem:
+    check_options(options)
+    if callable(M):
+        raise TypeError("M must be a matrix, not a function. Use gcp.solve_ncp for a function.")
+    is_sparse = _pattern.is_sparse(M)
+    typed = (np.zeros((), M.dtype) if is_sparse else M, q) if x0 is None else x0
+    M, q = M if is_sparse else as_array(M, "M"), as_array(q, "q")
+    dtype = working_dtype(typed, "M or q" if x0 is None else "x0")
+    if len(M.shape) != 2 or M.shape[0] != M.shape[1]:
+        raise ValueError(
+            f"M must be a square matrix, but it has shape {M.shape}. Give one row for each "
+            "variable, and use jax.vmap(gcp.solve_lcp) for a batch."
+        )
+    size = M.shape[0]
+    jacobian = "sparse" if is_sparse and options.jacobian == "dense" else options.jacobian
+    _check_dense_size(size, dtype, jacobian)
+    x0 = np.zeros(size) if x0 is None else as_array(x0, "x0")
+    for name, vector in (("q", q), ("x0", x0)):
+        if vector.shape != (size,):
+            raise ValueError(
+                f"{name} has shape {vector.shape}, but M is {size} by {size}. "
+                f"Give a vector of shape ({size},), and use jax.vmap for a batch."
+            )
+    layout = Layout.of(q)
+    constants = (*_matrix_constants(M, dtype, jacobian), q.astype(dtype))
+    model = Model(Affine(is_sparse or jacobian == "sparse"), None, size, jacobian)
+    data = Data(x0.astype(dtype), *flatten_bounds(lower, upper, layout, dtype), constants, ())
+    return _with_preconditioner(Problem(model, data, layout, layout, layout), options)

@@ -1,0 +1,171 @@
+"""One flat problem as the iteration sees it: values, Jacobians and bounds, for one lane or many."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._boundary.closures import Program
+from gcp_jax._linalg.colouring import Colouring
+from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.lanes import all_finite
+from gcp_jax._linalg.matrix import Jacobians, Matrix
+from gcp_jax._linalg.matrix_free import MatrixFree
+from gcp_jax._linalg.sparse import Sparse
+from gcp_jax._method.problem import Point
+from gcp_jax._method.reformulation import Slacks, slacks_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Affine:
+    """F = Mx + q. Its constants are (M, q), or (rows, columns, entries, q) for a sparse M."""
+
+    is_sparse: bool
+
+    def matrix(self, constants: tuple) -> Matrix:
+        if self.is_sparse:
+            rows, columns, entries, q = constants
+            return Sparse(rows, columns, entries, len(q))
+        return Dense(constants[0])
+
+    def __call__(self, x: Array, constants: tuple) -> Array:
+        return self.matrix(constants) @ x + constants[-1]
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """The static half of a problem, on which compiled programs are keyed."""
+
+    f: Program | Affine
+    g: Program | None  # None for G(x) = x
+    size: int
+    jacobian: str
+    preconditioner: Program | None = None
+
+
+class Data(NamedTuple):
+    """The arrays of a problem."""
+
+    x0: Any
+    lower: Any  # a scalar or a vector
+    upper: Any  # likewise, or None if it is known to be infinite everywhere
+    f: tuple  # the constants of `Model.f`
+    g: tuple
+    colouring: Colouring | None = None
+    preconditioner: tuple = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Instances:
+    """One instance, or `lanes` of them: then the arrays with axis 0 in `axes` differ by lane."""
+
+    model: Model
+    data: Data
+    axes: Any = None
+    lanes: int | None = None
+
+    def _lanes_last(self, array: Array, axis: int | None) -> Array:
+        if self.lanes is None:
+            return array
+        return array[..., None] if axis is None else jnp.moveaxis(array, 0, -1)
+
+    def _axes(self, field: str) -> Any:
+        return None if self.axes is None else getattr(self.axes, field)
+
+    def _vector(self, field: str) -> Array:
+        array = self._lanes_last(getattr(self.data, field), self._axes(field))
+        lanes = () if self.lanes is None else (self.lanes,)
+        return jnp.broadcast_to(array, (self.model.size, *lanes))
+
+    @property
+    def x0(self) -> Array:
+        return self._vector("x0")
+
+    @property
+    def lower(self) -> Array:
+        return self._vector("lower")
+
+    @property
+    def upper(self) -> Array:
+        return jnp.full_like(self.x0, jnp.inf) if self.data.upper is None else self._vector("upper")
+
+    @property
+    def g_is_x(self) -> bool:
+        return self.model.g is None
+
+    def slacks(self, f: Array, g: Array) -> Slacks:
+        return slacks_of(f, g, self.lower, None if self.data.upper is None else self.upper)
+
+    def _apply(self, function: Callable[[Array, tuple], Any], x: Array, field: str) -> Any:
+        if self.lanes is not None:
+            function = jax.vmap(function, in_axes=(-1, self._axes(field)), out_axes=-1)
+        return function(x, getattr(self.data, field))
+
+    def _affine_constants(self) -> tuple:
+        axes = self._axes("f") or (None,) * len(self.data.f)
+        return tuple(map(self._lanes_last, self.data.f, axes))
+
+    def _differentiate(self, field: str, x: Array) -> tuple[Array, Array | None]:
+        """The value of F or G, and the stored entries of its Jacobian."""
+        function, colouring = getattr(self.model, field), self.data.colouring
+        if function is None:
+            return x, None
+        if isinstance(function, Affine):
+            return function(x, self._affine_constants()), None
+        if self.model.jacobian == "matrix-free":
+            return self._apply(function, x, field), None
+
+        def dense(x: Array, constants: tuple) -> tuple[Array, Array]:
+            entries, value = jax.jacfwd(lambda x: (function(x, constants),) * 2, has_aux=True)(x)
+            return value, entries
+
+        def coloured(x: Array, constants: tuple) -> tuple[Array, Array]:
+            assert colouring is not None
+            value, products = jax.vmap(
+                lambda seed: jax.jvp(lambda x: function(x, constants), (x,), (seed,)),
+                out_axes=(None, 0),
+            )(colouring.seeds.astype(x.dtype))
+            return value, products.ravel()
+
+        return self._apply(dense if colouring is None else coloured, x, field)
+
+    def linearize(self, x: Array) -> Point:
+        (f, f_entries), (g, g_entries) = self._differentiate("f", x), self._differentiate("g", x)
+        if f_entries is not None:
+            # A row of F that a bound makes irrelevant may have an infinite slope, like √x at 0.
+            idle = jnp.where(f > 0, g <= self.lower, g >= self.upper)
+            colouring = self.data.colouring
+            idle = idle[:, None] if colouring is None else idle[colouring.rows]
+            f_entries = jnp.where(idle & ~jnp.isfinite(f_entries), 0, f_entries)
+        return Point(x, f, g, f_entries, g_entries)
+
+    def linearize_g(self, x: Array) -> tuple[Array, Matrix]:
+        g, entries = self._differentiate("g", x)
+        return g, self._matrix("g", x, entries)
+
+    def _matrix(self, field: str, x: Array, entries: Array | None) -> Matrix:
+        function, colouring = getattr(self.model, field), self.data.colouring
+        if self.model.jacobian == "matrix-free":
+            product = jax.linearize(lambda x: self._apply(function, x, field), x)[1]
+            return MatrixFree.of(product, x, self._preconditioner() if field == "f" else None)
+        if entries is None:
+            return function.matrix(self._affine_constants())
+        if colouring is None:
+            return Dense(entries)
+        return Sparse(colouring.rows, colouring.columns, entries, len(x), is_striped=True)
+
+    def _preconditioner(self) -> Callable[[Array], Array] | None:
+        program = self.model.preconditioner
+        return None if program is None else lambda v: program(v, self.data.preconditioner)
+
+    def jacobians(self, point: Point) -> Jacobians:
+        of_g = None if self.g_is_x else self._matrix("g", point.x, point.g_entries)
+        return Jacobians(self._matrix("f", point.x, point.f_entries), of_g)
+
+    def is_smooth_at(self, point: Point) -> Array:
+        """Whether F, G and their Jacobians are finite."""
+        f_norms, g_norms = self.jacobians(point).row_norms()
+        return all_finite(jnp.abs(point.f) + jnp.abs(point.g) + f_norms + g_norms)

@@ -1,0 +1,1 @@
+"""The Jacobian as an operator, its three kinds and their solvers."""

@@ -1,0 +1,119 @@
+"""Dense linear solves, chosen by size and platform. Arrays follow the convention of `_lanes`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gcp_jax._linalg import elimination
+from gcp_jax._linalg.elimination import augmented
+from gcp_jax._linalg.lanes import epsilon, positive_or_one, select, total
+
+# Up to this size, elimination written across the lanes beats a library call for each of them.
+LARGEST_ELIMINATED = 14
+
+
+def each_lane(function: Callable[..., Any], needed: Array, *operands: Array) -> Any:
+    """Applies a function of one instance, which may call LAPACK, to the lanes that need it.
+
+    The CPU goes lane by lane. jaxlib spreads a batched LAPACK call over the thread pool that the
+    call itself runs on, so two of them at once can wait for each other for ever.
+    """
+    if needed.ndim == 0:
+        return function(*operands)
+    operands = tuple(jnp.broadcast_to(a, a.shape[:-1] + needed.shape) for a in operands)
+    together = jax.vmap(function, in_axes=-1, out_axes=-1)
+
+    def in_turn(*operands: Array) -> Any:
+        queue = jnp.argsort(~needed)
+
+        def visit(turn: Array, results: Any) -> Any:
+            lane = queue[turn]
+            result = function(
+                *(lax.dynamic_index_in_dim(a, lane, a.ndim - 1, False) for a in operands)
+            )
+            return jax.tree.map(
+                lambda old, new: lax.dynamic_update_index_in_dim(old, new, lane, old.ndim - 1),
+                results,
+                result,
+            )
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(together, *operands))
+        return lax.fori_loop(0, jnp.sum(needed), visit, blank)
+
+    return lax.platform_dependent(*operands, cpu=in_turn, default=together)
+
+
+def _back_substitute(factor: Array) -> Array:
+    """Solves Ux = c for the upper triangle of `factor` = [U c]."""
+    size = factor.shape[1] - 1
+    return lax.linalg.triangular_solve(factor[:size, :size], factor[:size, size:], left_side=True)[
+        :, 0
+    ]
+
+
+def _factorize(table: Array) -> tuple[Array, Array]:
+    # With b as a last column, the factorization does the forward substitution too.
+    factor = lax.linalg.lu(table)[0]
+    return _back_substitute(factor), jnp.min(jnp.abs(jnp.diagonal(factor)))
+
+
+def solve_with_pivots(a: Array, b: Array, needed: Array) -> tuple[Array, Array]:
+    """A⁻¹b, and the size of the smallest pivot."""
+    if len(b) <= LARGEST_ELIMINATED:
+        return elimination.with_pivots(a, b)
+    return each_lane(_factorize, needed, augmented(a, b))
+
+
+def solve(a: Array, b: Array, needed: Array, *, pivot: bool = True) -> Array:
+    if not pivot and len(b) <= LARGEST_ELIMINATED:
+        return elimination.in_order(a, b)[0]
+    return solve_with_pivots(a, b, needed)[0]
+
+
+def pseudo_solve(a: Array, b: Array, needed: Array) -> Array:
+    """A⁻¹b, or A⁺b where A is singular after its rows and columns are scaled."""
+    rows = 1 / positive_or_one(total(jnp.abs(a), axis=1))
+    columns = 1 / positive_or_one(total(rows[:, None] * jnp.abs(a), axis=0))
+    x, least_pivot = solve_with_pivots(rows[:, None] * a * columns, rows * b, needed)
+    x, cutoff = columns * x, epsilon(b) ** 0.8  # pivots only hint at the rank; the SVD decides
+    singular = needed & ~(least_pivot > cutoff)
+
+    def by_svd(a: Array, b: Array) -> Array:
+        return jnp.matmul(jnp.linalg.pinv(a, rtol=len(b) * epsilon(b)), b, precision="highest")
+
+    return lax.cond(
+        jnp.any(singular), lambda: select(singular, each_lane(by_svd, singular, a, b), x), lambda: x
+    )
+
+
+def damped_least_squares(a: Array, b: Array, damping: float, needed: Array) -> Array:
+    """Minimizes ‖Ax - b‖² + damping²‖x‖² by orthogonalization: AᵀA would square the condition."""
+    size = len(b)
+    ridge = damping * jnp.eye(size, size + 1, dtype=b.dtype)
+    ridge = jnp.broadcast_to(ridge[(...,) + (None,) * (b.ndim - 1)], ridge.shape + b.shape[1:])
+    table = jnp.concatenate([augmented(a, b), ridge])
+    if size > LARGEST_ELIMINATED:
+        return each_lane(lambda t: _back_substitute(jnp.linalg.qr(t, mode="r")), needed, table)
+
+    def project_out(k: Array, table: Array) -> Array:
+        column = lax.dynamic_index_in_dim(table, k, 1)
+        overlap = total(column * table, axis=0)
+        return table - column * (overlap / lax.dynamic_index_in_dim(overlap, k, 0, False))
+
+    # Modified Gram-Schmidt leaves [b - Ax, -damping x] in the last column.
+    return lax.fori_loop(0, size, project_out, table)[size:, size] / -damping
+
+
+def divide_right(a: Array, b: Array, needed: Array) -> tuple[Array, Array]:
+    """AB⁻¹, and whether B is far enough from singular to trust it."""
+
+    def divide(a: Array, b: Array) -> tuple[Array, Array]:
+        rows = 1 / jnp.max(jnp.abs(b), axis=1)
+        factor = jax.scipy.linalg.lu_factor((rows[:, None] * b).T)
+        regular = jnp.min(jnp.abs(jnp.diagonal(factor[0]))) > epsilon(b) ** (2 / 3)
+        return jax.scipy.linalg.lu_solve(factor, a.T).T * rows, regular
+
+    return each_lane(divide, needed, a, b)

@@ -1,0 +1,76 @@
+"""All that the iteration asks of a Jacobian, whether it is dense, sparse or never formed."""
+
+from typing import NamedTuple, Protocol, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gcp_jax._linalg.lanes import positive_or_one
+
+
+class Matrix(Protocol):
+    """A square matrix.
+
+    In the solves, lanes that are not `needed` may return anything. `held` is a hint that those
+    rows, or else those columns, are the identity's.
+    """
+
+    def __matmul__(self, vector: Array) -> Array: ...
+
+    def __add__(self, other: Self) -> Self: ...
+
+    @property
+    def T(self) -> Self: ...
+
+    def plus_diagonal(self, diagonal: Array) -> Self: ...
+
+    def scale_rows(self, factors: Array) -> Self: ...
+
+    def scale_columns(self, factors: Array) -> Self: ...
+
+    def row_norms(self) -> Array:
+        """The Euclidean norms of the rows, or an estimate of them."""
+
+    def solve(
+        self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
+    ) -> Array:
+        """A⁻¹b; for a singular A, anything. `pivot=False` accepts that risk for a regular A too."""
+
+    def least_squares(self, b: Array, free: Array, needed: Array) -> Array:
+        """The s that minimizes ‖As - b‖ among those that are zero outside `free`, at any rank."""
+
+    def pseudo_solve(self, b: Array, needed: Array, held: Array | None = None) -> Array:
+        """A⁻¹b; for a singular A, the least-squares answer of least norm."""
+
+
+class Jacobians(NamedTuple):
+    """∇Fᵀ and ∇Gᵀ in the paper's notation. `g` is None for the identity."""
+
+    f: Matrix
+    g: Matrix | None
+
+    def combine(self, of_f: Array, of_g: Array) -> Matrix:
+        """diag(of_f) ∇Fᵀ + diag(of_g) ∇Gᵀ, the form (2.3)."""
+        scaled = self.f.scale_rows(of_f)
+        return scaled.plus_diagonal(of_g) if self.g is None else scaled + self.g.scale_rows(of_g)
+
+    def along(self, direction: Array) -> tuple[Array, Array]:
+        return self.f @ direction, direction if self.g is None else self.g @ direction
+
+    def row_norms(self) -> tuple[Array, Array]:
+        of_f = self.f.row_norms()
+        return of_f, jnp.ones_like(of_f) if self.g is None else self.g.row_norms()
+
+
+def equilibrate(matrix: Matrix, like: Array, passes: int = 3) -> tuple[Array, Array]:
+    """Row and column factors that bring all norms near 1, by Ruiz's iteration."""
+
+    def balance(_: int, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = factors
+        scaled = matrix.scale_rows(rows).scale_columns(columns)
+        return (
+            rows * lax.rsqrt(positive_or_one(scaled.row_norms())),
+            columns * lax.rsqrt(positive_or_one(scaled.T.row_norms())),
+        )
+
+    return lax.fori_loop(0, passes, balance, (jnp.ones_like(like), jnp.ones_like(like)))

@@ -1,0 +1,141 @@
+"""A `Matrix` known only by its products, for one instance at a time, with Krylov solves."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import bicgstab, gmres
+
+from gcp_jax._linalg.lanes import dot, epsilon, irregular, positive_or_one
+
+Linear = Callable[[Array], Array]
+_RESTART = 40
+
+
+def _transposed(function: Linear, like: Array) -> Linear:
+    return lambda vector: jax.vjp(function, jnp.zeros_like(like))[1](vector)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class MatrixFree:
+    """diag(rows) J diag(columns) + diag(diagonal), which keeps J's preconditioner usable."""
+
+    product: Linear  # v -> Jv
+    inverse: Linear | None  # v -> about J⁻¹v
+    rows: Array
+    columns: Array
+    diagonal: Array
+
+    @classmethod
+    def of(cls, product: Linear, like: Array, inverse: Linear | None = None) -> "MatrixFree":
+        return cls(product, inverse, jnp.ones_like(like), jnp.ones_like(like), jnp.zeros_like(like))
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.rows * self.product(self.columns * vector) + self.diagonal * vector
+
+    def __add__(self, other: "MatrixFree") -> "MatrixFree":
+        # For preconditioning, the second term counts as a diagonal of its rows' sizes.
+        def product(vector: Array) -> Array:
+            return self @ vector + other @ vector
+
+        stand_in = self.plus_diagonal(other.rows * other.columns + other.diagonal)
+        inverse = None if self.inverse is None else stand_in._preconditioner()
+        return MatrixFree.of(product, self.rows, inverse)
+
+    @property
+    def T(self) -> "MatrixFree":
+        inverse = None if self.inverse is None else _transposed(self.inverse, self.rows)
+        product = _transposed(self.product, self.rows)
+        return MatrixFree(product, inverse, self.columns, self.rows, self.diagonal)
+
+    def plus_diagonal(self, diagonal: Array) -> "MatrixFree":
+        return dataclasses.replace(self, diagonal=self.diagonal + diagonal)
+
+    def scale_rows(self, factors: Array) -> "MatrixFree":
+        return dataclasses.replace(self, rows=factors * self.rows, diagonal=factors * self.diagonal)
+
+    def scale_columns(self, factors: Array) -> "MatrixFree":
+        return dataclasses.replace(
+            self, columns=factors * self.columns, diagonal=factors * self.diagonal
+        )
+
+    def _typical_row_norm(self) -> Array:
+        """The root mean square of J's row norms, from one product with random signs."""
+        signs = jnp.sign(irregular(self.rows) - 0.75)
+        return jnp.sqrt(jnp.mean(self.product(self.columns * signs) ** 2))
+
+    def row_norms(self) -> Array:
+        return jnp.hypot(self.rows * self._typical_row_norm(), self.diagonal)
+
+    def _preconditioner(self) -> Linear:
+        """J's own in the rows where J outweighs the diagonal, and a row scaling elsewhere."""
+        weight = self.rows * self._typical_row_norm()
+        coupled = jnp.abs(weight) > jnp.abs(self.diagonal)
+        scale = weight + self.diagonal
+        scale = jnp.where(scale == 0, 1, scale)
+        inverse = self.inverse
+        if inverse is None:
+            return lambda vector: vector / scale
+
+        def apply(vector: Array) -> Array:
+            inner = inverse(jnp.where(coupled, vector, 0) / jnp.where(coupled, self.rows, 1))
+            return jnp.where(coupled, inner / jnp.where(coupled, self.columns, 1), vector / scale)
+
+        return apply
+
+    def _step_limit(self) -> int:
+        return 100 + 20 * round(len(self.rows) ** 0.5)
+
+    def _misses(self, x: Array, b: Array) -> Array:
+        left = b - self @ x
+        return ~(dot(left, left) <= epsilon(b) ** 0.8 * dot(b, b))
+
+    def solve(
+        self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
+    ) -> Array:
+        """BiCGSTAB, and GMRES if that breaks down."""
+        unit = positive_or_one(jnp.linalg.norm(b))
+        b, tol, precondition = b / unit, epsilon(b) ** 0.75, self._preconditioner()
+
+        def system(vector: Array) -> Array:
+            return self @ precondition(vector)
+
+        def by_gmres() -> Array:
+            restarts = self._step_limit() // _RESTART
+            y = gmres(
+                system, b, tol=tol, restart=_RESTART, maxiter=restarts, solve_method="incremental"
+            )[0]
+            return precondition(y)
+
+        x = precondition(bicgstab(system, b, tol=tol, maxiter=self._step_limit())[0])
+        return unit * lax.cond(self._misses(x, b), by_gmres, lambda: x)
+
+    def least_squares(self, b: Array, free: Array, needed: Array) -> Array:
+        """CGLS from zero, which tends to the answer of least norm and improves at every step."""
+        face = self.scale_columns(free.astype(b.dtype))
+        transposed = face.T
+        slope = transposed @ b
+        enough = epsilon(b) ** 1.5 * dot(slope, slope)
+
+        def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, x, left, direction, steepness = carry
+            image = face @ direction
+            length = steepness / positive_or_one(dot(image, image))
+            left = left - length * image
+            slope = transposed @ left
+            next_direction = slope + dot(slope, slope) / steepness * direction
+            return count + 1, x + length * direction, left, next_direction, dot(slope, slope)
+
+        start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(b), b, slope, dot(slope, slope)
+        return lax.while_loop(
+            lambda carry: (carry[0] < self._step_limit()) & (carry[-1] > enough), improve, start
+        )[1]
+
+    def pseudo_solve(self, b: Array, needed: Array, held: Array | None = None) -> Array:
+        x = self.solve(b, needed)
+        everywhere = jnp.ones(b.shape, bool)
+        return lax.cond(
+            self._misses(x, b), lambda: self.least_squares(b, everywhere, needed), lambda: x
+        )

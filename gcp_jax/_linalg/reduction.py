@@ -1,0 +1,63 @@
+"""A shortcut for dense systems in which bounds hold many variables: solve for the others alone."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._linalg import dense_solves, elimination
+from gcp_jax._linalg.lanes import epsilon, indices, max_norm, positive_or_one, total, where_needed
+
+_FREE_SHARE = 2 / 3  # shapes are static; this one needs 30% of the whole system's arithmetic
+_LARGEST_IN_ORDER = 32  # without pivoting, elimination beats a library call up to this size
+
+
+def _take(array: Array, positions: Array, axis: int) -> Array:
+    return jnp.take_along_axis(array, positions, axis, mode="clip")
+
+
+def _solve_for_free(
+    a: Array, b: Array, held: Array, size: int, needed: Array
+) -> tuple[Array, Array]:
+    """A⁻¹b if at most `size` variables are free, and whether it is accurate and A regular."""
+    index = indices(b)
+    free_so_far = total(((index <= index[:, None]) & ~held).astype(jnp.int32), axis=1)
+    free = total((free_so_far <= index[:size, None]).astype(jnp.int32), axis=1)
+    is_real = free < len(b)  # the rest is padded with the identity
+    part = _take(_take(a, free[:, None], 0), free[None], 1)
+    part = jnp.where(is_real[:, None] & is_real, part, index[:size, None] == index[:size])
+    scale = 1 / positive_or_one(total(jnp.abs(part), axis=1))
+
+    known = jnp.where(held, b, 0)
+    right_side = jnp.where(held, 0, b - total(a * known, axis=1))
+    system = scale[:, None] * part, scale * _take(right_side, free, 0)
+    if size <= _LARGEST_IN_ORDER:
+        solution, least_pivot = elimination.in_order(*system)
+    else:
+        solution, least_pivot = dense_solves.solve_with_pivots(*system, needed)
+
+    x = jnp.where(held, known, _take(solution, free_so_far - 1, 0))
+    left = b - total(a * x, axis=1)
+    error = max_norm(jnp.where(held, 0, left))
+    is_good = (error <= 256 * epsilon(b) * max_norm(right_side)) & (least_pivot > epsilon(b) ** 0.5)
+    return jnp.where(held, x + left, x), is_good
+
+
+def solve(
+    a: Array, b: Array, held: Array | None, needed: Array, in_full: Callable[[Array], Array]
+) -> Array:
+    """A⁻¹b, where the `held` rows, or else the `held` columns, are those of the identity.
+
+    `in_full(lanes)` answers for the lanes where the shortcut does not.
+    """
+    if held is None or len(b) <= dense_solves.LARGEST_ELIMINATED:
+        return in_full(needed)
+    size = round(_FREE_SHARE * len(b))
+    fits = needed & (total((~held).astype(jnp.int32), axis=0) <= size)
+    x, is_good = where_needed(
+        fits,
+        lambda: _solve_for_free(a, b, held, size, fits),
+        (jnp.zeros_like(b), jnp.zeros_like(fits)),
+    )
+    remaining = needed & ~is_good
+    return where_needed(remaining, lambda: in_full(remaining), x)

@@ -1,0 +1,1 @@
+"""The default's strategy: its stages and their order."""

@@ -1,0 +1,12 @@
+"""The order of the stages. The last one runs until it has a status for the instance."""
+
+from gcp_jax._boundary.model import Model
+from gcp_jax._options import Options
+from gcp_jax._stages import active_set, search
+from gcp_jax._stages.stage import Stage
+
+STAGES: tuple[Stage, ...] = (active_set, search)
+
+
+def stages_for(model: Model, options: Options) -> list[Stage]:
+    return [stage for stage in STAGES if stage.applies(model, options)]

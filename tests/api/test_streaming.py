@@ -1,0 +1,91 @@
+import os
+import socket
+
+import jax
+import numpy as np
+import pytest
+
+import gcp_jax as gcp
+from gcp_jax._api.streaming import _chunk_solver, _trace
+from tests.helpers import close, counting_compilations, output_of, start_python
+
+
+def solve_one(target, more):
+    return gcp.solve_ncp(lambda x: more["slope"] * x - target, np.zeros(2))
+
+
+def test_streams_a_memory_map_with_one_compilation(tmp_path, capsys):
+    targets = np.random.default_rng(0).normal(size=(103, 2))
+    np.save(tmp_path / "targets.npy", targets)
+    mapped, more = np.load(tmp_path / "targets.npy", mmap_mode="r"), {"slope": [2.0] * 103}
+    with counting_compilations() as compilations:
+        sols = gcp.solve_batch(solve_one, mapped, more, chunk_size=25, progress=True)
+    assert len(compilations) == 1
+    assert isinstance(sols.x, np.ndarray)
+    close(sols.x, np.maximum(targets / 2, 0))
+    assert "103/103" in capsys.readouterr().err
+
+
+def test_a_second_call_neither_compiles_nor_goes_stale():
+    more = {"slope": 1.0}
+
+    def solve(target):
+        return solve_one(target, more)
+
+    gcp.solve_batch(solve, np.ones((3, 2)))
+    more["slope"] = 4.0
+    with counting_compilations() as compilations:
+        close(gcp.solve_batch(solve, np.ones((3, 2))).x, 0.25)
+    assert not compilations
+
+
+@pytest.mark.parametrize("count", [0, 3])
+def test_short_batches(count):
+    sols = gcp.solve_batch(solve_one, np.ones((count, 2)), {"slope": np.ones(count)}, chunk_size=8)
+    close(sols.x, np.ones((count, 2)))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: gcp.solve_batch(solve_one, np.ones(2), np.ones(3)), "same length"),
+        (lambda: gcp.solve_batch(solve_one), "needs inputs"),
+        (lambda: gcp.solve_batch(solve_one, np.ones(2), chunk_size=0), "chunk_size"),
+        (lambda: gcp.solve_batch(solve_one, np.ones(2), mesh=jax.devices()), "Mesh"),
+        (lambda: gcp.solve_batch(lambda a: a, np.ones(2)), "whole Solution"),
+        (lambda: jax.jit(lambda a: gcp.solve_batch(solve_one, a))(np.ones(2)), "jax.vmap"),
+    ],
+)
+def test_misuse(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()
+
+
+def test_devices_do_not_communicate():
+    leaves, treedef = jax.tree.flatten((np.ones((4, 2)), {"slope": np.ones(4)}))
+    program, constants, _ = _trace(solve_one, treedef, leaves)
+    solver = _chunk_solver(program, jax.sharding.Mesh(jax.devices(), "batch"))
+    text = solver.lower(leaves, constants).as_text()
+    assert not any(
+        name in text for name in ("all_reduce", "all_gather", "collective", "all_to_all")
+    )
+
+
+def on_devices(*arguments):
+    return start_python("-m", "tests.on_devices", *arguments, xla_flags=os.environ["XLA_FLAGS"])
+
+
+def test_two_devices():
+    assert "the answers agree" in output_of(on_devices())
+
+
+def test_two_processes_over_loopback():
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        port = unused.getsockname()[1]
+    processes = [on_devices(port, rank) for rank in range(2)]
+    try:
+        assert all("the answers agree" in output_of(process) for process in processes)
+    finally:
+        for process in processes:
+            process.kill()

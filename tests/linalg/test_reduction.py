@@ -1,0 +1,35 @@
+"""The shortcut for held variables gives what a solve of the whole system gives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.lanes import lane_arithmetic
+
+
+def systems(size):
+    """Most, few and all rows held; a zero and a tiny first pivot; a singular matrix."""
+    rng = np.random.default_rng(size)
+    a = rng.normal(size=(6, size, size)) + size**0.5 * 2 * np.eye(size)
+    held = rng.random((6, size)) < np.array([0.6, 0.1, 1, 0.6, 0.6, 0.6])[:, None]
+    held[3:, :2] = False
+    a[3, 0, 0], a[4, 0, 0], a[5, 1] = 0, 1e-7, a[5, 0]
+    return np.where(held[..., None], np.eye(size), a), rng.normal(size=(6, size)), held
+
+
+@pytest.mark.parametrize("size", [20, 60])
+@pytest.mark.parametrize("transposed", [False, True], ids=["rows", "columns"])
+def test_matches_numpy(transposed, size, dtype):
+    a, b, held = systems(size)
+    a, b = (a.mT if transposed else a).astype(dtype), b.astype(dtype)
+
+    @jax.jit
+    @lane_arithmetic()
+    def solve(a, b, held):
+        return Dense(a).pseudo_solve(b, jnp.ones(6, bool), held)
+
+    x = solve(*(np.moveaxis(array, 0, -1) for array in (a, b, held))).T
+    expected = (np.linalg.pinv(a.astype(float), rcond=1e-10) @ b[..., None])[..., 0]
+    np.testing.assert_allclose(x, expected, atol=1e4 * np.finfo(dtype).eps)

@@ -1,0 +1,39 @@
+"""Imports go one way between the folders."""
+
+import ast
+
+import pytest
+
+from tests.helpers import ROOT
+
+PACKAGE = ROOT / "gcp_jax"
+LAYERS = ["_api", "_diagnostics", "_autodiff", "_batching", "_stages", "_boundary", "_method"]
+LAYERS += ["_linalg"]
+RECORDS = ["_diagnosis", "_solution", "_options", "_pattern", "_extras"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "write imports in full"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def own_imports(path):
+    return {name.split(".")[1] for name in imports(path) if name.startswith("gcp_jax.")}
+
+
+@pytest.mark.parametrize("layer", LAYERS + RECORDS)
+def test_a_layer_imports_only_from_below(layer):
+    order = LAYERS + RECORDS
+    paths = [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    assert paths
+    for path in paths:
+        assert own_imports(path) <= set(order[order.index(layer) :]), path
+
+
+def test_every_folder_is_a_layer_and_the_top_is_small():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS, "problems"}
+    assert len(list(PACKAGE.glob("*.py"))) <= 10
