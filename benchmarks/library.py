@@ -1,7 +1,7 @@
 """Reads a folder of published problems, one NAME.json each, and checks them against `models`."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,6 +11,8 @@ from jax import Array
 
 import gcp_jax as gcp
 from benchmarks.models import MODELS
+
+LARGEST_DENSE = 1000
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,11 @@ class Published:
     def F(self, x: Array) -> Array:
         return MODELS[self.name](x, self.data)
 
+    def adapt(self, options: gcp.Options) -> gcp.Options:
+        return replace(options, jacobian="sparse") if self.size > LARGEST_DENSE else options
+
     def solve(self, x0: Array, options: gcp.Options) -> gcp.Solution:
+        options = self.adapt(options)
         return gcp.solve_mcp(self.F, x0, lower=self.lower, upper=self.upper, options=options)
 
     def scattered_starts(self, count: int, seed: int) -> np.ndarray:
@@ -45,12 +51,12 @@ def read_bounds(record: dict) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def load(folder: Path, max_size: int = 400) -> list[Published]:
+def load(folder: Path, max_size: int = 3000) -> list[Published]:
     """Every problem in `folder` up to `max_size`, after checking F at its probes."""
     problems = []
     for path in sorted(folder.glob("*.json")):
         record = json.loads(path.read_text())
-        if record["n"] > max_size:
+        if record["n"] > max_size or path.stem == "obstacle":  # which has its own benchmark
             continue
         if path.stem not in MODELS:
             print(f"skipped {path.stem}: benchmarks/models.py has no formula for it")

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from benchmarks.mpsge import economy
+from benchmarks.national_models import ers82mcp, gemmcp
+
 
 def _split(z: Array, *sizes: int) -> list[Array]:
     return jnp.split(z, np.cumsum(sizes))
@@ -216,12 +219,28 @@ def mr5mcp(z: Array, d: Data) -> Array:
     return jnp.concatenate([row.ravel() for row in rows])
 
 
+def cycle(x: Array, d: Data) -> Array:
+    return jnp.arctan(x - d.center)
+
+
+def traffic(z: Array, d: Data) -> Array:
+    arcs, nodes = len(d.tail), len(d.trips)
+    y, t, x, v = _split(z, arcs * nodes, nodes * nodes, arcs)
+    y, t = y.reshape(arcs, nodes), t.reshape(nodes, nodes)
+    outflow = jnp.zeros_like(t).at[d.tail].add(y).at[d.head].add(-y)
+    rows = [v[:, None] + t[d.head] - t[d.tail], outflow - d.trips, x - y.sum(1)]
+    rows.append(v - d.a - d.b * (x / d.capacity) ** 4)
+    return jnp.concatenate([row.ravel() for row in rows])
+
+
 MODELS: dict[str, Callable[[Array, Data], Array]] = {
     **{
         model.__name__: model
         for model in (bertsekas, billups, co2mge, colvdual, colvnlp, harkmcp, mr5mcp, nash)
-        + (oligomcp, powell, threemge, transmcp, two3mcp)
+        + (oligomcp, powell, threemge, transmcp, two3mcp, cycle, traffic, ers82mcp, gemmcp)
     },
+    **dict.fromkeys(["cafemge", "cammge", "dmcmge", "etamge", "finmge"], economy),
+    **dict.fromkeys(["nsmge", "sammge", "shovmge", "unstmge", "vonthmge"], economy),
     **dict.fromkeys(["explcp", "munson1"], affine),
     **dict.fromkeys(["josephy", "kojshin"], quadratic),
     **dict.fromkeys(

@@ -51,6 +51,8 @@ class Diagnosis:
         locally_unique: True if the solution is shown to be isolated.
         derivative_reliable: Whether the solution is a smooth function of the parameters here.
         advice: What to try next.
+        conflicts: For an affine F, rows that no point within the bounds gives their signs at once.
+        derivative_obstacle: Why derivatives here are one-sided, in doubt or NaN; or empty.
     """
 
     status: Status
@@ -68,6 +70,8 @@ class Diagnosis:
     locally_unique: bool | None
     derivative_reliable: bool | None
     advice: tuple[str, ...]
+    conflicts: tuple[str, ...] = ()
+    derivative_obstacle: str = ""
 
     def __repr__(self) -> str:
         lines = [f"{self.status.name}: {self.status.message}", f"Residual: {self.residual:.2e}"]
@@ -79,6 +83,7 @@ class Diagnosis:
             for c in self.worst
         ]
         findings = {
+            "Conflicting rows": self.conflicts,
             "Not finite": self.non_finite,
             "Zero rows": self.zero_rows,
             "Zero columns": self.zero_columns,

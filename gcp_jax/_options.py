@@ -7,6 +7,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any, Literal, Self
 
+import jax
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -18,6 +19,7 @@ _NONNEGATIVE = ("a finite number, 0 or more", lambda value: 0 <= value < math.in
 _FRACTION = ("a number strictly between 0 and 1", lambda value: 0 < value < 1)
 _REALS: dict[str, tuple[str, Callable[[float], bool]]] = {
     "tol": _POSITIVE,
+    "rtol": _NONNEGATIVE,
     "derivative_smoothing": _NONNEGATIVE,
     "initial_radius": ("a positive number", lambda value: value > 0),
     "min_radius": _NONNEGATIVE,
@@ -29,6 +31,7 @@ _REALS: dict[str, tuple[str, Callable[[float], bool]]] = {
     "penalty": ("a number from 0 up to, not including, 1", lambda value: 0 <= value < 1),
 }
 _LEAST_INTEGER = {"max_iterations": 0, "memory": 0, "qp_iterations": 0, "patience": 1}
+_SCHEDULED = {"tol", "rtol", "derivative_smoothing"}
 _MAY_BE_NONE = {"tol", "gradient_tol", "qp_iterations", "patience"}
 
 
@@ -36,10 +39,13 @@ _MAY_BE_NONE = {"tol", "gradient_tol", "qp_iterations", "patience"}
 class Options:
     """Settings of a solve. `Options()` is the robust default, `Options.paper()` the 1998 method.
 
-    Options are static: each distinct value compiles its own program.
+    `tol`, `rtol` and `derivative_smoothing` may be traced, and new values of them do not compile
+    again. The rest are static: each distinct value compiles its own program.
 
     Attributes:
         tol: The largest residual of a success. None is 1e-6 in float64 and 1e-4 in float32.
+        rtol: In the test for success, F_i counts as nearer to zero by `rtol` times the size of its
+            terms, Σ_j |∂F_i/∂x_j| |x_j|. For problems in large units.
         max_iterations: The limit on accepted steps.
         derivative_smoothing: μ. If positive, derivatives are those of the equations with
             F_i G_i = μ in place of F_i G_i = 0. The solution does not change.
@@ -62,12 +68,15 @@ class Options:
         qp_iterations: The limit on active-set iterations in subproblem (3.1). None solves it to
             the end.
         penalty: p in the penalized function (1 - p) φ(a, b) - p a₊b₊.
-        active_set_start: Begin with Newton steps on the min function, while they lower Φ.
+        active_set_start: Begin with Newton steps on the min function, while they lower Φ, and try
+            complementary pivoting on an affine problem.
+        interior: Try an interior-point method before the trust region.
         stay_inside: Cut the trust region to the bounds, and move off a start where F or its
             Jacobian is not finite.
-        scaling: Equilibrate the Jacobian in the first trust-region attempt.
+        scaling: Equilibrate the Jacobian in the first trust-region attempt, and go on from a point
+            that is within `tol` only because of its units.
         invert_g: For a general G, take that attempt's steps in the coordinates y = G(x).
-        proximal: Answer a stall with proximal rounds.
+        proximal: Answer a stall with proximal rounds, and damp the steps on a system of equations.
         patience: The number of trial steps without progress that make a stall. None is unlimited.
 
     Example:
@@ -76,9 +85,10 @@ class Options:
         1.0
     """
 
-    tol: float | None = None
+    tol: float | jax.Array | None = None
+    rtol: float | jax.Array = 0.0
     max_iterations: int = 500
-    derivative_smoothing: float = 0.0
+    derivative_smoothing: float | jax.Array = 0.0
     history: bool = False
     verbose: bool = False
     jacobian: Literal["dense", "sparse", "matrix-free"] = "dense"
@@ -97,6 +107,7 @@ class Options:
 
     penalty: float = 0.2
     active_set_start: bool = True
+    interior: bool = True
     stay_inside: bool = True
     scaling: bool = True
     invert_g: bool = True
@@ -124,6 +135,7 @@ class Options:
             "qp_iterations": None,
             "penalty": 0.0,
             "active_set_start": False,
+            "interior": False,
             "stay_inside": False,
             "scaling": False,
             "invert_g": False,
@@ -131,6 +143,16 @@ class Options:
             "patience": None,
         }
         return cls(**settings | changes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Options stored before `interior` existed take it from the preset that they are nearer."""
+        if "interior" not in state:
+            default, paper = (
+                sum(getattr(preset, name) == value for name, value in state.items())
+                for preset in (Options(), Options.paper())
+            )
+            state = state | {"interior": default >= paper}
+        vars(self).update(state)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -145,9 +167,7 @@ class Options:
                 raise ValueError(f"{name} has no effect here. Add jacobian={jacobian!r}.")
 
 
-def tolerance(options: Options, dtype: DTypeLike) -> float:
-    if options.tol is not None:
-        return options.tol
+def default_tolerance(dtype: DTypeLike) -> float:
     return 1e-6 if np.dtype(dtype) == np.float64 else 1e-4
 
 
@@ -158,6 +178,15 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
         return None
     if name == "sparsity":
         return Pattern.of(value)
+    if name in _SCHEDULED and isinstance(value, jax.Array | np.ndarray):
+        if value.shape or value.dtype.kind not in "iuf":
+            raise ValueError(
+                f"{name} must be one real number, not {value.dtype} of shape {value.shape}. "
+                "For a batch, make the Options inside the function that jax.vmap maps."
+            )
+        if isinstance(value, jax.core.Tracer):
+            return value
+        value = value.item()
     is_flag = isinstance(value, bool | np.bool_)
     if name in _REALS:
         wanted, holds = _REALS[name]
@@ -180,4 +209,5 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
         wanted = "True or False"
         if is_flag:
             return bool(value)
-    raise ValueError(f"{name} must be {wanted} (a Python value, not an array), not {value!r}.")
+    kind = "" if name in _SCHEDULED else " (a Python value, not an array)"
+    raise ValueError(f"{name} must be {wanted}{kind}, not {value!r}.")

@@ -30,6 +30,9 @@ class Pattern:
         stored = np.asarray(rows) < shape[0]  # BCOO pads with positions past the end
         return cls.at(np.asarray(rows)[stored], np.asarray(columns)[stored], shape[0])
 
+    def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.divmod(np.frombuffer(self.positions, np.int64), self.size)
+
 
 def is_sparse(matrix: Any) -> bool:
     return any(hasattr(matrix, name) for name in ("tocoo", "nse"))

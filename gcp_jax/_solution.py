@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 4
     INVALID_START = 5
     INVALID_BOUNDS = 6
+    INFEASIBLE = 7
 
     @property
     def message(self) -> str:
@@ -39,8 +40,8 @@ _MESSAGES = {
         "have no solution: check the signs of F and the bounds, or try another start."
     ),
     Status.PRECISION_LIMIT: (
-        "Rounding errors in F or G exceed the tolerance. Use float64 (jax_enable_x64 and a float64 "
-        "x0), loosen Options(tol=...), or scale F down."
+        "Rounding errors in F or G exceed the tolerance. Allow for large terms with "
+        "Options(rtol=...), loosen tol, or scale F down. If x is float32, float64 helps too."
     ),
     Status.INVALID_START: (
         "The start x0 is not finite, or F, G or a Jacobian is not finite at it and near it. "
@@ -48,6 +49,11 @@ _MESSAGES = {
     ),
     Status.INVALID_BOUNDS: (
         "A lower bound exceeds its upper bound, is +inf, or a bound is NaN. Correct the bounds."
+    ),
+    Status.INFEASIBLE: (
+        "There is no solution: a checked certificate shows that no point within the bounds gives F "
+        "the signs that it needs. gcp_jax.diagnose names the rows that conflict. If this is the "
+        "KKT system of a program, the program is infeasible or unbounded."
     ),
 }
 
@@ -61,12 +67,15 @@ class Phase(enum.IntEnum):
     SCALED_PROXIMAL = 3
     PLAIN = 4
     PLAIN_PROXIMAL = 5
+    INTERIOR = 6
+    PIVOTING = 7
+    DAMPED = 8
 
 
 class History(NamedTuple):
     """One entry for the start and one for each accepted step, padded with NaN (phase: -1).
 
-    The start and active-set steps have no trust region: their radius and ratio are NaN.
+    Outside the trust-region phases, the radius and ratio are NaN.
     """
 
     merit: Array
@@ -85,7 +94,7 @@ class Solution:
         x: The solution, or after a failure the point with the least merit. Structured like x0.
         f: F(x), structured as F returns it.
         g: G(x), structured as G returns it.
-        success: Whether f and g are finite and the residual is within the tolerance.
+        success: Whether f and g are finite and the residual is within `tol`, as widened by `rtol`.
         status: The value of a `Status`.
         residual: max |clip(f, g - upper, g - lower)|.
         merit: Φ(x), as `gcp_jax.merit` gives it.
@@ -152,3 +161,12 @@ def _holds_results(status: Any, *others: Any) -> bool:
         if isinstance(value, Array) and not value.is_fully_addressable:
             return False
     return status.dtype.kind == "i" and bool(np.isin(np.asarray(status), list(Status)).all())
+
+
+jax.export.register_namedtuple_serialization(History, serialized_name="gcp_jax.History")
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="gcp_jax.Solution",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: (),
+)

@@ -1,5 +1,6 @@
 """Calibration of a model's parameters to observed equilibria."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from tqdm import tqdm
 
 from gcp_jax._autodiff.masking import harmless
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     import optax
 
 
+_HALVINGS = 12
+
+
 class FitResult(NamedTuple):
     """What `fit` returns. The arrays have one entry for each step, taken before its update.
 
@@ -25,7 +29,7 @@ class FitResult(NamedTuple):
         params: The parameters after the last step.
         solutions: The batch of solutions at those parameters.
         losses: The mean loss over the solved instances; infinite if there were none.
-        failures: How many instances were not solved, and so left out.
+        failures: How many instances were left out.
         iterations: The solver's iterations, summed over the instances.
     """
 
@@ -61,8 +65,9 @@ def fit(
 ) -> FitResult:
     """Minimizes the mean of `loss(solve_one(params, x0, input), observation)` over a batch.
 
-    Every instance starts from its last solution. One that fails is left out of that step's loss,
-    is counted, and starts from `x0` next time.
+    Every instance starts from its last solution. One that fails, or has no derivative, is left out
+    of that step's loss and counted. A step that would make a solved instance fail is shortened, so
+    the loss cannot fall by losing instances.
 
     Args:
         solve_one: `solve_one(params, x0, input)` solves one instance from the start it is given.
@@ -92,45 +97,125 @@ def fit(
     optimizer = optax.with_extra_args_support(optimizer)
     params = jax.tree.map(_as_float, as_arrays(params, "params"))
     cold = jax.tree.map(_as_float, as_arrays(x0, "x0"))
-    solve_all = jax.vmap(solve_one, in_axes=(None, 0, 0))
+    trainer = _Trainer(solve_one, loss, optimizer, cold, warm_start)
+    update, has_gradient = jax.jit(trainer.update), jax.jit(trainer.has_gradient)
 
-    def loss_if_solved(solution: Solution, observation: Any) -> Array:
-        solved = solution.success
-        safe = jax.tree.map(lambda leaf: harmless(solved, leaf), (solution, observation))
-        return jnp.where(solved, loss(*safe), 0)
-
-    def next_start(solution: Solution) -> Any:
-        is_warm = solution.success & warm_start
-        return jax.tree.map(lambda x, first: jnp.where(is_warm, x, first), solution.x, cold)
-
-    @jax.jit
-    def update(params: Any, state: Any, starts: Any, inputs: Any, observed: Any) -> tuple:
-        def objective(params: Any) -> tuple[Array, Solution]:
-            solutions = solve_all(params, starts, inputs)
-            solved = jnp.sum(solutions.success)
-            total = jnp.sum(jax.vmap(loss_if_solved)(solutions, observed))
-            mean = total / jnp.maximum(solved, 1).astype(total.dtype)
-            return jnp.where(solved > 0, mean, jnp.inf), solutions
-
-        (value, solutions), grad = jax.value_and_grad(objective, has_aux=True)(params)
-        change, state = optimizer.update(
-            grad, state, params, value=value, grad=grad, value_fn=lambda p: objective(p)[0]
-        )
-        record = value, jnp.sum(~solutions.success), jnp.sum(solutions.iterations)
-        return optax.apply_updates(params, change), state, jax.vmap(next_start)(solutions), record
+    def visit(point: _Point) -> _Visit:
+        seen = update(point, None, inputs, observed)
+        if not seen.has_gradient:
+            seen = update(point, has_gradient(point, inputs, observed), inputs, observed)
+        return seen
 
     starts = jax.tree.map(lambda first: jnp.broadcast_to(first, (count, *first.shape)), cold)
     # Weak types in an optimizer's first state would cost a second compilation.
     state = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), optimizer.init(params))
-    records = []
+    seen, records = visit(_Point(params, state, starts)), []
     with tqdm(desc="fit", total=steps, disable=not progress) as bar:
         for _ in range(steps):
-            params, state, starts, record = update(params, state, starts, inputs, observed)
-            records.append(jax.device_get(record))
+            records.append(jax.device_get(seen.record))
+            seen = _advance(visit, seen)
             bar.set_postfix_str(f"loss {records[-1][0]:.3e}, {records[-1][1]} failed", False)
             bar.update()
-    solutions = jax.jit(solve_all)(params, starts, inputs)
-    return FitResult(params, solutions, *map(np.array, zip(*records, strict=True)))
+    return FitResult(seen.params, seen.solutions, *map(np.array, zip(*records, strict=True)))
+
+
+class _Point(NamedTuple):
+    params: Any
+    state: Any  # the optimizer's
+    starts: Any
+
+
+class _Visit(NamedTuple):
+    params: Any
+    solutions: Solution
+    record: tuple[Array, Array, Array]
+    has_gradient: Array
+    proposal: _Point
+
+
+def _advance(visit: Callable[[_Point], _Visit], last: _Visit) -> _Visit:
+    """Takes the proposed step, shortened until every instance that was solved still is."""
+    point, solved = last.proposal, np.asarray(last.solutions.success)
+    for _ in range(_HALVINGS):
+        seen = visit(point)
+        if np.asarray(seen.solutions.success)[solved].all():
+            return seen
+        point = point._replace(
+            params=jax.tree.map(lambda a, b: (a + b) / 2, last.params, point.params)
+        )
+    return visit(point._replace(params=last.params))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Trainer:
+    solve_one: Callable[[Any, Any, Any], Solution]
+    loss: Callable[[Solution, Any], Array]
+    optimizer: Any
+    cold: Any
+    warm_start: bool
+
+    def _instance(
+        self, params: Any, start: Any, input_: Any, observation: Any, counts: Array | None
+    ) -> tuple[Array, Solution]:
+        """The loss of one instance; zero, with no derivative, if it fails or does not count."""
+        if counts is not None:
+            params = jax.tree.map(lambda a: jnp.where(counts, a, lax.stop_gradient(a)), params)
+        solution = self.solve_one(params, start, input_)
+        counts = solution.success if counts is None else counts & solution.success
+        safe = jax.tree.map(lambda leaf: harmless(counts, leaf), (solution, observation))
+        return jnp.where(counts, self.loss(*safe), 0), solution
+
+    def has_gradient(self, point: _Point, inputs: Any, observed: Any) -> Array:
+        """For each instance, whether its own gradient is finite."""
+
+        def check(instance: tuple) -> Array:
+            return _is_finite(
+                jax.grad(self._instance, has_aux=True)(point.params, *instance, None)[0]
+            )
+
+        return lax.map(check, (point.starts, inputs, observed))
+
+    def update(self, point: _Point, usable: Array | None, inputs: Any, observed: Any) -> _Visit:
+        def evaluate(params: Any) -> tuple[Array, Solution]:
+            every = jax.vmap(self._instance, in_axes=(None, 0, 0, 0, 0))
+            return every(params, point.starts, inputs, observed, usable)
+
+        def objective(params: Any) -> tuple[Array, tuple[Solution, Array]]:
+            losses, solutions = evaluate(params)
+            counted = solutions.success if usable is None else solutions.success & usable
+            return _mean(losses, counted), (solutions, counted)
+
+        (value, (solutions, counted)), grad = jax.value_and_grad(objective, has_aux=True)(
+            point.params
+        )
+
+        def along_line(params: Any) -> Array:
+            """A line search compares the same instances, and may not lose one."""
+            losses, trial = evaluate(params)
+            return jnp.where(jnp.any(counted & ~trial.success), jnp.inf, _mean(losses, counted))
+
+        change, state = self.optimizer.update(
+            grad, point.state, point.params, value=value, grad=grad, value_fn=along_line
+        )
+        params = jax.tree.map(lambda a, step: (a + step).astype(a.dtype), point.params, change)
+        proposal = _Point(params, state, jax.vmap(self._next_start)(solutions))
+        record = value, jnp.sum(~counted), jnp.sum(solutions.iterations)
+        return _Visit(point.params, solutions, record, _is_finite(grad), proposal)
+
+    def _next_start(self, solution: Solution) -> Any:
+        is_warm = solution.success & self.warm_start
+        return jax.tree.map(lambda x, first: jnp.where(is_warm, x, first), solution.x, self.cold)
+
+
+def _mean(losses: Array, counted: Array) -> Array:
+    count = jnp.sum(counted).astype(losses.dtype)
+    return jnp.where(
+        count > 0, jnp.sum(jnp.where(counted, losses, 0)) / jnp.maximum(count, 1), jnp.inf
+    )
+
+
+def _is_finite(tree: Any) -> Array:
+    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
 
 
 def _as_float(leaf: Any) -> Array:

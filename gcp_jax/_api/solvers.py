@@ -1,25 +1,18 @@
 """The public solvers and the merit function."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._autodiff import implicit
+from gcp_jax._api.core import solve_problem
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.functions import FlatFunction, check_callable, check_layouts
-from gcp_jax._boundary.model import Data, Model
-from gcp_jax._boundary.pytrees import Layout
-from gcp_jax._linalg.lanes import lane_arithmetic
 from gcp_jax._method import reformulation
 from gcp_jax._options import Options
-from gcp_jax._solution import Solution, Status
-from gcp_jax._stages import bookkeeping
-from gcp_jax._stages.stage import Task
+from gcp_jax._solution import Solution
 
 _DEFAULT = Options()
 
@@ -64,7 +57,7 @@ def solve(
     """
     check_callable("F", F, "solve(F, G, x0, args)")
     check_callable("G", G, "solve(F, G, x0, args); for G(x) = x, use solve_ncp(F, x0, args)")
-    return _solve(intake.from_functions(F, G, x0, args, lower, upper, options), options)
+    return solve_problem(intake.from_functions(F, G, x0, args, lower, upper, options), options)
 
 
 def solve_ncp(
@@ -103,7 +96,7 @@ def solve_mcp(
         [1. 2.]
     """
     check_callable("F", F, "solve_mcp(F, x0, args)")
-    return _solve(intake.from_functions(F, None, x0, args, lower, upper, options), options)
+    return solve_problem(intake.from_functions(F, None, x0, args, lower, upper, options), options)
 
 
 def solve_lcp(
@@ -130,7 +123,7 @@ def solve_lcp(
         >>> print(gcp.solve_lcp([[2, 1], [1, 2]], [-2, 1]).x)
         [1. 0.]
     """
-    return _solve(intake.from_matrix(M, q, x0, lower, upper, options), options)
+    return solve_problem(intake.from_matrix(M, q, x0, lower, upper, options), options)
 
 
 def merit(
@@ -164,32 +157,3 @@ def merit(
     check_layouts(layout, flat_f.layout, g_layout)
     lower, upper = intake.flatten_bounds(lower, upper, g_layout or layout, x.dtype)
     return reformulation.merit(reformulation.slacks_of(f, g, lower, upper))
-
-
-def _solve(problem: intake.Problem, options: Options) -> Solution:
-    model, data, *layouts = problem
-    return _compiled_solve(model, intake.static_part(options), tuple(layouts), data)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _compiled_solve(
-    model: Model, options: Options, layouts: tuple[Layout, ...], data: Data
-) -> Solution:
-    if model.size:
-        result = implicit.solve(model, options, data)
-    else:
-        with lane_arithmetic():
-            result = bookkeeping.without_variables(Task(model, data, options=options))
-    x, f, g = (layout.unflatten(flat) for layout, flat in zip(layouts, result[:3], strict=True))
-    return Solution(
-        x=x,
-        f=f,
-        g=g,
-        success=result.status == jnp.int32(Status.SUCCESS),
-        status=result.status,
-        residual=result.residual,
-        merit=result.merit,
-        iterations=result.iterations,
-        evaluations=result.evaluations,
-        history=result.history,
-    )

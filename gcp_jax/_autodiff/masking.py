@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from gcp_jax._boundary import varying
+
 
 @custom_vmap
 def _stand_in(solved: Array, value: Array) -> tuple[Array, Array]:
@@ -27,5 +29,7 @@ def harmless(solved: Array, value: Array) -> Array:
     Masking the output is not enough, since 0 * NaN is NaN in a shared parameter's gradient, and
     masking that parameter by instance would copy it for each.
     """
+    if varying.axes_in(solved) - varying.axes_in(value):  # devices share it, and must agree on it
+        return value
     keep, other = _stand_in(solved, lax.stop_gradient(value))
     return lax.select(keep, value, other)

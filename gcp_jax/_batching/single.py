@@ -1,9 +1,11 @@
 """Drives one instance through a list of stages."""
 
+import functools
 from collections.abc import Sequence
 
 from jax import lax
 
+from gcp_jax._batching.one_kernel import fused
 from gcp_jax._stages import bookkeeping
 from gcp_jax._stages.bookkeeping import Progress
 from gcp_jax._stages.stage import Stage, Task
@@ -17,8 +19,8 @@ def run_stage(stage: Stage, task: Task, progress: Progress) -> Progress:
     )[1]
 
 
-def run(stages: Sequence[Stage], task: Task) -> Progress:
-    progress = bookkeeping.init(task)
+def run(stages: Sequence[Stage], task: Task, progress: Progress | None = None) -> Progress:
+    progress = bookkeeping.init(task) if progress is None else progress
     for stage in stages:
-        progress = run_stage(stage, task, progress)
+        progress = fused(functools.partial(run_stage, stage, task, progress))
     return progress

@@ -1,16 +1,20 @@
 """Lets plain `jax.vmap`, at any depth, reach a driver that sees the whole batch."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.core import min_dim
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
-from gcp_jax._linalg.lanes import lane_arithmetic
+from gcp_jax._batching import placement
+from gcp_jax._linalg.lanes import lane_arithmetic, tracing_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,42 +48,89 @@ class Batch:
         return self.treedef.unflatten(map(pick, self.leaves, self.varies))
 
 
-def batchable(single: Callable[[Any], Any], many: Callable[[Batch], Any], arguments: Any) -> Any:
-    """`single(arguments)`; under `vmap`, `many(batch)`, whose results have one leading axis."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    """Work on one instance, and on a batch of them, whose results then have one leading axis.
+
+    Both are traced only when the program is lowered: the platform and every level of `vmap` are
+    known by then.
+    """
+
+    one: Callable[[Any], Any]
+    many: Callable[[Batch], Any]
+    results: Any  # the shapes of one instance's
+    effects: frozenset
+
+
+_work = Primitive("gcp_jax_job")
+_work.multiple_results = True
+
+
+def batchable(job: Job, arguments: Any) -> Any:
+    """The job's results for these arguments. Their derivatives are zero."""
     leaves, treedef = jax.tree.flatten(arguments)
+    results = _work.bind(*leaves, job=job, treedef=treedef, varies=((),) * len(leaves))
+    return jax.tree.unflatten(jax.tree.structure(job.results), results)
 
-    def at_depth(shape: tuple[int, ...], varies: tuple[tuple[bool, ...], ...]) -> Callable:
-        @custom_vmap
-        @lane_arithmetic()
-        def call(*leaves: Array) -> Any:
-            if not shape:
-                return single(jax.tree.unflatten(treedef, leaves))
-            if 0 in shape:
-                one = [
-                    jax.ShapeDtypeStruct(leaf.shape[sum(levels) :], leaf.dtype)
-                    for leaf, levels in zip(leaves, varies, strict=True)
-                ]
-                results = jax.eval_shape(single, jax.tree.unflatten(treedef, one))
-                return jax.tree.map(lambda a: jnp.zeros(shape + a.shape, a.dtype), results)
-            results = many(Batch(treedef, leaves, shape, varies))
-            return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
 
-        @call.def_vmap
-        def add_level(size: int, is_batched: list[bool], *leaves: Array) -> tuple[Any, Any]:
-            deeper = tuple((new, *old) for new, old in zip(is_batched, varies, strict=True))
-            results = at_depth((size, *shape), deeper)(*leaves)
-            return results, jax.tree.map(lambda _: True, results)
+def _run(platform: str, *leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Array]:
+    shape = placement.grid(leaves, varies)
+    like = jax.tree.leaves(job.results)
+    has_x64 = (
+        any(leaf.dtype == jnp.float64 for leaf in leaves) or jnp.result_type(float) == jnp.float64
+    )
+    with lane_arithmetic(), tracing_for(platform), jax.enable_x64(has_x64):
+        if not shape:
+            return jax.tree.leaves(job.one(treedef.unflatten(leaves)))
+        if any(isinstance(length, int) and not length for length in shape):
+            return [jnp.zeros(shape + a.shape, a.dtype) for a in like]
+        results = jax.tree.leaves(job.many(Batch(treedef, leaves, shape, varies)))
+        return [a.reshape(shape + one.shape) for a, one in zip(results, like, strict=True)]
 
-        return call
 
-    return at_depth((), ((),) * len(leaves))(*leaves)
+def _types(*operands: Any, job: Job, treedef: Any, varies: tuple) -> tuple[list, frozenset]:
+    return [
+        placement.result_type(a, operands, varies) for a in jax.tree.leaves(job.results)
+    ], job.effects
+
+
+def _add_level(
+    operands: Sequence[Array], axes: Sequence[Any], *, varies: tuple, **params: Any
+) -> tuple:
+    operands = [
+        a if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(operands, axes, strict=True)
+    ]
+    varies = tuple((axis is not None, *old) for axis, old in zip(axes, varies, strict=True))
+    results = _work.bind(*operands, varies=varies, **params)
+    return results, [0] * len(results)
+
+
+def _jvp(primals: Sequence[Array], _: Sequence[Any], **params: Any) -> tuple:
+    results = _work.bind(*primals, **params)
+    return results, [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+
+
+def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
+    run = placement.on_each_device(
+        functools.partial(_run, platform, **params), context, params["varies"]
+    )
+    return mlir.lower_fun(run, multiple_results=True)(placement.plain(context), *operands)
+
+
+_work.def_impl(lambda *leaves, **params: _run(jax.default_backend(), *leaves, **params))
+_work.def_effectful_abstract_eval(_types)
+batching.primitive_batchers[_work] = _add_level
+ad.primitive_jvps[_work] = _jvp
+mlir.register_lowering(_work, functools.partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_work, functools.partial(_lower, "accelerator"))
 
 
 def in_blocks(function: Callable[[Array, int], Any], count: int, largest: int) -> Any:
     """Joins `function(first, length)` over equal blocks, so its working memory stays bounded."""
-    blocks = -(-count // largest)
-    length = -(-count // blocks)
-    if blocks == 1:
+    blocks = (count + largest - 1) // largest
+    length = -(-count // blocks) if isinstance(count, int) else min_dim(count, largest)
+    if isinstance(count, int) and blocks == 1:
         return function(jnp.int32(0), length)
     compute = jax.jit(lambda first: function(first, length))  # traced once, for shapes and loop
 

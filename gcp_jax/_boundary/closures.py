@@ -6,7 +6,6 @@ program's structure, so a new closure over new values does not compile again.
 
 import contextlib
 import functools
-import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -14,9 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 
-_CUSTOM_RULE = "jvp_jaxpr_fun"  # a parameter that is a new object at every trace
+from gcp_jax._boundary import affinity, varying
+from gcp_jax._boundary.fingerprints import describe, fingerprint, is_hoisted, operations
+
+_LARGEST_FORMED = 2000  # of a Jacobian that stands in for a missing forward or reverse rule
 
 
 class Program:
@@ -37,12 +39,58 @@ class Program:
         return self._jaxpr.outvars[0] is self._jaxpr.invars[0]
 
     @functools.cached_property
+    def is_affine(self) -> bool:
+        return affinity.is_affine(self._jaxpr)
+
+    @property
+    def effects(self) -> frozenset:
+        return frozenset(self._jaxpr.effects)
+
+    @functools.cached_property
+    def _names(self) -> set[str]:
+        return {eqn.primitive.name for eqn in operations(self._jaxpr)}
+
+    @property
+    def has_reverse_rule(self) -> bool:
+        return "custom_vjp_call" in self._names
+
+    @property
+    def has_loop(self) -> bool:
+        """One of no fixed length, which reverse mode cannot pass."""
+        return "while" in self._names
+
+    def _is_reverse_only(self, x: Array, constants: Sequence[Any]) -> bool:
+        """Whether x passes through a `custom_vjp`, whose forward derivative cannot be run."""
+        if not self.has_reverse_rule:
+            return False
+        try:
+            pushed = jax.make_jaxpr(lambda x: jax.jvp(lambda x: self(x, constants), (x,), (x,)))(x)
+        except (NotImplementedError, TypeError):
+            return True
+        return any(eqn.primitive.name == "custom_lin" for eqn in operations(pushed.jaxpr))
+
+    def jacobian(self, x: Array, constants: Sequence[Any]) -> tuple[Array, Array]:
+        """The value, and the dense Jacobian."""
+        mode = jax.jacrev if self._is_reverse_only(x, constants) else jax.jacfwd
+        return mode(lambda x: (self(x, constants),) * 2, has_aux=True)(x)[::-1]
+
+    def along(self, x: Array, constants: Sequence[Any], direction: Array) -> tuple[Array, Array]:
+        """The value, and the Jacobian's product with a direction."""
+        if not self._is_reverse_only(x, constants):
+            return jax.jvp(lambda x: self(x, constants), (x,), (direction,))
+        if len(x) <= _LARGEST_FORMED:
+            value, jacobian = self.jacobian(x, constants)
+            return value, jnp.matmul(jacobian, direction, precision="highest")
+        value, pull_back = jax.vjp(lambda x: self(x, constants), x)
+        return value, jax.vjp(pull_back, value)[1]((direction,))[0]
+
+    @functools.cached_property
     def _function(self) -> Callable[..., list[Array]]:
         """The program, with its constants and hoisted literals as further arguments."""
         jaxpr, hoisted = self._jaxpr, []
 
         def hoist(atom: Any) -> Any:
-            if not _is_hoisted(atom):
+            if not is_hoisted(atom):
                 return atom
             hoisted.append(Var(atom.aval))
             return hoisted[-1]
@@ -51,8 +99,23 @@ class Program:
         opened = jaxpr.replace(constvars=[*jaxpr.constvars, *hoisted], eqns=eqns)
         return lambda x, constants: jaxpr_as_fun(ClosedJaxpr(opened, list(constants)))(*x)
 
+    @functools.cached_property
+    def _marks(self) -> list[list[frozenset]]:
+        groups = self._jaxpr.invars, self._jaxpr.constvars
+        return [[varying.axes_of(var.aval) for var in group] for group in groups]
+
     def __call__(self, x: Any, constants: Sequence[Any]) -> Any:
-        return jax.tree.unflatten(self._out_tree, self._function(jax.tree.leaves(x), constants))
+        x, (x_marks, constant_marks) = jax.tree.leaves(x), self._marks
+        if not any(x_marks):
+            return jax.tree.unflatten(self._out_tree, self._function(x, constants))
+        marked = [
+            *map(varying.marked, constants, constant_marks),
+            *constants[len(constant_marks) :],
+        ]
+        results = self._function(list(map(varying.marked, x, x_marks)), marked)
+        return jax.tree.unflatten(
+            self._out_tree, [varying.marked(a, varying.axes_in(x)) for a in results]
+        )
 
 
 def convert(
@@ -60,15 +123,15 @@ def convert(
 ) -> tuple[Program, tuple]:
     """The program and its constants. `function` must be new, since JAX caches traces by it."""
     closed, result = jax.make_jaxpr(function, return_shape=True)(x)
-    eqns: list[Any] = closed.jaxpr.eqns
+    eqns: list[Any] = closed.eqns
     literals = [
         np.asarray(atom.val, atom.aval.dtype)
         for eqn in eqns
         for atom in eqn.invars
-        if _is_hoisted(atom)
+        if is_hoisted(atom)
     ]
     constants = (*closed.consts, *literals)
-    key, has_custom_rule = _fingerprint(closed.jaxpr, hoisting=True)
+    key, has_custom_rule = fingerprint(closed.jaxpr, hoisting=True)
     program = Program(closed.jaxpr, jax.tree.structure(result), key)
     if has_custom_rule and differentiable:
         key = key, _derivative_fingerprint(program, x, constants)
@@ -76,89 +139,29 @@ def convert(
     return program, constants
 
 
-def _is_hoisted(atom: Any) -> bool:
-    """Floats are data, like a Python `theta`. Integer scalars are structure, like an index."""
-    aval = atom.aval
-    return isinstance(atom, Literal) and (
-        jnp.issubdtype(aval.dtype, jnp.floating) or aval.shape != ()
-    )
-
-
 def _derivative_fingerprint(program: Program, x: Any, constants: tuple) -> Hashable:
-    """Tells apart functions that differ only in a `custom_jvp` rule."""
-
+    """Tells apart functions that differ only in a custom rule."""
     shapes = [jax.ShapeDtypeStruct(c.shape, c.dtype) for c in constants]
 
     def trace(moving: list[int]) -> Hashable:
-        def derivative(x: Array, constants: list) -> Any:
+        def derivatives(x: Array, constants: list, tangents: tuple, cotangent: Array) -> Any:
             def call(x: Array, moved: dict[int, Array]) -> Array:
                 return program(x, [moved.get(i, c) for i, c in enumerate(constants)])
 
             primals = x, {i: constants[i] for i in moving}
-            return jax.jvp(call, primals, primals)
+            if program.has_reverse_rule:
+                return jax.vjp(call, *primals)[1](cotangent)
+            return jax.jvp(call, primals, tangents)
 
-        return _describe(jax.make_jaxpr(derivative)(x, shapes), [])
+        tangents = x, {i: shapes[i] for i in moving}
+        return describe(jax.make_jaxpr(derivatives)(x, shapes, tangents, x), [])
 
-    try:
-        return trace([i for i, c in enumerate(shapes) if jnp.issubdtype(c.dtype, jnp.floating)])
-    except (NotImplementedError, TypeError, ValueError):  # F need only be differentiable in x
-        return trace([])
-
-
-_nested_fingerprints: weakref.WeakKeyDictionary[Jaxpr, tuple[Hashable, bool]] = (
-    weakref.WeakKeyDictionary()
-)
-
-
-def _fingerprint(jaxpr: Jaxpr, *, hoisting: bool) -> tuple[Hashable, bool]:
-    """A value that is equal for equal programs, and whether a custom rule was left out of it."""
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    numbers = {var: number for number, var in enumerate(inputs)}
-    custom_rules: list[bool] = []
-
-    def name(atom: Any, hoisting: bool) -> Hashable:
-        if not isinstance(atom, Literal):
-            return numbers[atom]
-        return atom.aval, None if hoisting and _is_hoisted(atom) else _contents(atom.val)
-
-    parts: list[Hashable] = [tuple(var.aval for var in inputs)]
-    for eqn in jaxpr.eqns:
-        custom_rules.append(_CUSTOM_RULE in eqn.params)
-        params = [
-            (k, _describe(v, custom_rules)) for k, v in eqn.params.items() if k != _CUSTOM_RULE
-        ]
-        parts.append((eqn.primitive, *params, *(name(atom, hoisting) for atom in eqn.invars)))
-        for var in eqn.outvars:
-            numbers[var] = len(numbers)
-    parts.append(tuple(name(atom, False) for atom in jaxpr.outvars))
-    return tuple(parts), any(custom_rules)
-
-
-def _describe(value: Any, custom_rules: list[bool]) -> Hashable:
-    if isinstance(value, ClosedJaxpr):
-        return _describe_jaxpr(value.jaxpr, custom_rules), *map(_contents, value.consts)
-    if isinstance(value, Jaxpr):
-        return _describe_jaxpr(value, custom_rules)
-    if isinstance(value, tuple | list):
-        return tuple(_describe(item, custom_rules) for item in value)
-    with contextlib.suppress(TypeError):
-        hash(value)
-        return value
-    return _contents(value)
-
-
-def _describe_jaxpr(jaxpr: Jaxpr, custom_rules: list[bool]) -> Hashable:
-    if jaxpr not in _nested_fingerprints:
-        _nested_fingerprints[jaxpr] = _fingerprint(jaxpr, hoisting=False)
-    key, has_custom_rule = _nested_fingerprints[jaxpr]
-    custom_rules.append(has_custom_rule)
-    return key
-
-
-def _contents(value: Any) -> Hashable:
-    """An array by value. Whatever has no readable value equals nothing, and so compiles anew."""
-    with contextlib.suppress(TypeError):
-        array = np.asarray(value)
-        if array.dtype != object:
-            return array.dtype, array.shape, array.tobytes()
-    return object()
+    # F need only be differentiable in x, and in whichever mode its use of the rule allows.
+    floats = [i for i, c in enumerate(shapes) if jnp.issubdtype(c.dtype, jnp.floating)]
+    with contextlib.suppress(NotImplementedError, TypeError, ValueError):
+        return trace(floats)
+    parts = []
+    for moving in ([], *([i] for i in floats)):
+        with contextlib.suppress(NotImplementedError, TypeError, ValueError):
+            parts.append(trace(moving))
+    return tuple(parts) or object()

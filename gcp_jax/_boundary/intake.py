@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from gcp_jax import _pattern
+from gcp_jax._boundary import sparsity, varying
 from gcp_jax._boundary.closures import Program, convert
 from gcp_jax._boundary.functions import FlatFunction, check_layouts
 from gcp_jax._boundary.model import Affine, Data, Model
@@ -22,9 +23,12 @@ from gcp_jax._boundary.pytrees import (
     is_traced,
     working_dtype,
 )
-from gcp_jax._linalg import colouring
-from gcp_jax._options import Options
+from gcp_jax._options import Options, default_tolerance
 
+_CARRIED = {
+    name: getattr(Options, name)
+    for name in ("tol", "rtol", "derivative_smoothing", "sparsity", "preconditioner")
+}
 LARGEST_DENSE = 8000
 _DENSE_COPIES = 12  # about how many n by n arrays the trust-region step holds at once
 
@@ -47,9 +51,23 @@ def check_options(options: Any) -> None:
 
 def static_part(options: Options) -> Options:
     """The options without those that `Data` carries, which must not cause a new compilation."""
-    if options.sparsity is None and options.preconditioner is None:
+    if all(getattr(options, name) is value for name, value in _CARRIED.items()):
         return options
-    return dataclasses.replace(options, sparsity=None, preconditioner=None)
+    stripped = object.__new__(Options)
+    vars(stripped).update(vars(options) | _CARRIED)
+    return stripped
+
+
+def _schedules(options: Options, dtype: np.dtype) -> list[Any]:
+    """`tol`, `rtol` and the smoothing as arrays, or None for a plain zero."""
+
+    def carried(value: Any) -> Any:
+        if is_traced(value):
+            return jax.lax.stop_gradient(value.astype(dtype))
+        return np.asarray(value, dtype) if value else None
+
+    tol = default_tolerance(dtype) if options.tol is None else options.tol
+    return [carried(value) for value in (tol, options.rtol, options.derivative_smoothing)]
 
 
 def flatten_point(x: Any, name: str) -> tuple[Any, Layout]:
@@ -81,6 +99,10 @@ def flatten_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> t
     return lower, upper if has_upper else None
 
 
+def _has_equations(data: Data) -> bool:
+    return is_traced(data.lower) or bool(np.any(np.asarray(data.lower) == -np.inf))
+
+
 def _check_dense_size(size: int, dtype: np.dtype, jacobian: str) -> None:
     if jacobian == "dense" and size > LARGEST_DENSE:
         gigabytes = size**2 * dtype.itemsize / 1e9
@@ -93,10 +115,14 @@ def _check_dense_size(size: int, dtype: np.dtype, jacobian: str) -> None:
 
 
 def _trace(
-    name: str, function: Callable, args: Any, layout: Layout, dtype: np.dtype
+    name: str, function: Callable, args: Any, layout: Layout, x0: Any
 ) -> tuple[Program, tuple, Layout]:
     flat = FlatFunction(name, function, args, layout)
-    program, constants = convert(flat, jax.ShapeDtypeStruct((layout.size,), dtype))
+    # A GPU's default for float32 products is TF32, whose errors exceed the tolerance.
+    precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
+    with jax.default_matmul_precision(precision):
+        like = x0 if varying.axes_in(x0) else jax.ShapeDtypeStruct((layout.size,), x0.dtype)
+        program, constants = convert(flat, like)
     return program, constants, flat.layout
 
 
@@ -105,7 +131,7 @@ def _with_preconditioner(problem: Problem, options: Options) -> Problem:
         return problem
     model, data = problem.model, problem.data
     program, constants, layout = _trace(
-        "preconditioner", options.preconditioner, (), problem.f_layout, data.x0.dtype
+        "preconditioner", options.preconditioner, (), problem.f_layout, data.x0
     )
     if layout.size != model.size:
         raise ValueError(f"preconditioner returned {layout}. Return {problem.x_layout}, like x.")
@@ -115,58 +141,42 @@ def _with_preconditioner(problem: Problem, options: Options) -> Problem:
     )
 
 
-def _detect_pattern(model: Model, data: Data) -> _pattern.Pattern:
-    """Known index arrays, masks and matrices shape the pattern; other constants may be anything."""
-    constants = [*data.f, *data.g]
-    known = {
-        position: np.asarray(constant)
-        for position, constant in enumerate(constants)
-        if not is_traced(constant)
-        and (
-            jnp.issubdtype(constant.dtype, jnp.integer)
-            or constant.dtype == bool
-            or constant.shape == (model.size, model.size)
-        )
-    }
-    unknown = [position for position in range(len(constants)) if position not in known]
-    split = len(data.f)
-
-    def stacked(x: Array, *values: Array) -> Array:
-        merged = known | dict(zip(unknown, values, strict=True))
-        ordered = tuple(merged[position] for position in range(len(merged)))
-        f = model.f(x, ordered[:split])
-        return f if model.g is None else jnp.concatenate([f, model.g(x, ordered[split:])])
-
-    arguments = [data.x0, *(constants[position] for position in unknown)]
-    shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arguments)
-    key = model, tuple((position, array.tobytes()) for position, array in known.items())
-    return colouring.detect(colouring.Probe(key, stacked, shapes))
-
-
 def from_functions(
-    F: Callable, G: Callable | None, x0: Any, args: Any, lower: Any, upper: Any, options: Options
+    F: Callable,
+    G: Callable | None,
+    x0: Any,
+    args: Any,
+    lower: Any,
+    upper: Any,
+    options: Options,
+    *,
+    check_pattern: bool = True,
 ) -> Problem:
     check_options(options)
     x0, x_layout = flatten_point(x0, "x0")
     _check_dense_size(x_layout.size, x0.dtype, options.jacobian)
-    f, f_constants, f_layout = _trace("F", F, args, x_layout, x0.dtype)
-    g, g_constants, g_layout = (
-        (None, (), None) if G is None else _trace("G", G, args, x_layout, x0.dtype)
-    )
+    f, f_constants, f_layout = _trace("F", F, args, x_layout, x0)
+    g, g_constants, g_layout = (None, (), None) if G is None else _trace("G", G, args, x_layout, x0)
     check_layouts(x_layout, f_layout, g_layout)
     if g is not None and g.is_identity:
         g, g_constants = None, ()
     g_layout = g_layout or x_layout
-    model = Model(f, g, x_layout.size, options.jacobian)
-    data = Data(x0, *flatten_bounds(lower, upper, g_layout, x0.dtype), f_constants, g_constants)
+    data = Data(
+        x0,
+        *flatten_bounds(lower, upper, g_layout, x0.dtype),
+        f_constants,
+        g_constants,
+        *_schedules(options, x0.dtype),
+    )
+    axes = varying.axes_in(data)
+    if axes != varying.axes_in(x0):  # within shard_map, x differs between devices as the data does
+        start = x_layout.unflatten(varying.widened(x0, axes))
+        return from_functions(F, G, start, args, lower, upper, options, check_pattern=check_pattern)
+    model = Model(f, g, x_layout.size, options.jacobian, _has_equations(data))
     if options.jacobian == "sparse" and model.size:
-        pattern = options.sparsity or _detect_pattern(model, data)
-        if pattern.size != model.size:
-            raise ValueError(
-                f"sparsity is {pattern.size} by {pattern.size}, but x has {model.size} entries. "
-                "Give one row and one column for each entry of the flattened x."
-            )
-        data = data._replace(colouring=colouring.colour(pattern))
+        data = sparsity.coloured(model, data, options.sparsity)
+        if options.sparsity is not None and check_pattern:
+            sparsity.check_given(model, data)
     return _with_preconditioner(Problem(model, data, x_layout, f_layout, g_layout), options)
 
 
@@ -212,6 +222,13 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
             )
     layout = Layout.of(q)
     constants = (*_matrix_constants(M, dtype, jacobian), q.astype(dtype))
-    model = Model(Affine(is_sparse or jacobian == "sparse"), None, size, jacobian)
-    data = Data(x0.astype(dtype), *flatten_bounds(lower, upper, layout, dtype), constants, ())
+    data = Data(
+        x0.astype(dtype),
+        *flatten_bounds(lower, upper, layout, dtype),
+        constants,
+        (),
+        *_schedules(options, dtype),
+    )
+    f = Affine(is_sparse or jacobian == "sparse")
+    model = Model(f, None, size, jacobian, _has_equations(data))
     return _with_preconditioner(Problem(model, data, layout, layout, layout), options)

@@ -11,8 +11,8 @@ from jax import Array
 from gcp_jax._boundary.closures import Program
 from gcp_jax._linalg.colouring import Colouring
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.lanes import all_finite
-from gcp_jax._linalg.matrix import Jacobians, Matrix
+from gcp_jax._linalg.lanes import all_finite, epsilon, generic
+from gcp_jax._linalg.matrix import Jacobians, Matrix, equilibrate
 from gcp_jax._linalg.matrix_free import MatrixFree
 from gcp_jax._linalg.sparse import Sparse
 from gcp_jax._method.problem import Point
@@ -24,6 +24,8 @@ class Affine:
     """F = Mx + q. Its constants are (M, q), or (rows, columns, entries, q) for a sparse M."""
 
     is_sparse: bool
+    is_affine, has_loop, has_reverse_rule = True, False, False
+    effects = frozenset[Any]()
 
     def matrix(self, constants: tuple) -> Matrix:
         if self.is_sparse:
@@ -34,6 +36,9 @@ class Affine:
     def __call__(self, x: Array, constants: tuple) -> Array:
         return self.matrix(constants) @ x + constants[-1]
 
+    def along(self, x: Array, constants: tuple, direction: Array) -> tuple[Array, Array]:
+        return self(x, constants), self.matrix(constants) @ direction
+
 
 @dataclasses.dataclass(frozen=True)
 class Model:
@@ -43,7 +48,16 @@ class Model:
     g: Program | None  # None for G(x) = x
     size: int
     jacobian: str
+    has_equations: bool  # whether a row may be unbounded, and so be written in either sign
     preconditioner: Program | None = None
+
+    @property
+    def is_affine(self) -> bool:
+        return all(function.is_affine for function in self.functions)
+
+    @property
+    def functions(self) -> list[Program | Affine]:
+        return [self.f] if self.g is None else [self.f, self.g]
 
 
 class Data(NamedTuple):
@@ -54,6 +68,9 @@ class Data(NamedTuple):
     upper: Any  # likewise, or None if it is known to be infinite everywhere
     f: tuple  # the constants of `Model.f`
     g: tuple
+    tol: Any
+    rtol: Any  # None if it is known to be zero
+    smoothing: Any  # likewise
     colouring: Colouring | None = None
     preconditioner: tuple = ()
 
@@ -75,8 +92,19 @@ class Instances:
     def _axes(self, field: str) -> Any:
         return None if self.axes is None else getattr(self.axes, field)
 
+    def _field(self, field: str) -> Array:
+        return self._lanes_last(getattr(self.data, field), self._axes(field))
+
+    @property
+    def tol(self) -> Array:
+        return self._field("tol")
+
+    @property
+    def rtol(self) -> Array | None:
+        return None if self.data.rtol is None else self._field("rtol")
+
     def _vector(self, field: str) -> Array:
-        array = self._lanes_last(getattr(self.data, field), self._axes(field))
+        array = self._field(field)
         lanes = () if self.lanes is None else (self.lanes,)
         return jnp.broadcast_to(array, (self.model.size, *lanes))
 
@@ -95,6 +123,10 @@ class Instances:
     @property
     def g_is_x(self) -> bool:
         return self.model.g is None
+
+    @property
+    def is_equation(self) -> Array:
+        return (self.lower == -jnp.inf) & (self.upper == jnp.inf)
 
     def slacks(self, f: Array, g: Array) -> Slacks:
         return slacks_of(f, g, self.lower, None if self.data.upper is None else self.upper)
@@ -118,19 +150,15 @@ class Instances:
         if self.model.jacobian == "matrix-free":
             return self._apply(function, x, field), None
 
-        def dense(x: Array, constants: tuple) -> tuple[Array, Array]:
-            entries, value = jax.jacfwd(lambda x: (function(x, constants),) * 2, has_aux=True)(x)
-            return value, entries
-
         def coloured(x: Array, constants: tuple) -> tuple[Array, Array]:
             assert colouring is not None
             value, products = jax.vmap(
-                lambda seed: jax.jvp(lambda x: function(x, constants), (x,), (seed,)),
+                lambda seed: function.along(x, constants, seed),
                 out_axes=(None, 0),
             )(colouring.seeds.astype(x.dtype))
             return value, products.ravel()
 
-        return self._apply(dense if colouring is None else coloured, x, field)
+        return self._apply(function.jacobian if colouring is None else coloured, x, field)
 
     def linearize(self, x: Array) -> Point:
         (f, f_entries), (g, g_entries) = self._differentiate("f", x), self._differentiate("g", x)
@@ -149,13 +177,36 @@ class Instances:
     def _matrix(self, field: str, x: Array, entries: Array | None) -> Matrix:
         function, colouring = getattr(self.model, field), self.data.colouring
         if self.model.jacobian == "matrix-free":
-            product = jax.linearize(lambda x: self._apply(function, x, field), x)[1]
+            product = self._product(field, x)
             return MatrixFree.of(product, x, self._preconditioner() if field == "f" else None)
         if entries is None:
             return function.matrix(self._affine_constants())
         if colouring is None:
             return Dense(entries)
         return Sparse(colouring.rows, colouring.columns, entries, len(x), is_striped=True)
+
+    def _product(self, field: str, x: Array) -> Callable[[Array], Array]:
+        """v -> Jv, for one instance."""
+        function, constants = getattr(self.model, field), getattr(self.data, field)
+        if function.has_reverse_rule:
+            return lambda v: function.along(x, constants, v)[1]
+        return jax.linearize(lambda x: function(x, constants), x)[1]
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        f, g = self.model.f, self.model.g
+        return self._apply(f, x, "f"), x if g is None else self._apply(g, x, "g")
+
+    def missed_entries(self, point: Point) -> Array:
+        """The rows in which coloured Jacobians differ from true products: the pattern is wrong."""
+        missed = jnp.zeros(point.x.shape, bool)
+        for field, matrix in zip("fg", self.jacobians(point), strict=True):
+            if matrix is not None and self.data.colouring is not None:
+                # Every variable moves F by about as much, so that none is lost in rounding.
+                direction = generic(point.x) * equilibrate(matrix, point.x)[1]
+                error = jnp.abs(matrix @ direction - self._product(field, point.x)(direction))
+                allowed = 4 * epsilon(error) ** 0.5 * matrix.term_sizes(direction)
+                missed |= (error > allowed) & (error < jnp.inf)
+        return missed
 
     def _preconditioner(self) -> Callable[[Array], Array] | None:
         program = self.model.preconditioner

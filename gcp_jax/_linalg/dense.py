@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,6 +43,30 @@ class Dense:
             return jnp.where(norms < jnp.inf, norms, total(jnp.abs(self.entries), axis=1))
         return norms
 
+    def term_sizes(self, vector: Array) -> Array:
+        return total(jnp.abs(self.entries * vector), axis=1)
+
+    def diagonal_signs(self) -> Array:
+        index = indices(self.entries[0])
+        return jnp.sign(total(jnp.where(index[:, None] == index, self.entries, 0), axis=1))
+
+    def to_dense(self) -> Array:
+        return self.entries
+
+    def times_transpose(self) -> "Dense":
+        return Dense(self.entries * self.T.entries)
+
+    def factorize(self, needed: Array) -> Callable[[Array], Array]:
+        return dense_solves.factorize(self.entries, needed)
+
+    def factorize_augmented(
+        self, damping: Array | float, needed: Array
+    ) -> Callable[[Array], Array]:
+        ridge = Dense(0 * self.entries).plus_diagonal(damping * jnp.ones_like(self.entries[0]))
+        upper = jnp.concatenate([ridge.entries, self.entries], axis=1)
+        lower = jnp.concatenate([self.T.entries, -ridge.entries], axis=1)
+        return dense_solves.factorize_by_lu(jnp.concatenate([upper, lower]), needed)
+
     def solve(
         self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
     ) -> Array:
@@ -53,6 +78,5 @@ class Dense:
         damping = epsilon(b) ** 0.5
         return unit * dense_solves.damped_least_squares(self.entries * unit, b, damping, needed)
 
-    def pseudo_solve(self, b: Array, needed: Array, held: Array | None = None) -> Array:
-        in_full = functools.partial(dense_solves.pseudo_solve, self.entries, b)
-        return reduction.solve(self.entries, b, held, needed, in_full)
+    def pseudo_solve(self, b: Array, needed: Array) -> Array:
+        return dense_solves.pseudo_solve(self.entries, b, needed)

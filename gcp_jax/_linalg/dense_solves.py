@@ -1,5 +1,6 @@
 """Dense linear solves, chosen by size and platform. Arrays follow the convention of `_lanes`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,62 +10,102 @@ from jax import Array, lax
 
 from gcp_jax._linalg import elimination
 from gcp_jax._linalg.elimination import augmented
-from gcp_jax._linalg.lanes import epsilon, positive_or_one, select, total
+from gcp_jax._linalg.lanes import epsilon, on_accelerator, positive_or_one, select, total
 
 # Up to this size, elimination written across the lanes beats a library call for each of them.
 LARGEST_ELIMINATED = 14
+_LARGEST_ALONE = 48  # for one instance it serves further, since it lets a stage be one kernel
 
 
-def each_lane(function: Callable[..., Any], needed: Array, *operands: Array) -> Any:
-    """Applies a function of one instance, which may call LAPACK, to the lanes that need it.
-
-    The CPU goes lane by lane. jaxlib spreads a batched LAPACK call over the thread pool that the
-    call itself runs on, so two of them at once can wait for each other for ever.
-    """
+def each_lane(
+    function: Callable[..., Any], needed: Array, *operands: Array, is_rare: bool = False
+) -> Any:
+    """Applies a function of one instance, which may call LAPACK, to the lanes that need it."""
     if needed.ndim == 0:
         return function(*operands)
-    operands = tuple(jnp.broadcast_to(a, a.shape[:-1] + needed.shape) for a in operands)
-    together = jax.vmap(function, in_axes=-1, out_axes=-1)
+    results = _map_lanes(
+        function, needed, *(_lanes_first(a, needed) for a in operands), is_rare=is_rare
+    )
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), results)
+
+
+def _lanes_first(array: Array, needed: Array) -> Array:
+    return jnp.moveaxis(jnp.broadcast_to(array, array.shape[:-1] + needed.shape), -1, 0)
+
+
+def _map_lanes(
+    function: Callable[..., Any], needed: Array, *operands: Array, is_rare: bool = False
+) -> Any:
+    """`each_lane` with the lanes on the first axis.
+
+    The CPU goes lane by lane. jaxlib spreads a batched LAPACK call over the thread pool that the
+    call itself runs on, so two of them at once can wait for each other for ever. Other platforms
+    take all lanes at once, unless the need `is_rare`.
+    """
+    together = jax.vmap(function)
 
     def in_turn(*operands: Array) -> Any:
         queue = jnp.argsort(~needed)
 
         def visit(turn: Array, results: Any) -> Any:
             lane = queue[turn]
-            result = function(
-                *(lax.dynamic_index_in_dim(a, lane, a.ndim - 1, False) for a in operands)
-            )
+            result = function(*(lax.dynamic_index_in_dim(a, lane, 0, False) for a in operands))
             return jax.tree.map(
-                lambda old, new: lax.dynamic_update_index_in_dim(old, new, lane, old.ndim - 1),
-                results,
-                result,
+                lambda old, new: lax.dynamic_update_index_in_dim(old, new, lane, 0), results, result
             )
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(together, *operands))
         return lax.fori_loop(0, jnp.sum(needed), visit, blank)
 
-    return lax.platform_dependent(*operands, cpu=in_turn, default=together)
+    return (together if on_accelerator() and not is_rare else in_turn)(*operands)
+
+
+def _lu(a: Array) -> tuple[Array, Array]:
+    """Of Aᵀ, which is how LAPACK reads A's rows without a copy."""
+    factor, _, order = lax.linalg.lu(a.T)
+    return factor.T, order
+
+
+def _lu_solve(factor: Array, order: Array, b: Array) -> Array:
+    substitute = functools.partial(lax.linalg.triangular_solve, factor.T, transpose_a=True)
+    y = substitute(b[:, None], left_side=True)
+    y = substitute(y, left_side=True, lower=True, unit_diagonal=True)[:, 0]
+    return jnp.zeros_like(y).at[order].set(y, unique_indices=True, mode="promise_in_bounds")
+
+
+def factorize(a: Array, needed: Array) -> Callable[[Array], Array]:
+    """b -> A⁻¹b."""
+    if len(a) <= LARGEST_ELIMINATED:
+        inverse = elimination.invert(a)
+        return lambda b: total(inverse * b, axis=1)
+    return factorize_by_lu(a, needed)
+
+
+def factorize_by_lu(a: Array, needed: Array) -> Callable[[Array], Array]:
+    """Unlike an explicit inverse, this leaves a small residual however ill-conditioned A is."""
+    if needed.ndim == 0:
+        return functools.partial(_lu_solve, *_lu(a))
+    factors = _map_lanes(_lu, needed, _lanes_first(a, needed))
+    return lambda b: _map_lanes(_lu_solve, needed, *factors, b.T).T
 
 
 def _back_substitute(factor: Array) -> Array:
     """Solves Ux = c for the upper triangle of `factor` = [U c]."""
     size = factor.shape[1] - 1
-    return lax.linalg.triangular_solve(factor[:size, :size], factor[:size, size:], left_side=True)[
-        :, 0
-    ]
+    triangle, c = factor[:size, :size], factor[:size, size:]
+    return lax.linalg.triangular_solve(triangle, c, left_side=True)[:, 0]
 
 
-def _factorize(table: Array) -> tuple[Array, Array]:
-    # With b as a last column, the factorization does the forward substitution too.
-    factor = lax.linalg.lu(table)[0]
-    return _back_substitute(factor), jnp.min(jnp.abs(jnp.diagonal(factor)))
+def _solve_by_lu(a: Array, b: Array) -> tuple[Array, Array]:
+    factor, order = _lu(a)
+    return _lu_solve(factor, order, b), jnp.min(jnp.abs(jnp.diagonal(factor)))
 
 
 def solve_with_pivots(a: Array, b: Array, needed: Array) -> tuple[Array, Array]:
     """A⁻¹b, and the size of the smallest pivot."""
-    if len(b) <= LARGEST_ELIMINATED:
+    if len(b) <= (_LARGEST_ALONE if b.ndim == 1 and not on_accelerator() else LARGEST_ELIMINATED):
         return elimination.with_pivots(a, b)
-    return each_lane(_factorize, needed, augmented(a, b))
+    return each_lane(_solve_by_lu, needed, a, b)
 
 
 def solve(a: Array, b: Array, needed: Array, *, pivot: bool = True) -> Array:
@@ -85,7 +126,9 @@ def pseudo_solve(a: Array, b: Array, needed: Array) -> Array:
         return jnp.matmul(jnp.linalg.pinv(a, rtol=len(b) * epsilon(b)), b, precision="highest")
 
     return lax.cond(
-        jnp.any(singular), lambda: select(singular, each_lane(by_svd, singular, a, b), x), lambda: x
+        jnp.any(singular),
+        lambda: select(singular, each_lane(by_svd, singular, a, b, is_rare=True), x),
+        lambda: x,
     )
 
 

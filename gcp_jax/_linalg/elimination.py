@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import indices, total
+from gcp_jax._linalg.lanes import indices, repeat, total
 
 
 def augmented(a: Array, b: Array) -> Array:
@@ -24,14 +24,28 @@ def in_order(a: Array, b: Array) -> tuple[Array, Array]:
         table, row, multipliers = carry
         return prepare(k + 1, table - multipliers * row)
 
-    table = lax.fori_loop(0, len(b), clear_column, prepare(0, augmented(a, b)))[0]
+    table = repeat(len(b), clear_column, prepare(0, augmented(a, b)))[0]
     pivots = total(jnp.where(row_numbers == indices(b), table[:, :-1], 0), axis=1)
     return table[:, -1] / pivots, jnp.min(jnp.abs(pivots), axis=0)
 
 
 def with_pivots(a: Array, b: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan elimination with partial pivoting. Rows are marked as used, not swapped."""
-    size, row_numbers = len(b), indices(b)
+    """Gauss-Jordan elimination with partial pivoting."""
+    table, is_source, least_pivot = _eliminate(augmented(a, b))
+    return total(jnp.where(is_source, table[:, -1:], 0), axis=0), least_pivot
+
+
+def invert(a: Array) -> Array:
+    """A⁻¹ alone."""
+    index = indices(a[0])
+    identity = jnp.broadcast_to(index[:, None] == index, a.shape).astype(a.dtype)
+    table, is_source, _ = _eliminate(jnp.concatenate([a, identity], axis=1))
+    return total(jnp.where(is_source[:, :, None], table[:, None, len(a) :], 0), axis=0)
+
+
+def _eliminate(table: Array) -> tuple[Array, Array, Array]:
+    """Rows are marked as used, not swapped: entry (i, k) of the mask says that row i gives x_k."""
+    size, row_numbers = len(table), indices(table[:, 0])
 
     def clear_column(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         table, solves_for, least_pivot = carry
@@ -44,7 +58,7 @@ def with_pivots(a: Array, b: Array) -> tuple[Array, Array]:
         table = jnp.where(chosen[:, None], row, table - column[:, None] * row)
         return table, jnp.where(chosen, jnp.int32(k), solves_for), jnp.minimum(least_pivot, pivot)
 
-    start = augmented(a, b), jnp.full(b.shape, size, jnp.int32), jnp.full_like(b[0], jnp.inf)
-    table, solves_for, least_pivot = lax.fori_loop(0, size, clear_column, start)
-    x = jnp.sum(jnp.where(solves_for[:, None] == row_numbers, table[:, -1:], 0), axis=0)
-    return x, least_pivot
+    unused = jnp.full(table[:, 0].shape, size, jnp.int32)
+    start = table, unused, jnp.full_like(table[0, 0], jnp.inf)
+    table, solves_for, least_pivot = repeat(size, clear_column, start)
+    return table, solves_for[:, None] == row_numbers, least_pivot

@@ -7,6 +7,7 @@ that no lane needs, which `vmap` cannot do.
 """
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -25,6 +26,28 @@ def lane_arithmetic() -> Iterator[None]:
         yield
 
 
+_accelerator = contextvars.ContextVar("accelerator", default=False)
+
+
+@contextlib.contextmanager
+def tracing_for(platform: str) -> Iterator[None]:
+    token = _accelerator.set(platform != "cpu")
+    try:
+        yield
+    finally:
+        _accelerator.reset(token)
+
+
+def on_accelerator() -> bool:
+    """Whether the program being traced is for one. There, each branch is a trip to the host."""
+    return _accelerator.get()
+
+
+def repeat(count: int, body: Callable[[Any, Tree], Tree], start: Tree) -> Tree:
+    """A short loop of fixed length."""
+    return lax.fori_loop(0, count, body, start, unroll=on_accelerator())
+
+
 def select(choice: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(choice, a, b), if_true, if_false)
 
@@ -34,6 +57,13 @@ def where_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) ->
     return lax.cond(
         jnp.any(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
     )
+
+
+def usually_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`where_needed`, for work that some lane of an accelerator's wide pool always needs."""
+    if on_accelerator():
+        return select(needed, compute(), otherwise)
+    return where_needed(needed, compute, otherwise)
 
 
 def total(a: Array, axis: int) -> Array:
@@ -67,11 +97,24 @@ def indices(like: Array) -> Array:
     return as_vector(jnp.arange(len(like), dtype=jnp.int32), like)
 
 
+def is_largest(values: Array) -> Array:
+    """A mask of the first largest entry."""
+    is_top, index = values == jnp.max(values, axis=0), indices(values)
+    return index == jnp.min(jnp.where(is_top, index, len(values)), axis=0)
+
+
 def irregular(like: Array) -> Array:
     """A fixed vector with entries in [0.5, 1) and no pattern that a model is likely to share."""
     golden = (np.sqrt(5) - 1) / 2
     values = 0.5 + 0.5 * (golden * np.arange(1, len(like) + 1) ** 2 % 1)
     return jnp.broadcast_to(as_vector(values.astype(like.dtype), like), like.shape)
+
+
+def generic(like: Array, seed: int = 0) -> Array:
+    """A fixed vector with entries of either sign and of sizes from 0.5 to 1."""
+    values = np.random.default_rng(seed).uniform(-0.5, 0.5, len(like))
+    values = (values + np.copysign(0.5, values)).astype(like.dtype)
+    return jnp.broadcast_to(as_vector(values, like), like.shape)
 
 
 def epsilon(like: Array) -> float:

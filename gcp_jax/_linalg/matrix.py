@@ -1,5 +1,6 @@
 """All that the iteration asks of a Jacobian, whether it is dense, sparse or never formed."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ class Matrix(Protocol):
     """A square matrix.
 
     In the solves, lanes that are not `needed` may return anything. `held` is a hint that those
-    rows, or else those columns, are the identity's.
+    rows are the identity's.
     """
 
     def __matmul__(self, vector: Array) -> Array: ...
@@ -31,6 +32,15 @@ class Matrix(Protocol):
     def row_norms(self) -> Array:
         """The Euclidean norms of the rows, or an estimate of them."""
 
+    def term_sizes(self, vector: Array) -> Array:
+        """|A| |vector|, or a lower bound on it."""
+
+    def diagonal_signs(self) -> Array:
+        """The signs of the diagonal; ones where that is not known."""
+
+    def factorize(self, needed: Array) -> Callable[[Array], Array]:
+        """b -> A⁻¹b, for one factorization however often it is called."""
+
     def solve(
         self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
     ) -> Array:
@@ -39,8 +49,22 @@ class Matrix(Protocol):
     def least_squares(self, b: Array, free: Array, needed: Array) -> Array:
         """The s that minimizes ‖As - b‖ among those that are zero outside `free`, at any rank."""
 
-    def pseudo_solve(self, b: Array, needed: Array, held: Array | None = None) -> Array:
+    def pseudo_solve(self, b: Array, needed: Array) -> Array:
         """A⁻¹b; for a singular A, the least-squares answer of least norm."""
+
+
+class Stored(Matrix, Protocol):
+    """A matrix whose entries are at hand."""
+
+    def to_dense(self) -> Array: ...
+
+    def factorize_augmented(
+        self, damping: Array | float, needed: Array
+    ) -> Callable[[Array], Array]:
+        """`factorize`, of [[δI, A], [Aᵀ, -δI]]."""
+
+    def times_transpose(self) -> Self:
+        """The matrix of the products A_ij A_ji."""
 
 
 class Jacobians(NamedTuple):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import bicgstab, gmres
 
@@ -12,6 +13,14 @@ from gcp_jax._linalg.lanes import dot, epsilon, irregular, positive_or_one
 
 Linear = Callable[[Array], Array]
 _RESTART = 40
+_PASSES = 5
+_PROBES = 8  # products with random signs, the largest of which stands for a sum of magnitudes
+
+
+def _nearest_root(sizes: Array) -> Array:
+    """About √sizes. Estimates are rough, so sizes near the largest count as equal to it."""
+    largest = jnp.max(sizes)
+    return jnp.sqrt(positive_or_one(jnp.where(sizes > largest / 8, largest, sizes)))
 
 
 def _transposed(function: Linear, like: Array) -> Linear:
@@ -68,6 +77,30 @@ class MatrixFree:
 
     def row_norms(self) -> Array:
         return jnp.hypot(self.rows * self._typical_row_norm(), self.diagonal)
+
+    def term_sizes(self, vector: Array) -> Array:
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (_PROBES, len(vector)))
+        products = lax.map(lambda sign: self @ (sign.astype(vector.dtype) * vector), signs)
+        return jnp.max(jnp.abs(products), axis=0)
+
+    def balanced(self) -> tuple[Array, Array, "MatrixFree"]:
+        """Row and column factors that bring the entries near 1, and the matrix scaled by them."""
+
+        def balance(_: int, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows, columns = factors
+            of_rows, of_columns = rows * self.term_sizes(columns), columns * self.T.term_sizes(rows)
+            return rows / _nearest_root(of_rows), columns / _nearest_root(of_columns)
+
+        rows, columns = lax.fori_loop(0, _PASSES, balance, (jnp.ones_like(self.rows),) * 2)
+        scaled = self.scale_rows(rows).scale_columns(columns)
+        is_plain = self.inverse is None  # and then the built-in row scaling would undo this one
+        return rows, columns, MatrixFree.of(scaled.__matmul__, rows) if is_plain else scaled
+
+    def diagonal_signs(self) -> Array:
+        return jnp.ones_like(self.rows)
+
+    def factorize(self, needed: Array) -> Linear:
+        return lambda b: self.solve(b, needed)
 
     def _preconditioner(self) -> Linear:
         """J's own in the rows where J outweighs the diagonal, and a row scaling elsewhere."""
@@ -133,7 +166,7 @@ class MatrixFree:
             lambda carry: (carry[0] < self._step_limit()) & (carry[-1] > enough), improve, start
         )[1]
 
-    def pseudo_solve(self, b: Array, needed: Array, held: Array | None = None) -> Array:
+    def pseudo_solve(self, b: Array, needed: Array) -> Array:
         x = self.solve(b, needed)
         everywhere = jnp.ones(b.shape, bool)
         return lax.cond(

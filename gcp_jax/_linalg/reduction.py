@@ -6,7 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._linalg import dense_solves, elimination
-from gcp_jax._linalg.lanes import epsilon, indices, max_norm, positive_or_one, total, where_needed
+from gcp_jax._linalg.lanes import (
+    epsilon,
+    indices,
+    max_norm,
+    on_accelerator,
+    positive_or_one,
+    total,
+    where_needed,
+)
 
 _FREE_SHARE = 2 / 3  # shapes are static; this one needs 30% of the whole system's arithmetic
 _LARGEST_IN_ORDER = 32  # without pivoting, elimination beats a library call up to this size
@@ -46,11 +54,11 @@ def _solve_for_free(
 def solve(
     a: Array, b: Array, held: Array | None, needed: Array, in_full: Callable[[Array], Array]
 ) -> Array:
-    """A⁻¹b, where the `held` rows, or else the `held` columns, are those of the identity.
+    """A⁻¹b, where the `held` rows are those of the identity.
 
     `in_full(lanes)` answers for the lanes where the shortcut does not.
     """
-    if held is None or len(b) <= dense_solves.LARGEST_ELIMINATED:
+    if held is None or on_accelerator() or len(b) <= dense_solves.LARGEST_ELIMINATED:
         return in_full(needed)
     size = round(_FREE_SHARE * len(b))
     fits = needed & (total((~held).astype(jnp.int32), axis=0) <= size)

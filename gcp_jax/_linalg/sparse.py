@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gcp_jax._linalg import superlu
 from gcp_jax._linalg.lanes import positive_or_one, total
@@ -27,9 +27,15 @@ class Sparse:
         return jnp.zeros(self.size, terms.dtype).at[self.rows].add(terms, mode="promise_in_bounds")
 
     def _on_host(self, routine: Callable, b: Array) -> Array:
-        result = jax.ShapeDtypeStruct(b.shape, b.dtype)
-        operands = self.rows, self.columns, self.entries, b
-        return jax.pure_callback(routine, result, *operands, vmap_method="sequential")
+        """Floats travel as 32-bit words, since the callback's thread may not have x64 enabled."""
+        entries, words = (lax.bitcast_convert_type(a, jnp.uint32) for a in (self.entries, b))
+        result = jax.pure_callback(
+            superlu.Callback(routine, self.size, b.dtype),
+            jax.ShapeDtypeStruct(words.shape, words.dtype),
+            *(self.rows, self.columns, entries, words),
+            vmap_method="sequential",
+        )
+        return lax.bitcast_convert_type(result, b.dtype)
 
     def __matmul__(self, vector: Array) -> Array:
         return self._sum_rows(self.entries * vector[self.columns])
@@ -62,6 +68,32 @@ class Sparse:
     def row_norms(self) -> Array:
         return jnp.sqrt(self._sum_rows(self.entries * self.entries))
 
+    def term_sizes(self, vector: Array) -> Array:
+        return self._sum_rows(jnp.abs(self.entries * vector[self.columns]))
+
+    def diagonal_signs(self) -> Array:
+        return jnp.sign(self._sum_rows(jnp.where(self.rows == self.columns, self.entries, 0)))
+
+    def to_dense(self) -> Array:
+        blank = jnp.zeros((self.size, self.size), self.entries.dtype)
+        return blank.at[self.rows, self.columns].add(self.entries)
+
+    def times_transpose(self) -> "Sparse":
+        mirrored = self._on_host(superlu.mirrored_entries, self.entries)
+        return dataclasses.replace(self, entries=self.entries * mirrored)
+
+    def factorize(self, needed: Array) -> Callable[[Array], Array]:
+        return lambda b: self.solve(b, needed)  # the host remembers its last factorizations
+
+    def factorize_augmented(
+        self, damping: Array | float, needed: Array
+    ) -> Callable[[Array], Array]:
+        shifted = dataclasses.replace(
+            self, columns=self.columns + self.size, size=2 * self.size, is_striped=False
+        )
+        ridge = jnp.repeat(jnp.array([damping, -damping], self.entries.dtype), self.size)
+        return (shifted + shifted.T).plus_diagonal(ridge).factorize(needed)
+
     def solve(
         self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
     ) -> Array:
@@ -71,5 +103,5 @@ class Sparse:
         unit = jnp.where(free, 1 / positive_or_one(self.T.row_norms()), 0)
         return unit * self.scale_columns(unit)._on_host(superlu.least_squares, b)
 
-    def pseudo_solve(self, b: Array, needed: Array, held: Array | None = None) -> Array:
+    def pseudo_solve(self, b: Array, needed: Array) -> Array:
         return self._on_host(superlu.pseudo_solve, b)

@@ -1,58 +1,109 @@
 """Sparse direct solves on the host, with SciPy's SuperLU, in float64. None of them raises."""
 
+import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+_REMEMBERED = 2  # a derivative may need a matrix and its regularized form by turns
 
-def _from_coordinates(routine: Callable[[Any, np.ndarray, float], np.ndarray]) -> Callable:
-    """Adapts `routine(matrix, b, epsilon)` to a callback that answers NaN when it breaks down."""
 
-    @functools.wraps(routine)
-    def callback(*operands: Any) -> np.ndarray:
-        rows, columns, entries, b = map(np.asarray, operands)
-        if not (np.isfinite(entries).all() and np.isfinite(b).all()):
-            return np.full_like(b, np.nan)
-        shape = (len(b), len(b))
-        matrix = scipy.sparse.csr_array((entries.astype(np.float64), (rows, columns)), shape)
+class HostMatrix:
+    """A matrix in coordinate form, which keeps its factorization once that is made."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, size: int):
+        self.rows, self.columns, self.entries = rows.copy(), columns.copy(), entries.copy()
+        self.size, self.epsilon = size, float(np.finfo(entries.dtype).eps)
+
+    def is_same(
+        self, rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, size: int
+    ) -> bool:
+        pairs = (self.entries, entries), (self.rows, rows), (self.columns, columns)
+        is_alike = (self.size, self.entries.dtype) == (size, entries.dtype)
+        return is_alike and all(np.array_equal(*pair) for pair in pairs)
+
+    @functools.cached_property
+    def csr(self) -> Any:
+        coordinates = self.entries.astype(np.float64), (self.rows, self.columns)
+        matrix = scipy.sparse.csr_array(coordinates, (self.size, self.size))
         matrix.eliminate_zeros()
-        with np.errstate(all="ignore"):
-            try:
-                x = routine(matrix, b.astype(np.float64), float(np.finfo(b.dtype).eps))
-            except RuntimeError:  # SuperLU's report of a singular matrix
-                return np.full_like(b, np.nan)
-            return x.astype(b.dtype)
+        return matrix
 
-    return callback
+    @functools.cached_property
+    def inverse(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        try:
+            return _inverse(self.csr, least_pivot=0)
+        except RuntimeError:
+            return None
+
+
+_recent: list[HostMatrix] = []
+
+
+def _recall(*coordinates: Any) -> HostMatrix:
+    """A callback cannot return a factorization, so one for an equal matrix is used again."""
+    known = list(_recent)  # other threads may call too
+    matrix = next((m for m in known if m.is_same(*coordinates)), None) or HostMatrix(*coordinates)
+    _recent[:] = [matrix, *(m for m in known if m is not matrix)][:_REMEMBERED]
+    return matrix
+
+
+@dataclasses.dataclass(frozen=True)
+class Callback:
+    """`routine(matrix, b)` on floats sent as 32-bit words. It answers NaN when it breaks down."""
+
+    routine: Callable[[HostMatrix, np.ndarray], np.ndarray]
+    size: int
+    dtype: np.dtype
+
+    def __call__(self, *operands: Any) -> np.ndarray:
+        rows, columns, entries, words = map(np.ascontiguousarray, operands)
+        entries, b = (array.ravel().view(self.dtype) for array in (entries, words))
+        x = np.full_like(b, np.nan)
+        if np.isfinite(entries).all() and np.isfinite(b).all():
+            # SuperLU reports a singular matrix as a RuntimeError.
+            with np.errstate(all="ignore"), contextlib.suppress(RuntimeError):
+                x[:] = self.routine(_recall(rows, columns, entries, self.size), b.astype(float))
+        return x.view(np.uint32).reshape(words.shape)
 
 
 def _factorize(matrix: Any) -> Any:
-    matrix = matrix.tocsc()
-    largest = abs(matrix).max(axis=0).toarray().ravel()
-    if (np.abs(matrix.diagonal()) < 0.1 * largest).any():
-        return scipy.sparse.linalg.splu(matrix)
+    """The LU factors of a CSR matrix's transpose, which is the same arrays read as CSC."""
+    diagonal = np.abs(matrix.diagonal())
+    # SuperLU overruns its arrays on a matrix that is singular by its pattern alone.
+    if not diagonal.all() and scipy.sparse.csgraph.structural_rank(matrix) < len(diagonal):
+        raise RuntimeError("structurally singular")
+    if (diagonal < 0.1 * np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])).any():
+        return scipy.sparse.linalg.splu(matrix.T)
     # Pivots will stay on a strong diagonal, and a symmetric ordering then halves the fill.
     return scipy.sparse.linalg.splu(
-        matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
+        matrix.T, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
     )
 
 
-def _solve(matrix: Any, b: np.ndarray, least_pivot: float) -> np.ndarray:
+def _inverse(matrix: Any, least_pivot: float) -> Callable[[np.ndarray], np.ndarray]:
     """Rows with only a diagonal entry, those of active bounds, stay out of the factorization."""
     diagonal = matrix.diagonal()
     coupled = (np.diff(matrix.indptr) != 1) | (diagonal == 0)
-    x = np.where(coupled, 0, b / diagonal)
-    if coupled.any():
-        rows = matrix[coupled]
-        factor = _factorize(rows[:, coupled])
-        if least_pivot and np.abs(factor.U.diagonal()).min() <= least_pivot:
-            raise RuntimeError("singular to working precision")
-        x[coupled] = factor.solve(b[coupled] - rows @ x)
-    return x
+    if not coupled.any():
+        return lambda b: b / diagonal
+    rows = matrix if coupled.all() else matrix[coupled]
+    factor = _factorize(rows if coupled.all() else rows[:, coupled])
+    if least_pivot and np.abs(factor.U.diagonal()).min() <= least_pivot:
+        raise RuntimeError("singular to working precision")
+
+    def apply(b: np.ndarray) -> np.ndarray:
+        x = np.where(coupled, 0, b / diagonal)
+        x[coupled] = factor.solve(b[coupled] - rows @ x, "T")
+        return x
+
+    return apply
 
 
 def _least_squares(matrix: Any, b: np.ndarray, damping: float, refinements: int) -> np.ndarray:
@@ -71,24 +122,26 @@ def _reciprocal_norms(matrix: Any, axis: int) -> np.ndarray:
     return 1 / np.where(norms > 0, norms, 1)
 
 
-@_from_coordinates
-def solve(matrix: Any, b: np.ndarray, epsilon: float) -> np.ndarray:
-    return _solve(matrix, b, least_pivot=0)
+def mirrored_entries(matrix: HostMatrix, _: np.ndarray) -> np.ndarray:
+    """A_ji, for each stored position (i, j)."""
+    return matrix.csr[matrix.columns, matrix.rows] if len(matrix.rows) else matrix.entries
 
 
-@_from_coordinates
-def least_squares(matrix: Any, b: np.ndarray, epsilon: float) -> np.ndarray:
-    return _least_squares(matrix, b, epsilon**0.5, refinements=0)
+def solve(matrix: HostMatrix, b: np.ndarray) -> np.ndarray:
+    return np.full_like(b, np.nan) if matrix.inverse is None else matrix.inverse(b)
 
 
-@_from_coordinates
-def pseudo_solve(matrix: Any, b: np.ndarray, epsilon: float) -> np.ndarray:
-    rows = _reciprocal_norms(matrix, axis=1)
-    scaled = scipy.sparse.diags_array(rows) @ matrix
+def least_squares(matrix: HostMatrix, b: np.ndarray) -> np.ndarray:
+    return _least_squares(matrix.csr, b, matrix.epsilon**0.5, refinements=0)
+
+
+def pseudo_solve(matrix: HostMatrix, b: np.ndarray) -> np.ndarray:
+    rows = _reciprocal_norms(matrix.csr, axis=1)
+    scaled = scipy.sparse.diags_array(rows) @ matrix.csr
     columns = _reciprocal_norms(scaled, axis=0)
     scaled = (scaled @ scipy.sparse.diags_array(columns)).tocsr()
     try:
-        return columns * _solve(scaled, rows * b, least_pivot=32 * epsilon)
+        return columns * _inverse(scaled, least_pivot=32 * matrix.epsilon)(rows * b)
     except RuntimeError:
-        damping = epsilon ** (1 / 3) * (abs(matrix).max() or 1)
-        return _least_squares(matrix, b, damping, refinements=3)
+        damping = matrix.epsilon ** (1 / 3) * (abs(matrix.csr).max() or 1)
+        return _least_squares(matrix.csr, b, damping, refinements=3)

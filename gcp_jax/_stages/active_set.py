@@ -7,7 +7,7 @@ sweeps over the linearized problem usually find that out. Most instances end her
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from gcp_jax._boundary.model import Affine, Model
 from gcp_jax._linalg.lanes import (
@@ -16,8 +16,9 @@ from gcp_jax._linalg.lanes import (
     epsilon,
     max_norm,
     positive_or_one,
+    repeat,
     select,
-    where_needed,
+    usually_needed,
 )
 from gcp_jax._linalg.matrix import Jacobians, Matrix
 from gcp_jax._method.problem import Point
@@ -57,7 +58,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     progress = count_step(task, progress, quality, quality.residual < jnp.inf, Phase.ACTIVE_SET)
     state = _judge(state, progress, quality)
     needed = progress.running & state.is_active
-    trial = where_needed(
+    trial = usually_needed(
         needed, lambda: _propose(task, point, progress.x, state.strikes > 0, needed), progress.x
     )
     if task.lanes is not None and isinstance(task.model.f, Affine):
@@ -79,8 +80,8 @@ def _judge(state: State, progress: Progress, quality: Quality) -> State:
 def _end_if_solved(task: Task, progress: Progress, trial: Array) -> Progress:
     """An LCP's trial point is cheap to test and usually solves it, which frees its lane early."""
     seen, quality = observe(task, progress, task.linearize(trial))
-    seen = count_step(task, seen, quality, quality.is_solution, Phase.ACTIVE_SET)
-    return select(progress.running & quality.is_solution, seen, progress)
+    seen = count_step(task, seen, quality, quality.ends, Phase.ACTIVE_SET)
+    return select(progress.running & quality.ends, seen, progress)
 
 
 def _propose(task: Task, point: Point, best: Array, is_slow: Array, needed: Array) -> Array:
@@ -99,9 +100,12 @@ def _step_in_box(
     task: Task, point: Point, jacobians: Jacobians, rates: Array, is_slow: Array, needed: Array
 ) -> Array:
     """For G(x) = x: sweep, take the Newton step, and fall back on the sweeps if it is no good."""
-    x, pull = point.x, rates * point.f
+    x, reach = point.x, max_norm(rates * point.f)
+    if task.model.has_equations:  # which may be written in either sign
+        rates = jnp.where(task.is_equation, jacobians.f.diagonal_signs() * rates, rates)
+    pull = rates * point.f
     sweeps = needed & (is_slow | _is_unsettled(task, x, pull))
-    swept, swept_pull = where_needed(
+    swept, swept_pull = usually_needed(
         sweeps, lambda: _sweep(task, point, jacobians.f, rates), (jnp.zeros_like(x), pull)
     )
     newton = _newton_point(task, point, jacobians, swept_pull, x + swept, needed)
@@ -109,7 +113,7 @@ def _step_in_box(
     cut, kept = newton - inside, inside - x
     is_trusted = dot(cut, cut) <= _TRUSTED_CLIP**2 * dot(kept, kept)
     # A step out of all proportion to the residual comes from a singular system.
-    is_trusted &= epsilon(x) ** 0.75 * max_norm(kept) <= max_norm(pull)
+    is_trusted &= epsilon(x) ** 0.75 * max_norm(kept) <= reach
     fallback = jnp.clip(x + jnp.where(sweeps, swept, -pull), task.lower, task.upper)
     return jnp.where(is_trusted, inside, fallback)
 
@@ -135,7 +139,7 @@ def _sweep(task: Task, point: Point, jacobian: Matrix, rates: Array) -> tuple[Ar
         length = jnp.sqrt(dot(moved, moved) / dot(changed, changed))
         return new_s, new_pull, jnp.where(length < longest, length, longest)
 
-    return lax.fori_loop(0, count, sweep, (jnp.zeros_like(f), rates * f, jnp.ones_like(f[0])))[:2]
+    return repeat(count, sweep, (jnp.zeros_like(f), rates * f, jnp.ones_like(f[0])))[:2]
 
 
 def _newton_point(

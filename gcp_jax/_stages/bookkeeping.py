@@ -1,6 +1,6 @@
 """What every stage of a solve shares: the best point, the counts, the status and the log."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,13 @@ from jax import Array
 from gcp_jax._linalg.lanes import all_finite, indices, select
 from gcp_jax._method import reformulation
 from gcp_jax._method.problem import Point
+from gcp_jax._options import Options
 from gcp_jax._solution import History, Phase, Status
+from gcp_jax._stages import accuracy
 from gcp_jax._stages.stage import Task
 
 RUNNING = -1
+_LINGERING = 50  # evaluations after a success that come no nearer, at most
 
 
 class Progress(NamedTuple):
@@ -28,14 +31,21 @@ class Progress(NamedTuple):
     evaluations: Array
     status: Array
     history: History | None
+    distance: Array  # from a solution, free of units; infinite unless x is a success
+    lingered: Array
+
+    @property
+    def has_succeeded(self) -> Array:
+        return self.distance < jnp.inf
 
     @property
     def running(self) -> Array:
         return self.status == RUNNING
 
     def stop(self, where: Array, status: Status | Array) -> "Progress":
-        status = jnp.where(self.running & where, jnp.int32(status), self.status)
-        return self._replace(status=status)
+        """Whatever ends a solve that has had a success, it ends as one."""
+        status = jnp.where(self.has_succeeded, jnp.int32(Status.SUCCESS), jnp.int32(status))
+        return self._replace(status=jnp.where(self.running & where, status, self.status))
 
 
 class Quality(NamedTuple):
@@ -43,7 +53,8 @@ class Quality(NamedTuple):
 
     merit: Array
     residual: Array
-    is_solution: Array
+    distance: Array
+    ends: Array
 
 
 def starting_point(task: Task) -> Array:
@@ -61,7 +72,21 @@ def init(task: Task) -> Progress:
     if task.options.history:
         blank = jnp.full((task.options.max_iterations + 1, *x.shape[1:]), jnp.nan, x.dtype)
         history = History(blank, blank, blank, blank, jnp.full(blank.shape, -1, jnp.int32))
-    return Progress(x, x, x, worst, worst, count, count, count + RUNNING, history)
+    return Progress(x, x, x, worst, worst, count, count, count + RUNNING, history, worst, count)
+
+
+def shapes(size: int, dtype: np.dtype, options: Options) -> Progress:
+    """Those of one instance's progress."""
+    of: Any = jax.ShapeDtypeStruct
+    vector, real, count, history = of((size,), dtype), of((), dtype), of((), np.int32), None
+    if options.history:
+        rows = (options.max_iterations + 1,)
+        history = History(*(of(rows, kind) for kind in [dtype] * 4 + [np.int32]))
+    return Progress(vector, vector, vector, real, real, count, count, count, history, real, count)
+
+
+def printing_effects() -> frozenset:
+    return frozenset(jax.make_jaxpr(lambda: jax.debug.callback(print))().effects)
 
 
 def without_variables(task: Task) -> Progress:
@@ -70,29 +95,43 @@ def without_variables(task: Task) -> Progress:
     progress = progress._replace(merit=zero, residual=zero, evaluations=jnp.int32(1))
     yes = jnp.array(True)
     progress = progress.stop(yes, Status.SUCCESS)
-    return count_step(task, progress, Quality(zero, zero, yes), yes, Phase.START)
+    return count_step(task, progress, Quality(zero, zero, zero, yes), yes, Phase.START)
 
 
-def observe(task: Task, progress: Progress, point: Point) -> tuple[Progress, Quality]:
-    """Counts an evaluation and keeps the best point. Only here is success declared."""
+def observe(
+    task: Task, progress: Progress, point: Point, may_end: Array | bool = True
+) -> tuple[Progress, Quality]:
+    """Counts an evaluation and keeps the best point. Only here is a point found a success.
+
+    A success ends the solve if it is near a solution whatever the units. Otherwise it is kept, and
+    the solve goes on for as long as it comes nearer.
+    """
+    has_room = (task.lower <= task.upper) & (task.lower < jnp.inf) & (task.upper > -jnp.inf)
+    progress = progress.stop(~jnp.all(has_room, axis=0), Status.INVALID_BOUNDS)
+    progress = progress.stop(~all_finite(task.x0), Status.INVALID_START)
+
     slacks = task.slacks(point.f, point.g)
     finite = jnp.isfinite(point.x) & jnp.isfinite(point.f) & jnp.isfinite(point.g)
     residual = jnp.max(jnp.where(finite, jnp.abs(reformulation.violations(slacks)), jnp.inf), 0)
     merit = jnp.where(residual < jnp.inf, reformulation.merit(slacks), jnp.inf)
-    is_solution = residual <= task.tol
-    is_best = (
-        is_solution
-        | (merit < progress.merit)
-        | (progress.residual == jnp.inf) & ((progress.evaluations == 0) | (residual < jnp.inf))
-    )
-    best = progress._replace(x=point.x, f=point.f, g=point.g, merit=merit, residual=residual)
-    progress = select(is_best, best, progress)._replace(evaluations=progress.evaluations + 1)
+    is_success = progress.running & accuracy.is_within_tolerance(task, point, residual)
+    distance = accuracy.distance(task, point) if task.options.scaling else jnp.zeros_like(merit)
+    distance = jnp.where(is_success, distance, jnp.inf)
+    near = jnp.where(progress.has_succeeded, 1, accuracy.first_margin(point.x))
+    ends = may_end & (distance <= near)
 
-    lower, upper = task.lower, task.upper
-    has_room = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf), axis=0)
-    progress = progress.stop(~has_room, Status.INVALID_BOUNDS)
-    progress = progress.stop(~all_finite(task.x0), Status.INVALID_START)
-    return progress.stop(is_solution, Status.SUCCESS), Quality(merit, residual, is_solution)
+    is_first = (progress.evaluations == 0) | (progress.residual == jnp.inf) & (residual < jnp.inf)
+    is_better = ~progress.has_succeeded & ((merit < progress.merit) | is_first)
+    best = progress._replace(
+        x=point.x, f=point.f, g=point.g, merit=merit, residual=residual, distance=distance
+    )
+    is_nearer = distance < progress.distance / 2
+    progress = select(ends | (distance < progress.distance) | is_better, best, progress)._replace(
+        evaluations=progress.evaluations + 1,
+        lingered=jnp.where(is_nearer, 0, progress.lingered + progress.has_succeeded),
+    )
+    progress = progress.stop(ends | (progress.lingered >= _LINGERING), Status.SUCCESS)
+    return progress, Quality(merit, residual, distance, ends)
 
 
 def count_step(

@@ -56,12 +56,12 @@ class Framed:
     plain: Jacobians | None = None  # at the point that `h_and_v` is asked about
 
     def merit(self, point: Point) -> Array:
-        return reformulation.merit(self._slacks(point), self.task.options.penalty)
+        return reformulation.merit(self.slacks(point), self.task.options.penalty)
 
     def h_and_v(self, point: Point) -> tuple[Array, Matrix]:
-        slacks, options = self._slacks(point), self.task.options
+        slacks, options = self.slacks(point), self.task.options
         is_capped = options.qp_iterations is not None
-        v = b_jacobian(slacks, self._jacobians(), options.penalty, any_direction=is_capped)
+        v = b_jacobian(slacks, self.jacobians(), options.penalty, any_direction=is_capped)
         return reformulation.equations(slacks, options.penalty), v
 
     def region(self, point: Point, radius: Array) -> tuple[Array, Array]:
@@ -80,13 +80,13 @@ class Framed:
     def is_smooth_at(self, point: Point) -> Array:
         return self.task.is_smooth_at(point)
 
-    def _slacks(self, point: Point) -> Slacks:
+    def slacks(self, point: Point) -> Slacks:
         frame, (f, below, above, fixed) = self.frame, self.task.slacks(point.f, point.g)
         f = frame.f_scale * f + frame.weight * (point.g - frame.anchor) / frame.g_scale
         above = None if above is None else above / frame.g_scale
         return Slacks(f, below / frame.g_scale, above, fixed)
 
-    def _jacobians(self) -> Jacobians:
+    def jacobians(self) -> Jacobians:
         frame, plain = self.frame, self.plain
         assert plain is not None
         of_f = plain.combine(frame.f_scale, frame.weight / frame.g_scale)

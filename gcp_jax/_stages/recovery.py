@@ -1,7 +1,8 @@
 """What to try when the trust region stalls.
 
-There are two attempts: on the equilibrated problem, then on the user's own. When one stalls, it
-turns to proximal rounds. A round loosely solves F + λ(G - G(centre)), which is better behaved the
+There are two attempts, on the equilibrated problem and then on the user's own, and a third with the
+equations' signs reversed if there are any. When one stalls, it turns to proximal rounds.
+A round loosely solves F + λ(G - G(centre)), which is better behaved the
 larger λ is, then moves the centre there and lowers λ. A round that stalls is redone with more.
 """
 
@@ -17,12 +18,13 @@ from gcp_jax._method.reformulation import violations
 from gcp_jax._method.trust_region import TrustRegion
 from gcp_jax._options import Options
 from gcp_jax._solution import Phase, Status
-from gcp_jax._stages import frames
+from gcp_jax._stages import frames, orientation
 from gcp_jax._stages.along_g import can_follow_g, jacobians_along_g
 from gcp_jax._stages.bookkeeping import Progress, Quality, starting_point
 from gcp_jax._stages.frames import Frame, Framed
 from gcp_jax._stages.stage import Task
 
+_SCALED, _PLAIN, _REVERSED = range(3)  # the attempts
 _PROGRESS = 0.8  # the fall in Φ that resets the wait
 _ROUND_GOAL = 1e-2  # the fall in Φ that ends a proximal round
 _WEIGHT_FALL = (0.1, 0.7)  # λ falls as fast as ‖H‖ does, within these factors
@@ -38,12 +40,17 @@ class Recovery(NamedTuple):
     frame: Frame
     centre: Array  # where the next restart begins
     restarting: Array  # whether the trial point is that centre, not a step
-    is_scaled: Array  # whether this is the first of the two attempts
+    attempt: Array
+    signs: Array  # of F in the proximal rounds
     stalls: Array
     waited: Array  # trial steps since the last progress
     target: Array  # the value of Φ that would be progress
     round_goal: Array
     first_merit: Array  # the user's Φ where the proximal rounds began
+
+    @property
+    def is_scaled(self) -> Array:
+        return self.attempt == _SCALED
 
     @property
     def phase(self) -> Array:
@@ -53,7 +60,7 @@ class Recovery(NamedTuple):
 def init(task: Task, x: Array) -> Recovery:
     zero, count = jnp.zeros_like(x[0]), jnp.zeros(x.shape[1:], jnp.int32)
     is_scaled = task.options.scaling or can_follow_g(task)
-    flags = jnp.ones_like(count, bool), jnp.full_like(count, is_scaled, bool)
+    flags = jnp.ones_like(count, bool), count + (_SCALED if is_scaled else _PLAIN), jnp.ones_like(x)
     return Recovery(frames.identity(x), x, *flags, count, count, zero, zero, zero)
 
 
@@ -67,21 +74,27 @@ def resume(task: Task, recovery: Recovery, point: Point) -> tuple[Recovery, Jaco
     else:
         jacobians = task.jacobians(point)
 
+    if task.options.proximal:
+        is_first_round = arrived & (recovery.stalls == 1)
+        signs = orientation.signs(task, jacobians, is_first_round)
+        signs = jnp.where((recovery.attempt == _REVERSED) & task.is_equation, -signs, signs)
+        recovery = recovery._replace(signs=jnp.where(is_first_round, signs, recovery.signs))
+
     def new_frame() -> Frame:
-        plain = frames.identity(point.x)._replace(
+        new = frames.identity(point.x)._replace(
             weight=frame.weight, anchor=point.g, along_g=frame.along_g
         )
-        if not task.options.scaling:
-            return plain
-        return select(recovery.is_scaled, frames.equilibrated(plain, jacobians), plain)
+        if task.options.scaling:
+            new = select(recovery.is_scaled, frames.equilibrated(new, jacobians), new)
+        return new._replace(f_scale=recovery.signs * new.f_scale)
 
     return recovery._replace(frame=where_needed(arrived, new_frame, frame)), jacobians
 
 
-def _is_rounding(task: Task, point: Point) -> Array:
+def _is_rounding(task: Task, point: Point, tol: Array) -> Array:
     """Whether rounding x alone could explain every violation above the tolerance."""
     of_f, of_g = task.jacobians(point)
-    unit, tol = _ROUNDING_MARGIN * epsilon(point.x), task.tol
+    unit = _ROUNDING_MARGIN * epsilon(point.x)
     f_noise = unit * of_f.scale_columns(point.x).row_norms()
     g_size = jnp.abs(point.g) if of_g is None else of_g.scale_columns(point.x).row_norms()
     clean_f = jnp.where(jnp.abs(point.f) <= f_noise, 0, point.f)
@@ -96,14 +109,19 @@ def _after_stall(task: Task, recovery: Recovery, ran_away: Array) -> tuple[Recov
     weight = jnp.maximum(_WEIGHT_RISE * recovery.frame.weight, _LEAST_RETRY_WEIGHT)
     weight = jnp.where(stalls == 1, 1, weight)
     from_start = is_spent | (stalls == 1)
+    # Signs matter only to the rounds, so the third attempt begins with its first.
+    has_signs = jnp.any(task.is_equation, axis=0) & task.model.has_equations & task.options.proximal
+    reverses = has_signs & (recovery.attempt == _PLAIN)
     restart = recovery._replace(
-        frame=recovery.frame._replace(weight=jnp.where(is_spent, 0, weight)),
+        frame=recovery.frame._replace(
+            weight=jnp.where(is_spent, reverses.astype(weight.dtype), weight)
+        ),
         centre=jnp.where(from_start, starting_point(task), recovery.centre),
         restarting=jnp.ones_like(is_spent),
-        is_scaled=recovery.is_scaled & ~is_spent,
-        stalls=jnp.where(is_spent, 0, stalls),
+        attempt=recovery.attempt + is_spent,
+        stalls=jnp.where(is_spent, reverses.astype(stalls.dtype), stalls),
     )
-    return restart, is_spent & ~recovery.is_scaled
+    return restart, is_spent & ~recovery.is_scaled & ~reverses
 
 
 def review(
@@ -121,7 +139,8 @@ def review(
 
     was_stuck &= ~begins
     is_slow = was_stuck | (recovery.waited >= _WAIT_AT_ROUNDING)
-    at_rounding = is_slow & _is_rounding(task, region.point)
+    tol = jnp.where(progress.has_succeeded, jnp.zeros_like(region.merit), task.tol)
+    at_rounding = is_slow & _is_rounding(task, region.point, tol)
     is_final = ~_has_drifted(task, region.point.x) | ~recovery.is_scaled
     progress = progress.stop(at_rounding & is_final, Status.PRECISION_LIMIT)
 

@@ -69,7 +69,7 @@ def _judge(
     plan, old = state.plan, state.region
     region, accepted, ratio = trust_region.judge(Framed(task, plan.frame), task.options, old, point)
     region = select(plan.restarting, trust_region.init(task.options, point), region)
-    accepted = (accepted | quality.is_solution) & ~plan.restarting
+    accepted = (accepted | quality.ends) & ~plan.restarting
     return region, count_step(task, progress, quality, accepted, plan.phase, old.radius, ratio)
 
 

@@ -4,7 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING, Any, Protocol
 
 from gcp_jax._boundary.model import Instances, Model
-from gcp_jax._options import Options, tolerance
+from gcp_jax._options import Options
 
 if TYPE_CHECKING:
     from gcp_jax._stages.bookkeeping import Progress
@@ -15,10 +15,6 @@ class Task(Instances):
     """Instances, and the options to solve them with."""
 
     options: Options
-
-    @property
-    def tol(self) -> float:
-        return tolerance(self.options, self.data.x0.dtype)
 
 
 class Stage(Protocol):

@@ -83,14 +83,15 @@ def test_known_bounds_are_checked_under_jit_too(convert):
 
 
 def test_a_broken_extra_is_not_called_missing(monkeypatch, tmp_path):
-    (tmp_path / "asdex.py").write_text("from jax import a_removed_name")
+    (tmp_path / "matplotlib.py").write_text("from jax import a_removed_name")
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.delitem(sys.modules, "asdex", raising=False)
+    for name in ("matplotlib", "matplotlib.pyplot"):
+        monkeypatch.delitem(sys.modules, name, raising=False)
     with pytest.raises(ImportError, match="installed but fails to import.*a_removed_name"):
-        gcp.solve_ncp(jnp.sin, np.ones(7), options=gcp.Options(jacobian="sparse"))
+        gcp.plot.batch(gcp.Solution(*[X] * 9))
 
 
 def test_a_missing_extra_names_its_install_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "asdex", None)
-    with pytest.raises(ImportError, match=r'pip install "\.\[sparse\]"'):
-        gcp.solve_ncp(jnp.sin, np.ones(7), options=gcp.Options(jacobian="sparse"))
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
+        gcp.plot.batch(gcp.Solution(*[X] * 9))

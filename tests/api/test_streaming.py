@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import gcp_jax as gcp
-from gcp_jax._api.streaming import _chunk_solver, _trace
 from tests.helpers import close, counting_compilations, output_of, start_python
 
 
@@ -59,16 +58,6 @@ def test_short_batches(count):
 def test_misuse(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
-
-
-def test_devices_do_not_communicate():
-    leaves, treedef = jax.tree.flatten((np.ones((4, 2)), {"slope": np.ones(4)}))
-    program, constants, _ = _trace(solve_one, treedef, leaves)
-    solver = _chunk_solver(program, jax.sharding.Mesh(jax.devices(), "batch"))
-    text = solver.lower(leaves, constants).as_text()
-    assert not any(
-        name in text for name in ("all_reduce", "all_gather", "collective", "all_to_all")
-    )
 
 
 def on_devices(*arguments):

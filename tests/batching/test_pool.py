@@ -9,13 +9,13 @@ import pytest
 
 import gcp_jax as gcp
 from gcp_jax import problems
-from gcp_jax._batching import driver, pool
+from gcp_jax._batching import driver, table
 from tests.helpers import close, monotone_lcps, output_of, start_python
 
 
 @pytest.mark.parametrize("make_options", [gcp.Options, gcp.Options.paper])
 def test_a_batch_agrees_with_single_solves(make_options, monkeypatch):
-    monkeypatch.setattr(pool, "_BLOCK_ENTRIES", 1)  # several blocks, refills and an overlap
+    monkeypatch.setattr(table, "_BLOCK_ENTRIES", 1)  # several blocks, refills and an overlap
     monkeypatch.setattr(driver, "lane_count", lambda _: 4)
     options = make_options(max_iterations=60, history=True)
     starts = np.random.default_rng(0).uniform(0, 3, (149, 4))
@@ -116,13 +116,6 @@ def test_no_lapack_call_on_the_cpu_is_batched():
     operands = re.findall(r"custom_call @lapack.*? : \(tensor<([^>]*)>", text)
     assert operands
     assert all(shape.count("x") == 2 for shape in operands)
-
-
-def test_a_gpu_gets_a_wide_pool(monkeypatch):
-    model = driver.Model(None, None, 10, "dense")
-    on_cpu = driver.lane_count(model)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert driver.lane_count(model) >= 64 * on_cpu
 
 
 def test_two_batched_solves_in_one_jit_return():

@@ -10,26 +10,25 @@ from gcp_jax._linalg.lanes import lane_arithmetic
 
 
 def systems(size):
-    """Most, few and all rows held; a zero and a tiny first pivot; a singular matrix."""
+    """Most, few and all rows held; a zero and a tiny first pivot."""
     rng = np.random.default_rng(size)
-    a = rng.normal(size=(6, size, size)) + size**0.5 * 2 * np.eye(size)
-    held = rng.random((6, size)) < np.array([0.6, 0.1, 1, 0.6, 0.6, 0.6])[:, None]
+    a = rng.normal(size=(5, size, size)) + size**0.5 * 2 * np.eye(size)
+    held = rng.random((5, size)) < np.array([0.6, 0.1, 1, 0.6, 0.6])[:, None]
     held[3:, :2] = False
-    a[3, 0, 0], a[4, 0, 0], a[5, 1] = 0, 1e-7, a[5, 0]
-    return np.where(held[..., None], np.eye(size), a), rng.normal(size=(6, size)), held
+    a[3, 0, 0], a[4, 0, 0] = 0, 1e-7
+    return np.where(held[..., None], np.eye(size), a), rng.normal(size=(5, size)), held
 
 
 @pytest.mark.parametrize("size", [20, 60])
-@pytest.mark.parametrize("transposed", [False, True], ids=["rows", "columns"])
-def test_matches_numpy(transposed, size, dtype):
+def test_matches_numpy(size, dtype):
     a, b, held = systems(size)
-    a, b = (a.mT if transposed else a).astype(dtype), b.astype(dtype)
+    a, b = a.astype(dtype), b.astype(dtype)
 
     @jax.jit
     @lane_arithmetic()
     def solve(a, b, held):
-        return Dense(a).pseudo_solve(b, jnp.ones(6, bool), held)
+        return Dense(a).solve(b, jnp.ones(5, bool), held)
 
     x = solve(*(np.moveaxis(array, 0, -1) for array in (a, b, held))).T
-    expected = (np.linalg.pinv(a.astype(float), rcond=1e-10) @ b[..., None])[..., 0]
+    expected = np.linalg.solve(a.astype(float), b[..., None])[..., 0]
     np.testing.assert_allclose(x, expected, atol=1e4 * np.finfo(dtype).eps)

@@ -42,7 +42,7 @@ def test_a_jacobian_that_is_singular_everywhere(dtype):
 
 
 def test_no_solution_ends_early_at_the_best_point():
-    sol = gcp.solve_ncp(lambda x: -1 - x, 3.0)
+    sol = gcp.solve_ncp(lambda x: -1 - jnp.abs(x), 3.0)
     assert sol.status == Status.STALLED
     assert "no solution" in Status(int(sol.status)).message
     assert sol.evaluations < 120

@@ -1,0 +1,75 @@
+"""From a flat problem to its `Solution`."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from gcp_jax._autodiff import implicit
+from gcp_jax._batching import driver
+from gcp_jax._boundary import intake
+from gcp_jax._boundary.model import Data, Model
+from gcp_jax._boundary.pytrees import Layout, is_traced
+from gcp_jax._linalg.lanes import lane_arithmetic
+from gcp_jax._options import Options
+from gcp_jax._solution import Solution, Status
+from gcp_jax._stages import bookkeeping
+from gcp_jax._stages.bookkeeping import Progress
+from gcp_jax._stages.chain import stages_for
+from gcp_jax._stages.stage import Stage, Task
+
+
+def solve_problem(problem: intake.Problem, options: Options) -> Solution:
+    model, data, *layouts = problem
+    static = model, intake.static_part(options), tuple(layouts)
+    if is_traced(data) or not model.size:
+        return _solve_whole(*static, data)
+    # The host can see the status, so a stage is compiled only once an instance needs it.
+    progress = None
+    for stage in stages_for(*static[:2]):
+        progress, solution = _solve_stage(*static, stage, data, progress)
+        if not is_traced(solution.status) and int(solution.status) != bookkeeping.RUNNING:
+            break
+    return solution
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _solve_whole(
+    model: Model, options: Options, layouts: tuple[Layout, ...], data: Data
+) -> Solution:
+    if not model.size:
+        with lane_arithmetic():
+            return _packed(
+                layouts, bookkeeping.without_variables(Task(model, data, options=options))
+            )
+    result = driver.solve(model, options, data, stages_for(model, options))
+    return _packed(layouts, implicit.differentiable(model, data, result))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _solve_stage(
+    model: Model,
+    options: Options,
+    layouts: tuple[Layout, ...],
+    stage: Stage,
+    data: Data,
+    progress: Progress | None,
+) -> tuple[Progress, Solution]:
+    progress = driver.solve(model, options, data, [stage], progress)
+    return progress, _packed(layouts, progress)
+
+
+def _packed(layouts: tuple[Layout, ...], result: Progress) -> Solution:
+    x, f, g = (layout.unflatten(flat) for layout, flat in zip(layouts, result[:3], strict=True))
+    return Solution(
+        x=x,
+        f=f,
+        g=g,
+        success=result.status == jnp.int32(Status.SUCCESS),
+        status=result.status,
+        residual=result.residual,
+        merit=result.merit,
+        iterations=result.iterations,
+        evaluations=result.evaluations,
+        history=result.history,
+    )

@@ -1,0 +1,125 @@
+"""The linear solve of a derivative: once for each instance, however many directions are asked."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._batching import driver
+from gcp_jax._batching.vmap_rule import Batch, Job, batchable, in_blocks, one_by_one
+from gcp_jax._boundary.model import Data, Instances, Model
+from gcp_jax._linalg import checked
+from gcp_jax._linalg.lanes import where_needed
+from gcp_jax._linalg.matrix import Jacobians, Matrix
+
+
+class System(NamedTuple):
+    """(diag(of_f) ∇Fᵀ + diag(of_g) ∇Gᵀ) dx = b, without the columns of the `known` variables."""
+
+    data: Data
+    x: Array
+    of_f: Array
+    of_g: Array
+    known: Array
+    solved: Array
+    right_side: Array  # within the solver, any number of them along a first axis
+
+    def matrix(self, jacobians: Jacobians) -> Matrix:
+        if jacobians.g is not None:
+            return jacobians.combine(self.of_f, self.of_g)
+        unknown = jacobians.f.scale_columns((~self.known).astype(self.x.dtype))
+        return Jacobians(unknown, None).combine(self.of_f, self.of_g)
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    model: Model
+    moving: tuple[int, ...]  # the leaves of `Data` that the derivative is taken in
+    is_transposed: bool
+
+    def __call__(self, system: System) -> Array:
+        like = jax.ShapeDtypeStruct(system.x.shape, system.x.dtype)
+        return batchable(Job(self._one, self._many, like, driver.effects(self.model)), system)
+
+    def _one(self, system: System) -> Array:
+        system = system._replace(right_side=system.right_side[None])
+        return self._solve(Instances(self.model, system.data), system)[0]
+
+    def _many(self, batch: Batch) -> Array:
+        """Levels of `vmap` that vary only the right side are directions, and share the factors."""
+        levels = range(len(batch.shape))
+        own = [k for k in levels if any(flags[k] for flags in batch.varies[:-1])]
+        directions = [k for k in levels if k not in own]
+        order, shape = own + directions, tuple(batch.shape[k] for k in own)
+        spread = [
+            length if flag else 1
+            for length, flag in zip(batch.shape, batch.varies[-1], strict=True)
+        ]
+        b = jnp.broadcast_to(batch.leaves[-1].reshape(*spread, -1), (*batch.shape, self.model.size))
+        b = b.transpose(*order, -1).reshape(
+            *shape, math.prod(batch.shape[k] for k in directions), -1
+        )
+        varies = [tuple(flags[k] for k in own) for flags in batch.varies[:-1]]
+        instances = Batch(
+            batch.treedef, (*batch.leaves[:-1], b), shape, (*varies, (True,) * len(own))
+        )
+        x = self._each_instance(instances)
+        x = x.reshape(*(batch.shape[k] for k in order), -1)
+        return x.transpose(*map(order.index, levels), -1)
+
+    def _each_instance(self, batch: Batch) -> Array:
+        def alone(system: System) -> Array:
+            return self._solve(Instances(self.model, system.data), system)
+
+        def block(first: Array, size: int) -> Array:
+            taken, axes = batch.take(first + jnp.arange(size, dtype=jnp.int32)), batch.axes
+            arrays = jax.vmap(lambda *a: a, axes[1:], -1, axis_size=size)(*taken[1:])
+            instances = Instances(self.model, taken.data, axes.data, size)
+            return jnp.moveaxis(self._solve(instances, System(taken.data, *arrays)), -1, 0)
+
+        if not batch.shape:
+            return alone(batch.treedef.unflatten(batch.leaves))
+        lanes = driver.lane_count(self.model)
+        return one_by_one(alone, batch) if lanes is None else in_blocks(block, batch.size, lanes)
+
+    def _solve(self, instances: Instances, system: System) -> Array:
+        def compute() -> Array:
+            point = instances.linearize(system.x)
+            matrix, witness = system.matrix(instances.jacobians(point)), None
+            if self.is_transposed:
+                matrix = matrix.T
+                if not any(function.has_reverse_rule for function in self.model.functions):
+                    witness = functools.partial(self._generic_right_side, instances, system)
+            x = checked.solve(matrix, system.right_side, system.solved, witness)
+            return jnp.where(jnp.any(instances.missed_entries(point), axis=0), jnp.nan, x)
+
+        return where_needed(system.solved, compute, jnp.zeros_like(system.right_side))
+
+    def _generic_right_side(self, instances: Instances, system: System) -> Array:
+        """The b of a generic change of the parameters. If that has an answer, they all have."""
+        leaves, treedef = jax.tree.flatten(instances.data)
+        g = instances.values(system.x)[1]
+        is_upper = instances.upper - g < g - instances.lower
+
+        def rows(moved: dict[int, Any]) -> Array:
+            data = jax.tree.unflatten(treedef, [moved.get(k, a) for k, a in enumerate(leaves)])
+            changed = dataclasses.replace(instances, data=data)
+            bound = jnp.where(system.of_g > 0, jnp.where(is_upper, changed.upper, changed.lower), 0)
+            f, g = changed.values(
+                jnp.where(system.known, system.x + bound - jax.lax.stop_gradient(bound), system.x)
+            )
+            return jnp.where(system.known, 0, system.of_f * f + system.of_g * (g - bound))
+
+        at_rest = {k: jnp.asarray(leaves[k]) for k in self.moving}
+        tangents = {k: _irregular_like(leaf, k) for k, leaf in at_rest.items()}
+        return jax.jvp(rows, (at_rest,), (tangents,))[1]
+
+
+def _irregular_like(array: Array, seed: int) -> Array:
+    """Computed, not stored, since a parameter may be large."""
+    numbers = jnp.arange(array.size, dtype=array.dtype).reshape(array.shape)
+    return jnp.sin(1 + seed + 12.9898 * numbers + 3 * jnp.sin(numbers))

@@ -1,0 +1,115 @@
+"""Runs one compiled program over chunks of host arrays, on every core or device."""
+
+import collections
+import functools
+import os
+import re
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from gcp_jax._boundary.closures import Program
+
+# Two batched LAPACK calls at once can deadlock, and a user's callback may not expect threads.
+_NEEDS_ONE_THREAD = re.compile(r'callback|@lapack.*num_batch_dims = "[1-9]')
+
+
+def thread_count(mesh: Mesh | None) -> int:
+    """One CPU device works on one core at a time, but serves several host threads at once."""
+    if mesh is not None or jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def dtype_of(array: Any) -> Any:
+    return array.dtype if _is_key(array) else jax.dtypes.canonicalize_dtype(array.dtype)
+
+
+def solve_all(
+    program: Program, constants: tuple, arrays: list, length: int, mesh: Mesh | None
+) -> Iterator[tuple[int, Any]]:
+    """The number of each chunk's first instance, and its results, in order."""
+    if mesh is not None:
+        mesh = Mesh(mesh.devices.ravel(), "instances")
+    constants = jax.device_put(constants, mesh and NamedSharding(mesh, PartitionSpec()))
+    # Keys have no NumPy type, so they travel as their data.
+    kinds = tuple(jax.random.key_impl(a) if _is_key(a) else None for a in arrays)
+    arrays = [np.asarray(jax.random.key_data(a)) if _is_key(a) else a for a in arrays]
+    split = mesh and NamedSharding(mesh, PartitionSpec("instances"))
+    shapes = tuple(
+        jax.ShapeDtypeStruct((length, *a.shape[1:]), dtype_of(a), sharding=split) for a in arrays
+    )
+    shared = tuple(
+        jax.ShapeDtypeStruct(
+            a.shape, a.dtype, sharding=a.sharding, weak_type=jax.typeof(a).weak_type
+        )
+        for a in constants
+    )
+    solve_chunk, may_overlap = _compiled(program, mesh, kinds, shapes, shared)
+    threads = thread_count(mesh) if may_overlap else 1
+    has_x64 = jnp.result_type(float) == jnp.float64
+
+    def run(first: int) -> tuple[int, Any]:
+        with jax.enable_x64(has_x64):  # which each thread sets for itself
+            chunk = tuple(_load(array, first, length, split) for array in arrays)
+            return first, jax.block_until_ready(solve_chunk(chunk, constants))
+
+    with ThreadPoolExecutor(threads) as pool:
+        running: collections.deque[Future] = collections.deque()
+        for first in range(0, len(arrays[0]), length):
+            running.append(pool.submit(run, first))
+            if len(running) > threads:  # the next chunks run while this one is copied out
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+
+@functools.lru_cache(maxsize=8)
+def _compiled(
+    program: Program, mesh: Mesh | None, kinds: tuple, shapes: tuple, shared: tuple
+) -> tuple[Any, bool]:
+    def solve_chunk(chunk: tuple, constants: tuple) -> Any:
+        pairs = zip(chunk, kinds, strict=True)
+        inputs = [
+            a if kind is None else jax.random.wrap_key_data(a, impl=kind) for a, kind in pairs
+        ]
+        return jax.vmap(program, in_axes=(0, None))(inputs, constants)
+
+    solver = jax.jit(solve_chunk)
+    if mesh is not None:
+        split, whole = PartitionSpec("instances"), PartitionSpec()
+        sharded = jax.shard_map(
+            solve_chunk, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+        )
+        # Other hosts' results are gathered once a chunk is solved.
+        solver = jax.jit(
+            sharded, out_shardings=NamedSharding(mesh, whole if mesh.is_multi_process else split)
+        )
+    lowered = solver.lower(shapes, shared)
+    return lowered.compile(), not _NEEDS_ONE_THREAD.search(lowered.as_text())
+
+
+def _load(array: Any, first: int, length: int, sharding: NamedSharding | None) -> jax.Array:
+    """A chunk of `array`. Past its end come repeats of earlier instances, which are dropped."""
+
+    def read(index: tuple[slice, ...] | None = None) -> np.ndarray:
+        start, stop, _ = (index[0] if index else slice(None)).indices(length)
+        part = np.asarray(array[first + start : first + stop])
+        missing = stop - start - len(part)
+        if missing:
+            filler = np.resize(np.asarray(array[-missing:]), (missing, *array.shape[1:]))
+            return np.concatenate([part, filler])
+        return part
+
+    if sharding is None:
+        return jax.device_put(read())
+    return jax.make_array_from_callback((length, *array.shape[1:]), sharding, read)

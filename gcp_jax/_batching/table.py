@@ -1,0 +1,126 @@
+"""Drives a batch through the stages, one stage at a time, for the instances that still need it.
+
+Their progress is kept in the rows of one table. So the easy ones never carry a later stage's state
+or pay for its steps.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gcp_jax._batching import pool
+from gcp_jax._batching.one_kernel import fused
+from gcp_jax._batching.single import run_stage
+from gcp_jax._batching.vmap_rule import Batch, in_blocks
+from gcp_jax._boundary.model import Model
+from gcp_jax._boundary.pytrees import Layout
+from gcp_jax._linalg.dense_solves import LARGEST_ELIMINATED
+from gcp_jax._linalg.lanes import on_accelerator
+from gcp_jax._options import Options
+from gcp_jax._stages import bookkeeping
+from gcp_jax._stages.bookkeeping import Progress
+from gcp_jax._stages.stage import Stage, Task
+
+_BLOCK_ENTRIES = 2**20  # numbers in one block's table
+_LARGEST_POOLED = 6  # up to this size, a pool beats one kernel on the first stage
+
+
+@dataclasses.dataclass(frozen=True)
+class _Queue:
+    """The rows `numbers[:length]` of a block, which wait for a stage."""
+
+    task_of: Callable[[Array], Task]  # of one row, or of a vector of them
+    like: Progress  # the shapes of one instance's progress
+    numbers: Array | None  # None for the first stage, which takes every row from its start
+    length: Array | int
+
+    def row_at(self, places: Array) -> Array:
+        return places if self.numbers is None else _take(self.numbers, places)
+
+    def load(self, rows: Array, table: Array) -> Progress:
+        if self.numbers is None:
+            return bookkeeping.init(self.task_of(rows))
+        progress = _unpack(_take(table, rows), self.like)
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), progress) if rows.ndim else progress
+
+    def store(self, rows: Array, progress: Progress, table: Array) -> Array:
+        """A row past the table's end is not written."""
+        columns = [leaf.reshape(-1, *rows.shape) for leaf in jax.tree.leaves(progress)]
+        packed = jnp.concatenate(columns, dtype=table.dtype).T
+        if not rows.ndim:
+            return _put(table, rows, packed)
+        if on_accelerator():
+            return table.at[rows].set(packed, mode="drop", wrap_negative_indices=False)
+
+        def write(lane: Array, table: Array) -> Array:  # a scatter cannot be part of one kernel
+            row = _take(rows, lane)
+            return lax.cond(
+                row < table.shape[0], lambda: _put(table, row, _take(packed, lane)), lambda: table
+            )
+
+        return lax.fori_loop(0, len(rows), write, table)
+
+
+def _take(array: Array, index: Array) -> Array:
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _put(table: Array, row: Array, values: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(table, values, row, 0, allow_negative_indices=False)
+
+
+def _unpack(rows: Array, like: Progress) -> Progress:
+    unflatten = Layout.of(like).unflatten
+    fields = unflatten(rows) if rows.ndim == 1 else jax.vmap(unflatten)(rows)
+    return jax.tree.map(lambda field, model: field.astype(model.dtype), fields, like)
+
+
+def _in_turn(stage: Stage, queue: _Queue, table: Array) -> Array:
+    def visit(place: Array, table: Array) -> Array:
+        row = queue.row_at(place)
+        return queue.store(row, run_stage(stage, queue.task_of(row), queue.load(row, table)), table)
+
+    return lax.fori_loop(jnp.int32(0), jnp.asarray(queue.length, jnp.int32), visit, table)
+
+
+def _run_queue(
+    stage: Stage, queue: _Queue, table: Array, model: Model, lanes: int, is_full: bool
+) -> Array:
+    """The fastest way, by measurement. It is usually one kernel, if the stage can be that."""
+    pooled = functools.partial(pool.drain, stage, queue, lanes, table)
+    in_turn, is_first = functools.partial(_in_turn, stage, queue, table), queue.numbers is None
+    if on_accelerator() or (is_first and is_full and model.size <= _LARGEST_POOLED):
+        return fused(pooled)
+    return fused(in_turn, pooled if is_first or model.size <= LARGEST_ELIMINATED else None)
+
+
+def run(
+    stages: Sequence[Stage],
+    model: Model,
+    options: Options,
+    batch: Batch,
+    lanes: int,
+    like: Progress,
+) -> Progress:
+    def run_block(first: Array, size: int) -> Progress:
+        def task_of(rows: Array) -> Task:
+            axes, count = (batch.axes, len(rows)) if rows.ndim else (None, None)
+            return Task(model, batch.take(first + rows), axes, count, options=options)
+
+        width = min(lanes, size) if isinstance(size, int) else lanes
+        table = jnp.zeros((size, Layout.of(like).size), like.x.dtype)
+        queue = _Queue(task_of, like, None, size)
+        for stage in stages:
+            table = _run_queue(stage, queue, table, model, width, is_full=width == lanes)
+            waiting = _unpack(table, like).running
+            numbers = lax.sort(jnp.where(waiting, jnp.arange(size, dtype=jnp.int32), size))
+            queue = _Queue(task_of, like, numbers, jnp.sum(waiting, dtype=jnp.int32))
+            width = min(max(lanes // 8, 8), width)
+        return _unpack(table, like)
+
+    largest = max(_BLOCK_ENTRIES // Layout.of(like).size, 16 * lanes)
+    return in_blocks(run_block, batch.size, largest)

@@ -1,0 +1,119 @@
+"""The pattern of a problem's Jacobians: detected, or given by the user and checked."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gcp_jax._boundary import dependence
+from gcp_jax._boundary.dependence_rules import MOST_ENTRIES, TooDense, Value
+from gcp_jax._boundary.model import Data, Instances, Model
+from gcp_jax._boundary.pytrees import is_traced
+from gcp_jax._linalg.colouring import colour
+from gcp_jax._linalg.lanes import lane_arithmetic
+from gcp_jax._pattern import Pattern
+
+_LARGEST_NEARLY_DENSE = 1000  # above this size, a detected pattern may be a quarter full at most
+_REMEDY = (
+    "Give it as Options(jacobian='sparse', sparsity=matrix), or use "
+    "Options(jacobian='matrix-free')."
+)
+_TOO_DENSE = (
+    "The Jacobian's pattern is nearly dense, or has too long a row, so jacobian='sparse' would not "
+    "help. Sums over x, indices that are traced or depend on x, and operations such as sorts and "
+    "linear solves couple all that they touch. If that is so, use Options(jacobian='dense') or "
+    "Options(jacobian='matrix-free'); if not, give the pattern as Options(sparsity=matrix)."
+)
+
+
+def coloured(model: Model, data: Data, given: Pattern | None) -> Data:
+    """`data`, with a colouring of the pattern."""
+    if given is not None and given.size != model.size:
+        raise ValueError(
+            f"sparsity is {given.size} by {given.size}, but x has {model.size} entries. "
+            "Give one row and one column for each entry of the flattened x."
+        )
+    pattern = given or _detect(_Question.about(model, data))
+    if np.bincount(pattern.coordinates()[0], minlength=1).max() * model.size > 2 * MOST_ENTRIES:
+        raise ValueError(_TOO_DENSE)
+    return data._replace(colouring=colour(pattern))
+
+
+def check_given(model: Model, data: Data) -> None:
+    """Where values are known, refuses a pattern that lacks an entry of the Jacobians at x0."""
+    if is_traced(data):
+        return
+    misses = _misses_at_start(model, data)
+    if not is_traced(misses) and np.any(misses):
+        raise ValueError(
+            f"sparsity lacks an entry of the Jacobian of F or G in row {int(np.argmax(misses))}. "
+            "Give an entry wherever either may have one, or leave it out to have it detected."
+        )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@lane_arithmetic()
+def _misses_at_start(model: Model, data: Data) -> Array:
+    instances = Instances(model, data)
+    x = jnp.clip(data.x0, instances.lower, instances.upper) if instances.g_is_x else data.x0
+    return instances.missed_entries(instances.linearize(x))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Question:
+    """Known index arrays, masks and matrices shape the pattern; other constants may be anything."""
+
+    model: Model
+    split: int  # how many of the constants are F's
+    shapes: tuple[jax.ShapeDtypeStruct, ...]  # of x and the constants
+    contents: tuple[bytes | None, ...]
+
+    @classmethod
+    def about(cls, model: Model, data: Data) -> "_Question":
+        def contents(constant: Any) -> bytes | None:
+            is_index = jnp.issubdtype(constant.dtype, jnp.integer) or constant.dtype == bool
+            is_structure = is_index or constant.shape == (model.size, model.size)
+            is_known = is_structure and not is_traced(constant)
+            return np.asarray(constant, _dtype(constant)).tobytes() if is_known else None
+
+        constants = *data.f, *data.g
+        shapes = tuple(jax.ShapeDtypeStruct(a.shape, _dtype(a)) for a in (data.x0, *constants))
+        return cls(model, len(data.f), shapes, tuple(map(contents, constants)))
+
+
+def _dtype(array: Any) -> Any:
+    return jax.typeof(array).dtype
+
+
+@functools.lru_cache(maxsize=8)
+def _detect(question: _Question) -> Pattern:
+    model, size, (x, *constants) = question.model, question.model.size, question.shapes
+    parts = (model.f, slice(question.split)), (model.g, slice(question.split, None))
+
+    def derivative(direction: Array, x: Array, *constants: Array) -> list[Array]:
+        return [f.along(x, constants[own], direction)[1] for f, own in parts if f is not None]
+
+    inputs = [dependence.independent(size), Value(x.shape)] + [
+        Value(a.shape)
+        if contents is None
+        else dependence.known(np.frombuffer(contents, a.dtype).reshape(a.shape))
+        for a, contents in zip(constants, question.contents, strict=True)
+    ]
+    try:
+        with lane_arithmetic():
+            outputs = dependence.follow(jax.make_jaxpr(derivative)(x, x, *constants), inputs)
+    except TooDense:
+        raise ValueError(_TOO_DENSE) from None
+    except NotImplementedError as error:
+        raise ValueError(
+            f"The Jacobian's pattern could not be detected ({error}). {_REMEDY}"
+        ) from error
+    found = [output.sources for output in outputs if output.sources is not None]
+    if size > _LARGEST_NEARLY_DENSE and any(4 * part.nnz > size**2 for part in found):
+        raise ValueError(_TOO_DENSE)
+    rows, columns = np.hstack([np.zeros((2, 0), int), *(part.nonzero() for part in found)])
+    return Pattern.at(rows, columns, size)

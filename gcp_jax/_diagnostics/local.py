@@ -1,0 +1,98 @@
+"""A problem at one point, in NumPy."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from gcp_jax._boundary.intake import Problem
+from gcp_jax._boundary.model import Data, Instances, Model
+from gcp_jax._linalg import checked
+from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.lanes import all_finite, generic, lane_arithmetic
+from gcp_jax._linalg.sparse import Sparse
+from gcp_jax._method.b_jacobian import b_jacobian
+from gcp_jax._method.reformulation import on_bounds, violations
+
+LARGEST_FACTORIZED = 2000
+
+
+class Local(NamedTuple):
+    """The matrices are None where they are too large to form."""
+
+    x: Any
+    f: Any
+    g: Any
+    lower: Any
+    upper: Any
+    violation: Any
+    f_allowance: Any  # what `rtol` excuses
+    f_rows: Any = None  # the norms of the Jacobians' rows and columns
+    g_rows: Any = None
+    f_columns: Any = None
+    g_columns: Any = None
+    of_f: Any = None
+    of_g: Any = None
+    v: Any = None
+
+
+def evaluate(problem: Problem, x: Any = None) -> Local:
+    data = problem.data if x is None else problem.data._replace(x0=x.astype(problem.data.x0.dtype))
+    local = jax.tree.map(lambda a: np.asarray(a, float), _evaluate(problem.model, data))
+    if isinstance(local.of_f, tuple):
+        entries, *places = local.of_f
+        shape = (len(local.x),) * 2
+        return local._replace(of_f=scipy.sparse.csr_array((entries, np.array(places, int)), shape))
+    return local
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@lane_arithmetic()
+def _evaluate(model: Model, data: Data) -> Local:
+    instances = Instances(model, data)
+    point = instances.linearize(data.x0)
+    slacks, jacobians = instances.slacks(point.f, point.g), instances.jacobians(point)
+    of_f, of_g = jacobians
+    allowance = 0 * point.x if data.rtol is None else data.rtol * of_f.term_sizes(point.x)
+    local = Local(*point[:3], instances.lower, instances.upper, violations(slacks), allowance)
+    if model.jacobian == "matrix-free":
+        return local
+    f_rows, g_rows = jacobians.row_norms()
+    g_columns = jnp.zeros_like(point.x) if of_g is None else of_g.T.row_norms()
+    local = local._replace(
+        f_rows=f_rows, g_rows=g_rows, f_columns=of_f.T.row_norms(), g_columns=g_columns
+    )
+    if isinstance(of_f, Sparse):
+        return local._replace(of_f=(of_f.entries, of_f.rows, of_f.columns))
+    v = b_jacobian(slacks, jacobians, any_direction=True)
+    assert isinstance(v, Dense) and isinstance(of_f, Dense)
+    g_entries = jnp.eye(model.size) if point.g_entries is None else point.g_entries
+    return local._replace(of_f=of_f.entries, of_g=g_entries, v=v.entries)
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """How a derivative's linear solve fares with the user's own kind of Jacobian."""
+
+    missed_rows: Any = ()  # of a sparse pattern
+    is_solved: bool = True
+
+
+def try_derivative(problem: Problem) -> Trial:
+    missed, is_solved = _try_derivative(problem.model, problem.data)
+    return Trial(np.flatnonzero(missed), bool(is_solved))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@lane_arithmetic()
+def _try_derivative(model: Model, data: Data) -> tuple[jax.Array, jax.Array]:
+    instances = Instances(model, data)
+    point = instances.linearize(data.x0)
+    held = jnp.logical_or(*on_bounds(instances.slacks(point.f, point.g))).astype(point.x.dtype)
+    matrix = instances.jacobians(point).combine(1 - held, held)
+    x = checked.solve(matrix, generic(point.x)[None], jnp.array(True))[0]
+    return instances.missed_entries(point), all_finite(x)
