@@ -90,6 +90,19 @@ def fastest_siconos(workload: Workload) -> tuple[str, Call]:
     return f"Siconos {name}", _siconos_call(workload, solver, tol)
 
 
+def siconos_contact(W: np.ndarray, q: np.ndarray, mu: np.ndarray) -> Call:
+    by_column = np.ascontiguousarray(W.T)
+
+    def call() -> np.ndarray:
+        r, u = np.zeros((2, len(q)))
+        pointers = (a.ctypes.data_as(ctypes.c_void_p) for a in (by_column, q, mu, r, u))
+        with _silenced():
+            _siconos().solve_contact(len(q) // len(mu), len(mu), ctypes.c_double(1e-8), *pointers)
+        return r
+
+    return call
+
+
 def _equations(workload: Workload) -> Callable:
     def h(x: Any, args: tuple) -> Any:
         f = workload.F(x, *args)

@@ -3,6 +3,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "FrictionContactProblem.h"
+#include "Friction_cst.h"
 #include "LinearComplementarityProblem.h"
 #include "MixedComplementarityProblem.h"
 #include "NonSmoothDrivers.h"
@@ -82,6 +84,19 @@ void solve_lcps(int solver, double tol, int count, int n, double *x, double *by_
     memset(f, 0, sizeof f);
     linearComplementarity_driver(&problem, x + i * n, f, options);
   }
+  free(problem.M);
+  solver_options_delete(options);
+}
+
+/* Frictional contact by nonsmooth Gauss-Seidel. r holds the start on entry. */
+void solve_contact(int dimension, int contacts, double tol, double *by_column, double *q,
+                   double *mu, double *r, double *u) {
+  const int n = dimension * contacts;
+  const int solver = dimension == 2 ? SICONOS_FRICTION_2D_NSGS : SICONOS_FRICTION_3D_NSGS;
+  SolverOptions *options = make_options(solver, tol, 10000);
+  FrictionContactProblem problem = {dimension, contacts,
+                                    NM_create_from_data(NM_DENSE, n, n, by_column), q, mu};
+  (dimension == 2 ? fc2d_driver : fc3d_driver)(&problem, r, u, options);
   free(problem.M);
   solver_options_delete(options);
 }

@@ -70,6 +70,7 @@ class Phase(enum.IntEnum):
     INTERIOR = 6
     PIVOTING = 7
     DAMPED = 8
+    DESCENT = 9
 
 
 class History(NamedTuple):
@@ -102,6 +103,11 @@ class Solution:
         evaluations: Points at which F and G were evaluated, the start included.
         history: With `Options(history=True)`, the arrays `merit`, `residual`, `radius`, `ratio`
             and `phase`, of length `max_iterations + 1`. Otherwise None.
+        multipliers: Of the constraints of `solve_qp`, `minimize` and `solve_game`. Otherwise None,
+            like the fields below.
+        objective: The objective at x, or each player's cost.
+        is_local_minimum: Whether x is a success that passes the second-order test.
+        is_unbounded: For `solve_qp`: whether an `INFEASIBLE` status is due to the objective.
     """
 
     x: Any
@@ -114,6 +120,10 @@ class Solution:
     iterations: Array
     evaluations: Array
     history: History | None = None
+    multipliers: Any = None
+    objective: Any = None
+    is_local_minimum: Array | None = None
+    is_unbounded: Array | None = None
 
     def __repr__(self) -> str:
         summary = (self.status, self.residual, self.iterations, self.evaluations)
@@ -125,20 +135,50 @@ class Solution:
             outcome = Status(int(status))
             with np.printoptions(precision=6, threshold=12, edgeitems=3, legacy="1.25"):
                 x = str(jax.tree.map(_Shown, self.x))
+                remarks = self._remarks(outcome)
             return (
-                f"Solution: {outcome.name}. {outcome.message}\n"
+                f"Solution: {self._headline(outcome)}\n"
                 f"  residual {residual:.2e}, {iterations} iterations, {evaluations} evaluations\n"
-                f"  x = {x}"
+                f"  x = {x}{remarks}"
             )
         lines = [f"Solution: batch of {' x '.join(f'{length:,}' for length in status.shape)}"]
         for code, count in zip(*np.unique(status, return_counts=True), strict=True):
             lines.append(f"  {Status(code).name}: {count:,}")
+        if self.is_local_minimum is not None:
+            lines.append(f"  local minima: {np.sum(np.asarray(self.is_local_minimum)):,}")
         if status.size:
             lines.append(
                 f"  worst residual {residual.max():.2e}, "
                 f"iterations: mean {iterations.mean():.1f}, most {iterations.max()}"
             )
         return "\n".join(lines)
+
+    def _headline(self, outcome: Status) -> str:
+        if outcome != Status.INFEASIBLE or self.is_unbounded is None:
+            return f"{outcome.name}. {outcome.message}"
+        if self.is_unbounded:
+            return (
+                "the program is unbounded, if it has a feasible point: its objective falls without "
+                "limit along a direction that the constraints allow. Add a bound, or check q's sign."
+            )
+        return (
+            "INFEASIBLE. No point meets the constraints. gcp_jax.diagnose names those in conflict."
+        )
+
+    def _remarks(self, outcome: Status) -> str:
+        text = (
+            ""
+            if self.objective is None
+            else f"\n  objective = {jax.tree.map(_Shown, self.objective)}"
+        )
+        if self.is_local_minimum is None or outcome != Status.SUCCESS:
+            return text
+        if self.is_local_minimum:
+            return text + "\n  a local minimum, by the second-order test"
+        return (
+            text
+            + "\n  not shown to be a local minimum: it may be a saddle or a maximum. Try another start."
+        )
 
 
 @dataclasses.dataclass

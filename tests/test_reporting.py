@@ -23,7 +23,11 @@ def batch():
 @pytest.fixture(scope="module")
 def recorded():
     return gcp.solve_ncp(
-        billups.F, 0.0, options=gcp.Options(history=True, max_iterations=90, active_set_start=False)
+        billups.F,
+        0.0,
+        options=gcp.Options(
+            history=True, max_iterations=90, active_set_start=False, interior=False
+        ),
     )
 
 
@@ -35,7 +39,7 @@ def test_a_solution_prints_a_summary():
 
 
 def test_a_batch_prints_counts_by_status(batch):
-    parts = ("batch of 4", "SUCCESS: 2", "STALLED: 1", "INVALID_START: 1", "worst residual inf")
+    parts = ("batch of 4", "SUCCESS: 2", "INFEASIBLE: 1", "INVALID_START: 1", "worst residual inf")
     assert all(part in repr(batch) for part in parts)
 
 

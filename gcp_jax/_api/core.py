@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from gcp_jax._autodiff import implicit
 from gcp_jax._batching import driver
 from gcp_jax._boundary import intake
-from gcp_jax._boundary.model import Data, Model
+from gcp_jax._boundary.model import Data, Model, Quadratic
 from gcp_jax._boundary.pytrees import Layout, is_traced
 from gcp_jax._linalg.lanes import lane_arithmetic
 from gcp_jax._options import Options
@@ -40,10 +40,10 @@ def _solve_whole(
     if not model.size:
         with lane_arithmetic():
             return _packed(
-                layouts, bookkeeping.without_variables(Task(model, data, options=options))
+                model, layouts, bookkeeping.without_variables(Task(model, data, options=options))
             )
     result = driver.solve(model, options, data, stages_for(model, options))
-    return _packed(layouts, implicit.differentiable(model, data, result))
+    return _packed(model, layouts, implicit.differentiable(model, data, result))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -56,20 +56,22 @@ def _solve_stage(
     progress: Progress | None,
 ) -> tuple[Progress, Solution]:
     progress = driver.solve(model, options, data, [stage], progress)
-    return progress, _packed(layouts, progress)
+    return progress, _packed(model, layouts, progress)
 
 
-def _packed(layouts: tuple[Layout, ...], result: Progress) -> Solution:
+def _packed(model: Model, layouts: tuple[Layout, ...], result: Progress) -> Solution:
     x, f, g = (layout.unflatten(flat) for layout, flat in zip(layouts, result[:3], strict=True))
+    is_unbounded = result.status == bookkeeping.UNBOUNDED
     return Solution(
         x=x,
         f=f,
         g=g,
         success=result.status == jnp.int32(Status.SUCCESS),
-        status=result.status,
+        status=jnp.where(is_unbounded, jnp.int32(Status.INFEASIBLE), result.status),
         residual=result.residual,
         merit=result.merit,
         iterations=result.iterations,
         evaluations=result.evaluations,
         history=result.history,
+        is_unbounded=is_unbounded if isinstance(model.f, Quadratic) else None,
     )

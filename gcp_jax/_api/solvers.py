@@ -41,6 +41,7 @@ def solve(
         F: A JAX function `F(x, *args)` with one value for each entry of x.
         G: Likewise, structured like F.
         x0: The start: a number, an array, a list of numbers or a pytree. It sets the dtype.
+            An earlier `Solution` stands for its x.
         args: Further arguments of F and G. Anything but a plain tuple is one argument.
         lower: The lower bounds on G(x): a scalar, or structured like G(x). May be -inf.
         upper: The upper bounds, likewise. May be inf, or equal to `lower`.

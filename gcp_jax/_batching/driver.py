@@ -31,7 +31,7 @@ def lane_count(model: Model) -> int | None:
 
 
 def effects(model: Model) -> frozenset:
-    programs = [*model.functions, *filter(None, [model.preconditioner])]
+    programs = [*model.functions, *filter(None, [model.preconditioner, model.objective])]
     return frozenset().union(*(program.effects for program in programs))
 
 

@@ -24,6 +24,7 @@ from gcp_jax._boundary.pytrees import (
     working_dtype,
 )
 from gcp_jax._options import Options, default_tolerance
+from gcp_jax._solution import Solution
 
 _CARRIED = {
     name: getattr(Options, name)
@@ -58,7 +59,7 @@ def static_part(options: Options) -> Options:
     return stripped
 
 
-def _schedules(options: Options, dtype: np.dtype) -> list[Any]:
+def schedules(options: Options, dtype: np.dtype) -> list[Any]:
     """`tol`, `rtol` and the smoothing as arrays, or None for a plain zero."""
 
     def carried(value: Any) -> Any:
@@ -70,7 +71,13 @@ def _schedules(options: Options, dtype: np.dtype) -> list[Any]:
     return [carried(value) for value in (tol, options.rtol, options.derivative_smoothing)]
 
 
+def start_of(x0: Any) -> Any:
+    """An earlier result serves as a start."""
+    return x0.x if isinstance(x0, Solution) else x0
+
+
 def flatten_point(x: Any, name: str) -> tuple[Any, Layout]:
+    x = start_of(x)
     if x is None or callable(x) and jax.tree_util.all_leaves([x]):
         raise TypeError(
             f"{name} must be a number, an array or a pytree of arrays, not {type(x).__name__}. "
@@ -103,7 +110,7 @@ def _has_equations(data: Data) -> bool:
     return is_traced(data.lower) or bool(np.any(np.asarray(data.lower) == -np.inf))
 
 
-def _check_dense_size(size: int, dtype: np.dtype, jacobian: str) -> None:
+def check_dense_size(size: int, dtype: np.dtype, jacobian: str) -> None:
     if jacobian == "dense" and size > LARGEST_DENSE:
         gigabytes = size**2 * dtype.itemsize / 1e9
         raise ValueError(
@@ -114,7 +121,7 @@ def _check_dense_size(size: int, dtype: np.dtype, jacobian: str) -> None:
         )
 
 
-def _trace(
+def trace(
     name: str, function: Callable, args: Any, layout: Layout, x0: Any
 ) -> tuple[Program, tuple, Layout]:
     flat = FlatFunction(name, function, args, layout)
@@ -130,7 +137,7 @@ def _with_preconditioner(problem: Problem, options: Options) -> Problem:
     if options.preconditioner is None:
         return problem
     model, data = problem.model, problem.data
-    program, constants, layout = _trace(
+    program, constants, layout = trace(
         "preconditioner", options.preconditioner, (), problem.f_layout, data.x0
     )
     if layout.size != model.size:
@@ -154,9 +161,9 @@ def from_functions(
 ) -> Problem:
     check_options(options)
     x0, x_layout = flatten_point(x0, "x0")
-    _check_dense_size(x_layout.size, x0.dtype, options.jacobian)
-    f, f_constants, f_layout = _trace("F", F, args, x_layout, x0)
-    g, g_constants, g_layout = (None, (), None) if G is None else _trace("G", G, args, x_layout, x0)
+    check_dense_size(x_layout.size, x0.dtype, options.jacobian)
+    f, f_constants, f_layout = trace("F", F, args, x_layout, x0)
+    g, g_constants, g_layout = (None, (), None) if G is None else trace("G", G, args, x_layout, x0)
     check_layouts(x_layout, f_layout, g_layout)
     if g is not None and g.is_identity:
         g, g_constants = None, ()
@@ -166,7 +173,7 @@ def from_functions(
         *flatten_bounds(lower, upper, g_layout, x0.dtype),
         f_constants,
         g_constants,
-        *_schedules(options, x0.dtype),
+        *schedules(options, x0.dtype),
     )
     axes = varying.axes_in(data)
     if axes != varying.axes_in(x0):  # within shard_map, x differs between devices as the data does
@@ -180,8 +187,8 @@ def from_functions(
     return _with_preconditioner(Problem(model, data, x_layout, f_layout, g_layout), options)
 
 
-def _matrix_constants(M: Any, dtype: np.dtype, jacobian: str) -> tuple:
-    """The constants of `Affine`, short of q."""
+def matrix_constants(M: Any, dtype: np.dtype, jacobian: str) -> tuple:
+    """A matrix as the constants of `Affine` hold it: whole, or by rows, columns and entries."""
     rows: Any
     columns: Any
     if not _pattern.is_sparse(M):
@@ -192,7 +199,7 @@ def _matrix_constants(M: Any, dtype: np.dtype, jacobian: str) -> tuple:
     rows, columns, entries = _pattern.coordinates(M)
     entries = as_array(entries, "M").astype(dtype)
     if isinstance(rows, Array):  # BCOO pads with positions past the end
-        stored = (rows < M.shape[0]) & (columns < M.shape[0])
+        stored = (rows < M.shape[0]) & (columns < M.shape[1])
         rows, columns, entries = (jnp.where(stored, part, 0) for part in (rows, columns, entries))
     return rows.astype(np.int32), columns.astype(np.int32), entries
 
@@ -201,7 +208,7 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
     check_options(options)
     if callable(M):
         raise TypeError("M must be a matrix, not a function. Use gcp.solve_ncp for a function.")
-    is_sparse = _pattern.is_sparse(M)
+    x0, is_sparse = start_of(x0), _pattern.is_sparse(M)
     typed = (np.zeros((), M.dtype) if is_sparse else M, q) if x0 is None else x0
     M, q = M if is_sparse else as_array(M, "M"), as_array(q, "q")
     dtype = working_dtype(typed, "M or q" if x0 is None else "x0")
@@ -212,7 +219,7 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
         )
     size = M.shape[0]
     jacobian = "sparse" if is_sparse and options.jacobian == "dense" else options.jacobian
-    _check_dense_size(size, dtype, jacobian)
+    check_dense_size(size, dtype, jacobian)
     x0 = np.zeros(size) if x0 is None else as_array(x0, "x0")
     for name, vector in (("q", q), ("x0", x0)):
         if vector.shape != (size,):
@@ -221,13 +228,13 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
                 f"Give a vector of shape ({size},), and use jax.vmap for a batch."
             )
     layout = Layout.of(q)
-    constants = (*_matrix_constants(M, dtype, jacobian), q.astype(dtype))
+    constants = (*matrix_constants(M, dtype, jacobian), q.astype(dtype))
     data = Data(
         x0.astype(dtype),
         *flatten_bounds(lower, upper, layout, dtype),
         constants,
         (),
-        *_schedules(options, dtype),
+        *schedules(options, dtype),
     )
     f = Affine(is_sparse or jacobian == "sparse")
     model = Model(f, None, size, jacobian, _has_equations(data))

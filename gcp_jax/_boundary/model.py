@@ -11,6 +11,7 @@ from jax import Array
 from gcp_jax._boundary.closures import Program
 from gcp_jax._linalg.colouring import Colouring
 from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.kkt import Blocks, Kkt
 from gcp_jax._linalg.lanes import all_finite, epsilon, generic
 from gcp_jax._linalg.matrix import Jacobians, Matrix, equilibrate
 from gcp_jax._linalg.matrix_free import MatrixFree
@@ -41,6 +42,25 @@ class Affine:
 
 
 @dataclasses.dataclass(frozen=True)
+class Quadratic(Affine):
+    """A QP's KKT system. Its constants are (P, A, q), or those of a sparse `Affine` without twins."""
+
+    primal: int
+    twins: int
+
+    def matrix(self, constants: tuple) -> Matrix:
+        *parts, q = constants
+        core = (
+            Sparse(parts[0], parts[1], parts[2], len(q) - self.twins)
+            if self.is_sparse
+            else Blocks(*parts)
+        )
+        return Kkt(
+            core, self.primal, self.twins, jnp.ones_like(q), jnp.ones_like(q), jnp.zeros_like(q)
+        )
+
+
+@dataclasses.dataclass(frozen=True)
 class Model:
     """The static half of a problem, on which compiled programs are keyed."""
 
@@ -50,6 +70,8 @@ class Model:
     jacobian: str
     has_equations: bool  # whether a row may be unbounded, and so be written in either sign
     preconditioner: Program | None = None
+    primal: int = 0  # of a KKT system: how many variables come before the multipliers
+    objective: Program | None = None  # of a program: what its solutions are to be minima of
 
     @property
     def is_affine(self) -> bool:
@@ -73,6 +95,7 @@ class Data(NamedTuple):
     smoothing: Any  # likewise
     colouring: Colouring | None = None
     preconditioner: tuple = ()
+    objective: tuple = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -195,6 +218,10 @@ class Instances:
     def values(self, x: Array) -> tuple[Array, Array]:
         f, g = self.model.f, self.model.g
         return self._apply(f, x, "f"), x if g is None else self._apply(g, x, "g")
+
+    def objective(self, x: Array) -> Array:
+        assert self.model.objective is not None
+        return self._apply(self.model.objective, x, "objective")[0]
 
     def missed_entries(self, point: Point) -> Array:
         """The rows in which coloured Jacobians differ from true products: the pattern is wrong."""

@@ -17,7 +17,6 @@ def advice(found: Diagnosis, epsilon: float) -> Iterator[str]:
             f"No point within the bounds gives {listing(found.conflicts)} the signs that they "
             "need. Relax one of them, or a bound on their variables, or correct a sign."
         )
-        return
     if found.non_finite:
         yield (
             f"Start where {listing(found.non_finite)} can be evaluated, or keep arguments of log, "
@@ -31,7 +30,7 @@ def advice(found: Diagnosis, epsilon: float) -> Iterator[str]:
         yield "The problem is badly scaled: choose units in which x and each F are of order 1."
     if found.derivative_obstacle:
         yield found.derivative_obstacle
-    if not is_solution and not found.non_finite:
+    if not (is_solution or found.non_finite or found.conflicts):
         yield from _after_failure(found, epsilon)
 
 

@@ -13,6 +13,7 @@ from gcp_jax._boundary.intake import Problem
 from gcp_jax._boundary.model import Data, Instances, Model
 from gcp_jax._linalg import checked
 from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.lanes import all_finite, generic, lane_arithmetic
 from gcp_jax._linalg.sparse import Sparse
 from gcp_jax._method.b_jacobian import b_jacobian
@@ -56,6 +57,10 @@ def _evaluate(model: Model, data: Data) -> Local:
     instances = Instances(model, data)
     point = instances.linearize(data.x0)
     slacks, jacobians = instances.slacks(point.f, point.g), instances.jacobians(point)
+    if isinstance(jacobians.f, Kkt):
+        jacobians = jacobians._replace(f=jacobians.f.explicit())
+    if isinstance(jacobians.f, Sparse) and model.g is None and model.size <= LARGEST_FACTORIZED:
+        jacobians = jacobians._replace(f=Dense(jacobians.f.to_dense()))
     of_f, of_g = jacobians
     allowance = 0 * point.x if data.rtol is None else data.rtol * of_f.term_sizes(point.x)
     local = Local(*point[:3], instances.lower, instances.upper, violations(slacks), allowance)

@@ -94,6 +94,10 @@ class Sparse:
         ridge = jnp.repeat(jnp.array([damping, -damping], self.entries.dtype), self.size)
         return (shifted + shifted.T).plus_diagonal(ridge).factorize(needed)
 
+    def is_definite_with(self, penalized: Array) -> Array:
+        """Whether the other rows, plus RᵀR for the `penalized` rows R, are positive definite."""
+        return self._on_host(superlu.is_definite_with, penalized.astype(self.entries.dtype))[0] > 0
+
     def solve(
         self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
     ) -> Array:

@@ -145,3 +145,18 @@ def pseudo_solve(matrix: HostMatrix, b: np.ndarray) -> np.ndarray:
     except RuntimeError:
         damping = matrix.epsilon ** (1 / 3) * (abs(matrix.csr).max() or 1)
         return _least_squares(matrix.csr, b, damping, refinements=3)
+
+
+def is_definite_with(matrix: HostMatrix, penalized: np.ndarray) -> np.ndarray:
+    """Ones or zeros. Elimination on the diagonal keeps every pivot positive only if it is."""
+    marked = scipy.sparse.diags_array(penalized)
+    rows = marked @ matrix.csr
+    others = matrix.csr - rows
+    total = ((others + others.T) / 2 + rows.T @ rows + marked).tocsc()
+    if (total.diagonal() <= 0).any():
+        return np.zeros_like(penalized)
+    factor = scipy.sparse.linalg.splu(
+        total, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
+    is_definite = (factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all()
+    return np.full_like(penalized, is_definite)

@@ -11,6 +11,7 @@ from gcp_jax._options import default_tolerance
 from gcp_jax._stages.stage import Task
 
 _FARTHEST = 1e30
+_ROUNDING_MARGIN = 64
 
 
 def _shrunk(value: Array, by: Array) -> Array:
@@ -57,3 +58,19 @@ def distance(task: Task, point: Point) -> Array:
     scaled = Slacks(f / f_unit, below / g_unit, None if above is None else above / g_unit, fixed)
     rows = jnp.abs(reformulation.violations(scaled))
     return jnp.max(jnp.where(rows > 0, jnp.minimum(rows, _FARTHEST), 0), axis=0)
+
+
+def is_rounding(task: Task, point: Point, tol: Array) -> Array:
+    """Whether rounding x alone could explain every violation above the tolerance."""
+    of_f, of_g = task.jacobians(point)
+    unit = _ROUNDING_MARGIN * epsilon(point.x)
+    f_noise = unit * of_f.scale_columns(point.x).row_norms()
+    g_size = jnp.abs(point.g) if of_g is None else of_g.scale_columns(point.x).row_norms()
+    clean_f = jnp.where(jnp.abs(point.f) <= f_noise, 0, point.f)
+    left = jnp.abs(reformulation.violations(task.slacks(clean_f, point.g)))
+    return jnp.all(left <= jnp.maximum(unit * g_size, tol), axis=0)
+
+
+def has_drifted(task: Task, x: Array) -> Array:
+    """Rounding also swamps a point that has drifted far off, which another attempt may avoid."""
+    return epsilon(x) ** 0.5 * max_norm(x) > 1 + max_norm(task.x0)

@@ -24,7 +24,8 @@ from gcp_jax._linalg.matrix import Jacobians, Matrix
 from gcp_jax._method.problem import Point
 from gcp_jax._method.reformulation import on_bounds
 from gcp_jax._options import Options
-from gcp_jax._solution import Phase
+from gcp_jax._solution import Phase, Status
+from gcp_jax._stages import accuracy
 from gcp_jax._stages.bookkeeping import Progress, Quality, count_step, observe
 from gcp_jax._stages.stage import Task
 
@@ -57,6 +58,8 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     progress, quality = observe(task, progress, point)
     progress = count_step(task, progress, quality, quality.residual < jnp.inf, Phase.ACTIVE_SET)
     state = _judge(state, progress, quality)
+    if not task.model.is_affine:  # on which a later stage can still land exactly
+        progress = _end_if_at_rounding(task, state, progress, point)
     needed = progress.running & state.is_active
     trial = usually_needed(
         needed, lambda: _propose(task, point, progress.x, state.strikes > 0, needed), progress.x
@@ -75,6 +78,14 @@ def _judge(state: State, progress: Progress, quality: Quality) -> State:
         target=jnp.where(improved, _PROGRESS * quality.merit, state.target),
         strikes=jnp.where(is_stuck, _PATIENCE, strikes),
     )
+
+
+def _end_if_at_rounding(task: Task, state: State, progress: Progress, point: Point) -> Progress:
+    def test() -> Array:
+        return accuracy.is_rounding(task, point, task.tol) & ~accuracy.has_drifted(task, point.x)
+
+    is_leaving = progress.running & ~state.is_active & ~progress.has_succeeded
+    return progress.stop(usually_needed(is_leaving, test, is_leaving), Status.PRECISION_LIMIT)
 
 
 def _end_if_solved(task: Task, progress: Progress, trial: Array) -> Progress:

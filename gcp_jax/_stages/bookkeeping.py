@@ -16,6 +16,7 @@ from gcp_jax._stages import accuracy
 from gcp_jax._stages.stage import Task
 
 RUNNING = -1
+UNBOUNDED = -2  # a QP's INFEASIBLE, where the proof does not rest on its constraints alone
 _LINGERING = 50  # evaluations after a success that come no nearer, at most
 
 
@@ -42,7 +43,7 @@ class Progress(NamedTuple):
     def running(self) -> Array:
         return self.status == RUNNING
 
-    def stop(self, where: Array, status: Status | Array) -> "Progress":
+    def stop(self, where: Array, status: int | Array) -> "Progress":
         """Whatever ends a solve that has had a success, it ends as one."""
         status = jnp.where(self.has_succeeded, jnp.int32(Status.SUCCESS), jnp.int32(status))
         return self._replace(status=jnp.where(self.running & where, status, self.status))

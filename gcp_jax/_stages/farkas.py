@@ -7,7 +7,10 @@ with those signs, yᵀF >= 0 at any solution. If yᵀF < 0 all over the bounds, 
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._linalg.lanes import dot, epsilon, max_norm, positive_or_one
+from gcp_jax._boundary.model import Quadratic
+from gcp_jax._linalg.lanes import dot, epsilon, indices, max_norm, positive_or_one
+from gcp_jax._solution import Status
+from gcp_jax._stages.bookkeeping import RUNNING, UNBOUNDED
 from gcp_jax._stages.stage import Task
 
 
@@ -17,7 +20,17 @@ def cleaned(direction: Array) -> Array:
     return jnp.where(jnp.abs(direction) > epsilon(direction) ** 0.5, direction, 0)
 
 
-def is_certificate(task: Task, y: Array) -> Array:
+def verdict(task: Task, y: Array) -> Array:
+    """The status that y proves, or RUNNING."""
+    status = jnp.where(_is_certificate(task, y), jnp.int32(Status.INFEASIBLE), RUNNING)
+    if not isinstance(task.model.f, Quadratic):
+        return status
+    of_constraints = jnp.where(indices(y) < task.model.primal, 0, y)
+    unbounded = jnp.where(status == RUNNING, status, UNBOUNDED)
+    return jnp.where(_is_certificate(task, of_constraints), jnp.int32(Status.INFEASIBLE), unbounded)
+
+
+def _is_certificate(task: Task, y: Array) -> Array:
     """Whether y is a proof. It is exact for a Jacobian within rounding errors of the given one."""
     lower, upper = task.lower, task.upper
     y = jnp.where(jnp.where(y > 0, upper == jnp.inf, lower == -jnp.inf), y, 0)

@@ -19,7 +19,14 @@ from gcp_jax._method.reformulation import Slacks, on_bounds
 from gcp_jax._options import Options
 from gcp_jax._solution import Phase, Status
 from gcp_jax._stages import central_path, farkas, frames, orientation
-from gcp_jax._stages.bookkeeping import Progress, Quality, count_step, observe, starting_point
+from gcp_jax._stages.bookkeeping import (
+    RUNNING,
+    Progress,
+    Quality,
+    count_step,
+    observe,
+    starting_point,
+)
 from gcp_jax._stages.central_path import Iterate, Path
 from gcp_jax._stages.frames import Frame, Framed
 from gcp_jax._stages.stage import Task
@@ -88,12 +95,12 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
 
     held = _held(slacks, at, finishes, by_path=central)
     system = central_path.System(Path.of(slacks), framed.jacobians(), at, held, opening, advances)
-    change, dg, is_infeasible = where_needed(
+    change, dg, verdict = where_needed(
         needed,
         lambda: _solve(task, frame, system, needed, is_suspect=watch.strikes > 0),
-        (state.change, point.x, jnp.zeros_like(needed)),
+        (state.change, point.x, jnp.full_like(state.kind, RUNNING)),
     )
-    progress = progress.stop(is_infeasible, Status.INFEASIBLE)
+    progress = progress.stop(verdict != RUNNING, verdict)
 
     state = state._replace(
         kind=jnp.where(finishes, _FINISHING, _CENTRAL).astype(jnp.int32), frame=frame, watch=watch
@@ -150,16 +157,16 @@ def _held(slacks: Slacks, at: Iterate, finishes: Array, by_path: Array) -> tuple
 def _solve(
     task: Task, frame: Frame, system: central_path.System, needed: Array, is_suspect: Array
 ) -> tuple[Iterate, Array, Array]:
-    """The step, with x in the user's units; its change of G; and if the problem is infeasible."""
+    """The step, with x in the user's units; its change of G; and any status that it proves."""
     change, dg, escape = system.solve(needed)
-    is_infeasible = jnp.zeros_like(needed)
+    verdict = jnp.full(needed.shape, RUNNING, jnp.int32)
     if task.g_is_x and task.model.is_affine:
-        is_infeasible = where_needed(
+        verdict = where_needed(
             needed & is_suspect,
-            lambda: farkas.is_certificate(task, frame.f_scale * escape(farkas.cleaned)),
-            is_infeasible,
+            lambda: farkas.verdict(task, frame.f_scale * escape(farkas.cleaned)),
+            verdict,
         )
-    return change._replace(x=frame.step_scale * change.x), dg, is_infeasible
+    return change._replace(x=frame.step_scale * change.x), dg, verdict
 
 
 def _opened(framed: Framed, state: State, point: Point, size: Array) -> State:

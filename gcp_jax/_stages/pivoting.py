@@ -13,9 +13,9 @@ from gcp_jax._boundary.model import Model
 from gcp_jax._linalg.lanes import indices
 from gcp_jax._linalg.matrix import Stored, equilibrate
 from gcp_jax._options import Options
-from gcp_jax._solution import Phase, Status
+from gcp_jax._solution import Phase
 from gcp_jax._stages import farkas, lemke, orientation
-from gcp_jax._stages.bookkeeping import Progress, count_step, observe
+from gcp_jax._stages.bookkeeping import RUNNING, Progress, count_step, observe
 from gcp_jax._stages.stage import Task
 
 _LARGEST = 512  # the tableau is dense
@@ -55,6 +55,6 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     x = jnp.where(jnp.isfinite(x), jnp.clip(x, task.lower, task.upper), progress.x)
     progress, quality = observe(task, progress, task.linearize(x))
     progress = count_step(task, progress, quality, quality.residual < jnp.inf, Phase.PIVOTING)
-    is_infeasible = farkas.is_certificate(task, rows * farkas.cleaned(ray))
+    verdict = farkas.verdict(task, rows * farkas.cleaned(ray))
     paths = state.paths + 1
-    return State(paths, paths < count), progress.stop(is_infeasible, Status.INFEASIBLE)
+    return State(paths, paths < count), progress.stop(verdict != RUNNING, verdict)

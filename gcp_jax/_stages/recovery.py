@@ -11,14 +11,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._linalg.lanes import epsilon, max_norm, select, where_needed
+from gcp_jax._linalg.lanes import epsilon, select, where_needed
 from gcp_jax._linalg.matrix import Jacobians
 from gcp_jax._method.problem import Point
-from gcp_jax._method.reformulation import violations
 from gcp_jax._method.trust_region import TrustRegion
 from gcp_jax._options import Options
 from gcp_jax._solution import Phase, Status
-from gcp_jax._stages import frames, orientation
+from gcp_jax._stages import accuracy, frames, orientation
 from gcp_jax._stages.along_g import can_follow_g, jacobians_along_g
 from gcp_jax._stages.bookkeeping import Progress, Quality, starting_point
 from gcp_jax._stages.frames import Frame, Framed
@@ -33,7 +32,6 @@ _LEAST_WEIGHT = 1e-7  # below it, λ is 0
 _MOST_STALLS = 6  # in one attempt
 _RUNAWAY = 1e3  # a rise in Φ since x0 which, with a stall, shows that the rounds lead nowhere
 _WAIT_AT_ROUNDING = 5
-_ROUNDING_MARGIN = 64
 
 
 class Recovery(NamedTuple):
@@ -91,17 +89,6 @@ def resume(task: Task, recovery: Recovery, point: Point) -> tuple[Recovery, Jaco
     return recovery._replace(frame=where_needed(arrived, new_frame, frame)), jacobians
 
 
-def _is_rounding(task: Task, point: Point, tol: Array) -> Array:
-    """Whether rounding x alone could explain every violation above the tolerance."""
-    of_f, of_g = task.jacobians(point)
-    unit = _ROUNDING_MARGIN * epsilon(point.x)
-    f_noise = unit * of_f.scale_columns(point.x).row_norms()
-    g_size = jnp.abs(point.g) if of_g is None else of_g.scale_columns(point.x).row_norms()
-    clean_f = jnp.where(jnp.abs(point.f) <= f_noise, 0, point.f)
-    left = jnp.abs(violations(task.slacks(clean_f, point.g)))
-    return jnp.all(left <= jnp.maximum(unit * g_size, tol), axis=0)
-
-
 def _after_stall(task: Task, recovery: Recovery, ran_away: Array) -> tuple[Recovery, Array]:
     """The restart that answers a stall, and whether there is nothing left to try."""
     stalls = recovery.stalls + 1
@@ -140,8 +127,8 @@ def review(
     was_stuck &= ~begins
     is_slow = was_stuck | (recovery.waited >= _WAIT_AT_ROUNDING)
     tol = jnp.where(progress.has_succeeded, jnp.zeros_like(region.merit), task.tol)
-    at_rounding = is_slow & _is_rounding(task, region.point, tol)
-    is_final = ~_has_drifted(task, region.point.x) | ~recovery.is_scaled
+    at_rounding = is_slow & accuracy.is_rounding(task, region.point, tol)
+    is_final = ~accuracy.has_drifted(task, region.point.x) | ~recovery.is_scaled
     progress = progress.stop(at_rounding & is_final, Status.PRECISION_LIMIT)
 
     has_risen = arrived & (quality.merit > _RUNAWAY * recovery.first_merit)
@@ -178,11 +165,6 @@ def _follow_rounds(
         first_merit=jnp.where(is_first_round, quality.merit, recovery.first_merit),
     )
     return recovery, begins
-
-
-def _has_drifted(task: Task, x: Array) -> Array:
-    """Rounding also swamps a point that has drifted far off, which another attempt may avoid."""
-    return epsilon(x) ** 0.5 * max_norm(x) > 1 + max_norm(task.x0)
 
 
 def _is_out_of_patience(task: Task, recovery: Recovery) -> Array | bool:

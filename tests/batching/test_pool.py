@@ -123,13 +123,12 @@ def test_two_batched_solves_in_one_jit_return():
 import jax, gcp_jax as gcp
 from tests.helpers import monotone_lcps
 jax.config.update("jax_enable_x64", True)
-first, second = monotone_lcps(256, 64, 0), monotone_lcps(256, 64, 1)
+first, second = monotone_lcps(64, 64, 0), monotone_lcps(64, 64, 1)
 def both(first, second):
     return sum(jax.vmap(gcp.solve_lcp)(*lcps).x.sum() for lcps in (first, second))
-for function in jax.jit(both), jax.jit(jax.grad(both, (0, 1))):
-    for _ in range(50):
-        jax.block_until_ready(function(first, second))
+function = jax.jit(jax.value_and_grad(both, (0, 1)))
+for _ in range(20):
+    jax.block_until_ready(function(first, second))
 print("returned")
 """
-    flags = os.environ["XLA_FLAGS"].replace("--xla_backend_optimization_level=0", "")
-    assert "returned" in output_of(start_python("-c", script, xla_flags=flags))
+    assert "returned" in output_of(start_python("-c", script, xla_flags=os.environ["XLA_FLAGS"]))

@@ -27,7 +27,11 @@ def solve_box_lcps(*arrays, options):
 
 @pytest.mark.parametrize(
     "options",
-    [gcp.Options(), gcp.Options(active_set_start=False), gcp.Options.paper(gradient_tol=0.0)],
+    [
+        gcp.Options(),
+        gcp.Options(active_set_start=False, interior=False),
+        gcp.Options.paper(gradient_tol=0.0),
+    ],
     ids=["default", "trust region only", "paper"],
 )
 @pytest.mark.parametrize("boxed", [False, True])

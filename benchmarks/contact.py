@@ -1,0 +1,62 @@
+"""`solve_contact` beside Siconos's Gauss-Seidel solver, on Siconos's own test problems."""
+
+import numpy as np
+import scipy.sparse
+
+import gcp_jax as gcp
+from benchmarks import collection, peers
+from benchmarks.measure import describe_machine, pin_to_cores, print_table, timed
+
+LARGEST_DENSE = 200
+
+
+def error(W: np.ndarray, q: np.ndarray, mu: np.ndarray, r: np.ndarray) -> float:
+    """The residual of De Saxcé's projection onto the cone, as a share of the largest speed."""
+    u = (W @ r + q).reshape(len(mu), -1)
+    r = r.reshape(u.shape) * np.diagonal(W).reshape(u.shape).mean(axis=1, keepdims=True)
+    u[:, 0] += mu * np.linalg.norm(u[:, 1:], axis=1)
+    normal, tangent = (r - u)[:, 0], (r - u)[:, 1:]
+    length = np.linalg.norm(tangent, axis=1)
+    height = np.maximum(normal + mu * length, 0) / (1 + mu**2)
+    on_cone = np.column_stack(
+        [height, (mu * height / np.maximum(length, 1e-300))[:, None] * tangent]
+    )
+    is_inside = (length <= mu * normal) & (normal >= 0)
+    return np.abs(r - np.where(is_inside[:, None], r - u, on_cone)).max() / (np.abs(q).max() or 1)
+
+
+def _row(name: str, d: dict) -> list:
+    problem = W, q, mu = d["W"], d.get("q_contact", d["q"]), d["mu"]
+    given = W if len(q) <= LARGEST_DENSE else scipy.sparse.coo_array(W)
+    first, sol = timed(lambda: gcp.solve_contact(given, q, mu))
+    ours = timed(lambda: gcp.solve_contact(given, q, mu))[0] if sol.success else first
+    theirs, r = timed(peers.siconos_contact(*problem))
+    errors = [f"{error(*problem, np.asarray(one)):.0e}" for one in (sol.x, r)]
+    return [
+        name,
+        len(q),
+        gcp.Status(int(sol.status)).name,
+        int(sol.evaluations),
+        errors[0],
+        f"{ours * 1e3:.1f}",
+        errors[1],
+        f"{theirs * 1e3:.2f}",
+    ]
+
+
+def main() -> None:
+    arguments = collection.parser(__doc__).parse_args()
+    pin_to_cores(1)
+    print(describe_machine())
+    peers.siconos_contact(np.eye(2), np.ones(2), np.ones(1))()  # builds the C loop
+    rows = (
+        _row(name, d)
+        for _, name, d in collection.load(arguments, ["siconos_fc2d", "siconos_fc3d"], forget=False)
+    )
+    print_table(
+        ["problem", "n", "status", "evaluations", "error", "ms", "Siconos's error", "its ms"], rows
+    )
+
+
+if __name__ == "__main__":
+    main()

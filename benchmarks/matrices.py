@@ -1,0 +1,134 @@
+"""Real QPs, LPs and LCPs, each solved by a plain call, beside PIQP and Clarabel."""
+
+import collections
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+import gcp_jax as gcp
+from benchmarks import collection
+from benchmarks.measure import (
+    best_times,
+    describe_machine,
+    pin_to_cores,
+    print_table,
+    residuals,
+    timed,
+)
+
+LARGEST_DENSE = 700
+LCP_SETS = ("siconos_lcp", "siconos_mlcp", "siconos_relay", "siconos_fc2d")
+Solver = tuple[Callable[[], Any], Callable[[Any], bool]]  # a call, and the check of its result
+
+
+def _lcp(d: dict, convert: Callable, dtype: type = float) -> Solver:
+    M, q, bounds = (
+        convert(d["M"].astype(dtype)),
+        d["q"].astype(dtype),
+        {k: d[k] for k in ("lower", "upper")},
+    )
+
+    def check(sol: gcp.Solution) -> bool:
+        # A float32 answer is checked in float64, so it is allowed float32's rounding error in F.
+        x, tol = np.asarray(sol.x, float), 1.01e-6 if dtype is float else 2e-4
+        return bool(residuals(d["M"] @ x + d["q"], x, **bounds) <= tol)
+
+    return lambda: gcp.solve_lcp(M, q, **bounds), check
+
+
+def _qp(d: dict, convert: Callable) -> Solver:
+    P, A = convert(d["P"]) if d["P"].any() else None, convert(d["A"])
+    return (
+        lambda: gcp.solve_qp(P, d["c"], A, d["l"], d["u"], lower=d["lb"], upper=d["ub"]),
+        lambda sol: collection.is_optimal(d, np.asarray(sol.x)),
+    )
+
+
+def _piqp(d: dict) -> Solver:
+    import piqp
+
+    equal = d["l"] == d["u"]
+    P, A, G = map(scipy.sparse.csc_matrix, (d["P"], d["A"][equal], d["A"][~equal]))
+
+    def call() -> np.ndarray:
+        solver = piqp.SparseSolver()
+        solver.settings.eps_abs, solver.settings.eps_rel = 1e-6, 0
+        solver.setup(
+            P, d["c"], A, d["l"][equal], G, d["l"][~equal], d["u"][~equal], d["lb"], d["ub"]
+        )
+        solver.solve()
+        return np.array(solver.result.x)
+
+    return call, lambda x: collection.is_optimal(d, x)
+
+
+def _clarabel(d: dict) -> Solver:
+    import clarabel
+
+    rows = np.vstack([d["A"], np.eye(len(d["c"]))])
+    low, high = np.r_[d["l"], d["lb"]], np.r_[d["u"], d["ub"]]
+    equal = low == high
+    above, below = ~equal & (high < np.inf), ~equal & (low > -np.inf)
+    A = scipy.sparse.csc_matrix(np.vstack([rows[equal], rows[above], -rows[below]]))
+    P, b = scipy.sparse.csc_matrix(np.triu(d["P"])), np.r_[low[equal], high[above], -low[below]]
+    cones = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(len(b) - equal.sum())]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    return (
+        lambda: np.array(clarabel.DefaultSolver(P, d["c"], A, b, cones, settings).solve().x),
+        lambda x: collection.is_optimal(d, x),
+    )
+
+
+def _solvers(group: str, d: dict, kinds: list[str]) -> dict[str, Solver]:
+    is_small, is_program = len(d["q"]) <= LARGEST_DENSE, group in collection.PROGRAM_SETS
+    makers = {
+        "lcp": (is_small, lambda: _lcp(d, jax.device_put)),
+        "lcp-sparse": (True, lambda: _lcp(d, scipy.sparse.coo_array)),
+        "lcp-float32": (is_small and group == "mpc", lambda: _lcp(d, jax.device_put, np.float32)),
+        "qp": (is_program, lambda: _qp(d, jax.device_put)),
+        "qp-sparse": (is_program, lambda: _qp(d, scipy.sparse.coo_array)),
+        "PIQP": (is_program, lambda: _piqp(d)),
+        "Clarabel": (is_program, lambda: _clarabel(d)),
+    }
+    return {kind: makers[kind][1]() for kind in kinds if makers[kind][0]}
+
+
+def main() -> None:
+    parser = collection.parser(__doc__)
+    kinds = ["lcp", "lcp-sparse", "lcp-float32", "qp", "qp-sparse", "PIQP", "Clarabel"]
+    parser.add_argument("--solvers", nargs="+", choices=kinds, default=kinds)
+    arguments, runs = parser.parse_args(), collections.defaultdict(list)
+    pin_to_cores(1)
+    print(describe_machine())
+    for group, name, d in collection.load(arguments, collection.PROGRAM_SETS + LCP_SETS):
+        if "x_solution" not in d:
+            continue
+        solvers = _solvers(group, d, arguments.solvers)
+        first = {kind: timed(call) for kind, (call, _) in solvers.items()}
+        times = best_times({kind: call for kind, (call, _) in solvers.items()}, repeats=2)
+        for kind, (seconds, result) in first.items():
+            is_right = solvers[kind][1](result)
+            is_claimed = bool(getattr(result, "success", is_right))
+            runs[group, kind].append(
+                (is_right and is_claimed, is_claimed and not is_right, times[kind], seconds)
+            )
+            if not (is_right and is_claimed):
+                print(f"{kind} fails on {name}", "but reports success" * is_claimed, flush=True)
+
+    def row(group: str, kind: str) -> list:
+        solved, refuted, seconds, first = np.array(runs[group, kind]).T
+        counts = f"{solved.sum():.0f} of {len(solved)}", f"{refuted.sum():.0f}"
+        return [group, kind, *counts, f"{np.median(seconds) * 1e3:.2f}", f"{np.median(first):.1f}"]
+
+    print_table(
+        ["set", "solver", "solved", "refuted", "median ms", "first call, s"],
+        (row(*key) for key in runs),
+    )
+
+
+if __name__ == "__main__":
+    main()

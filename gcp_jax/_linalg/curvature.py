@@ -1,0 +1,55 @@
+"""Whether a KKT matrix [[H, -Aᵀ], [A, 0]] has upward curvature where its constraints allow."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._linalg import dense_solves
+from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.kkt import Kkt
+from gcp_jax._linalg.lanes import indices, positive_or_one
+from gcp_jax._linalg.matrix import Matrix
+from gcp_jax._linalg.sparse import Sparse
+
+
+def is_convex(
+    matrix: Matrix, own: slice, moves: Array, weights: Array, shift: Array, needed: Array
+) -> Array:
+    """Whether H + Aᵀ diag(weights) A + diag(shift) is positive definite.
+
+    H is the block of the variables in `own`, of which only those count that `moves` says. The
+    weights are zero outside the rows of A.
+    """
+    index = indices(moves)
+    moves = moves & (index >= own.start) & (index < own.stop)
+    columns, shift = moves.astype(weights.dtype), jnp.where(moves, shift, 1)
+    matrix = matrix.explicit() if isinstance(matrix, Kkt) else matrix
+    kept = (
+        matrix.scale_rows(columns + jnp.sqrt(weights))
+        .scale_columns(columns)
+        .plus_diagonal(jnp.where(weights > 0, 0, shift))
+    )
+    if isinstance(kept, Sparse):
+        return kept.is_definite_with(penalized=weights > 0)
+    assert isinstance(kept, Dense)
+
+    def test(table: Array, is_penalized: Array) -> Array:
+        rows = jnp.where(is_penalized[:, None], table, 0)
+        total = table[own] + jnp.matmul(rows.T, rows, precision="highest")
+        return jnp.all(jnp.isfinite(jnp.linalg.cholesky(total)))
+
+    return dense_solves.each_lane(test, needed, kept.entries[:, own], weights > 0)
+
+
+def has_no_descent(
+    matrix: Matrix, own: slice, moves: Array, is_active: Array, needed: Array
+) -> Array:
+    """The second-order test: H is semidefinite along the active constraints, whatever the units."""
+    index = indices(moves)
+    mask = (moves & (index >= own.start) & (index < own.stop)).astype(matrix.row_norms().dtype)
+    units = mask / jnp.sqrt(positive_or_one(matrix.scale_columns(mask).row_norms()))
+    norms = positive_or_one(matrix.scale_columns(units).row_norms())
+    scaled = matrix.scale_columns(units).scale_rows(jnp.where(is_active, 1 / norms, units))
+    penalty, margin = (1e8, 1e-5) if mask.dtype == jnp.float64 else (1e3, 3e-3)
+    return is_convex(
+        scaled, own, moves, penalty * is_active.astype(mask.dtype), margin + 0 * mask, needed
+    )

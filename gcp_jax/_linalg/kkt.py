@@ -1,0 +1,217 @@
+"""A `Matrix` for a QP's KKT system, kept as P, A and scale factors, and solved at a smaller size.
+
+The variables are x and one multiplier for each row of A. With two-sided rows there is a second set
+of multipliers, whose rows and columns are twins of the first: they are merged before any solve.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gcp_jax._linalg import dense_solves
+from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.lanes import epsilon, max_norm, positive_or_one, select, where_needed
+from gcp_jax._linalg.sparse import Sparse
+
+Linear = Callable[[Array], Array]
+
+
+def _times(entries: Array, vector: Array) -> Array:
+    if entries.ndim == 3 and entries.shape[-1] == 1:  # the lanes share it: one matrix product
+        return jnp.matmul(entries[..., 0], vector, precision="highest")
+    return Dense(entries) @ vector
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """[[P, above Aᵀ], [below A, 0]], dense, for a symmetric P."""
+
+    P: Array
+    A: Array
+    above: int = -1
+    below: int = 1
+
+    def __matmul__(self, vector: Array) -> Array:
+        x, y = vector[: len(self.P)], vector[len(self.P) :]
+        head = _times(self.P, x) + self.above * _times(jnp.swapaxes(self.A, 0, 1), y)
+        return jnp.concatenate([head, self.below * _times(self.A, x)])
+
+    @property
+    def T(self) -> "Blocks":
+        return Blocks(self.P, self.A, self.below, self.above)
+
+    def in_full(self) -> Dense:
+        lanes = jnp.broadcast_shapes(self.P.shape[2:], self.A.shape[2:])
+        P, A = (jnp.broadcast_to(a, a.shape[:2] + lanes) for a in (self.P, self.A))
+        head = jnp.concatenate([P, self.above * jnp.swapaxes(A, 0, 1)], axis=1)
+        tail = jnp.concatenate(
+            [self.below * A, jnp.zeros((len(A), len(A), *lanes), A.dtype)], axis=1
+        )
+        return Dense(jnp.concatenate([head, tail]))
+
+
+def _magnitudes(core: Blocks | Sparse, of: Linear) -> Blocks | Sparse:
+    if isinstance(core, Sparse):
+        return dataclasses.replace(core, entries=of(core.entries))
+    return Blocks(of(core.P), of(core.A), 1, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Kkt:
+    """diag(rows) J diag(columns) + diag(diagonal), where J is `core` with any twins added."""
+
+    core: Blocks | Sparse
+    primal: int
+    twins: int  # how many: all the multipliers, or none
+    rows: Array
+    columns: Array
+    diagonal: Array
+
+    def _fold(self, vector: Array) -> Array:
+        if not self.twins:
+            return vector
+        head, first, second = jnp.split(vector, [self.primal, self.primal + self.twins])
+        return jnp.concatenate([head, first + second])
+
+    def _through(self, core: Blocks | Sparse, vector: Array) -> Array:
+        image = core @ self._fold(vector)
+        return jnp.concatenate([image, image[self.primal :]]) if self.twins else image
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.rows * self._through(self.core, self.columns * vector) + self.diagonal * vector
+
+    def __add__(self, other: "Kkt") -> "Kkt":
+        raise NotImplementedError("Only a general G adds two Jacobians, and a QP has none.")
+
+    @property
+    def T(self) -> "Kkt":
+        return dataclasses.replace(self, core=self.core.T, rows=self.columns, columns=self.rows)
+
+    def plus_diagonal(self, diagonal: Array) -> "Kkt":
+        return dataclasses.replace(self, diagonal=self.diagonal + diagonal)
+
+    def scale_rows(self, factors: Array) -> "Kkt":
+        return dataclasses.replace(self, rows=factors * self.rows, diagonal=factors * self.diagonal)
+
+    def scale_columns(self, factors: Array) -> "Kkt":
+        return self.T.scale_rows(factors).T
+
+    def row_norms(self) -> Array:
+        squares = self._through(_magnitudes(self.core, jnp.square), self.columns**2)
+        return jnp.sqrt(self.rows**2 * squares + self.diagonal**2)
+
+    def term_sizes(self, vector: Array) -> Array:
+        sizes = self._through(_magnitudes(self.core, jnp.abs), jnp.abs(self.columns * vector))
+        return jnp.abs(self.rows) * sizes + jnp.abs(self.diagonal * vector)
+
+    def explicit(self) -> Dense | Sparse:
+        """With every entry stored, for the rare solves that do not use the structure."""
+        core = self.core.in_full() if isinstance(self.core, Blocks) else self.core
+        if self.twins and isinstance(core, Dense):
+            entries = jnp.concatenate([core.entries, core.entries[self.primal :]])
+            core = Dense(jnp.concatenate([entries, entries[:, self.primal :]], axis=1))
+        elif self.twins and isinstance(core, Sparse):
+            shifts = [
+                self.twins * (a >= self.primal).astype(a.dtype) for a in (core.rows, core.columns)
+            ]
+            entries = jnp.where(shifts[0] + shifts[1] > 0, core.entries, 0)
+            size = core.size + self.twins
+            twin = Sparse(core.rows + shifts[0], core.columns + shifts[1], entries, size)
+            core = dataclasses.replace(core, size=size) + twin
+        return core.scale_rows(self.rows).scale_columns(self.columns).plus_diagonal(self.diagonal)
+
+    def diagonal_signs(self) -> Array:
+        return self.explicit().diagonal_signs()
+
+    def to_dense(self) -> Array:
+        return self.explicit().to_dense()
+
+    def least_squares(self, b: Array, free: Array, needed: Array) -> Array:
+        return self.explicit().least_squares(b, free, needed)
+
+    def pseudo_solve(self, b: Array, needed: Array) -> Array:
+        return self.explicit().pseudo_solve(b, needed)
+
+    def factorize_augmented(self, damping: Array | float, needed: Array) -> Linear:
+        return self.explicit().factorize_augmented(damping, needed)
+
+    def solve(
+        self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
+    ) -> Array:
+        return self.factorize(needed)(b)
+
+    def factorize(self, needed: Array) -> Linear:
+        if self.twins:
+            return _merging_twins(self, needed)
+        if isinstance(self.core, Blocks) and 2 * len(self.core.A) > self.primal:
+            return _eliminating_multipliers(self, self.core, needed)
+        return self.explicit().factorize(needed)
+
+
+def _merging_twins(matrix: Kkt, needed: Array) -> Linear:
+    """Twin rows r u + d x = b share their u, and their columns act through z = Σ c x alone."""
+
+    def parts(vector: Array) -> list[Array]:
+        return jnp.split(vector, [matrix.primal, matrix.primal + matrix.twins])
+
+    full = jnp.broadcast_arrays(matrix.rows, matrix.columns, matrix.diagonal)
+    (r0, r1, r2), (c0, c1, c2), (d0, d1, d2) = map(parts, full)
+    unit = positive_or_one(jnp.maximum(jnp.abs(c1), jnp.abs(c2)))
+    rows, diagonal = (c1 * r1 * d2 + c2 * r2 * d1) / unit, d1 * d2
+    weight = 1 / positive_or_one(jnp.maximum(jnp.abs(d1), jnp.abs(d2)))
+    joined = map(jnp.concatenate, ([r0, weight * rows], [c0, unit], [d0, weight * diagonal]))
+    merged = Kkt(matrix.core, matrix.primal, 0, *joined)
+    inverse = merged.factorize(needed)
+    is_first_stiffer = jnp.abs(d1 * r2 * c2) >= jnp.abs(d2 * r1 * c1)
+
+    def solve(b: Array) -> Array:
+        b0, b1, b2 = parts(b)
+        x = inverse(jnp.concatenate([b0, weight * (c1 * d2 * b1 + c2 * d1 * b2) / unit]))
+        u, z = (matrix.core @ (merged.columns * x))[matrix.primal :], unit * x[matrix.primal :]
+        # The stiffer twin follows from its own row, and the other from z.
+        x1, x2 = (b1 - r1 * u) / d1, (b2 - r2 * u) / d2
+        first = jnp.where(is_first_stiffer | (c1 == 0), x1, (z - c2 * x2) / c1)
+        second = jnp.where(~is_first_stiffer | (c2 == 0), x2, (z - c1 * x1) / c2)
+        return jnp.concatenate([x[: matrix.primal], first, second])
+
+    return solve
+
+
+def _eliminating_multipliers(matrix: Kkt, core: Blocks, needed: Array) -> Linear:
+    """Factorizes P + AᵀWA. That squares the condition, so each answer is refined and checked."""
+    n, eps = matrix.primal, epsilon(matrix.rows)
+    full = jnp.broadcast_arrays(matrix.rows, matrix.columns, matrix.diagonal, needed)[:3]
+    (r0, r1), (c0, c1), (d0, d1) = ((a[:n], a[n:]) for a in full)
+    least = eps**0.65 * jnp.abs(r1 * c1) * _times(core.A**2, jnp.abs(r0 * c0))
+    d1 = jnp.where(jnp.abs(d1) > least, d1, positive_or_one(least))  # an active row's is zero
+    weighted = (c1 * r1 / d1)[:, None] * core.A
+    A = jnp.broadcast_to(core.A, weighted.shape)
+    schur = Dense(core.P + jnp.einsum("ki...,kj...->ij...", A, weighted, precision="highest"))
+    inverse = dense_solves.factorize(
+        schur.scale_rows(r0).scale_columns(c0).plus_diagonal(d0).entries, needed
+    )
+
+    def approximate(b: Array) -> Array:
+        pushed = core.above * _times(jnp.swapaxes(core.A, 0, 1), c1 * b[n:] / d1)
+        x = inverse(b[:n] - r0 * pushed)
+        return jnp.concatenate([x, (b[n:] - core.below * r1 * _times(core.A, c0 * x)) / d1])
+
+    def solve(b: Array) -> Array:
+        def is_off(left: Array) -> Array:
+            return needed & ~(max_norm(left) <= eps**0.55 * max_norm(b))
+
+        def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, x, left = carry
+            x = select(is_off(left), x + approximate(left), x)
+            return count + 1, x, b - matrix @ x
+
+        _, x, left = lax.while_loop(
+            lambda carry: (carry[0] < 3) & jnp.any(is_off(carry[2])),
+            refine,
+            (jnp.int32(0), jnp.zeros_like(b), b),
+        )
+        return where_needed(is_off(left), lambda: matrix.explicit().factorize(is_off(left))(b), x)
+
+    return solve
