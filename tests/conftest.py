@@ -8,6 +8,8 @@ import jax
 import numpy as np
 import pytest
 
+from gcp_jax._stages import active_set, chain, search
+
 # Compilation is nearly all of the suite's time. Subprocess tests use XLA's defaults.
 QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 
@@ -50,3 +52,9 @@ def _free_compiled_programs():
     """Hundreds of programs would exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def two_stages(monkeypatch):
+    """For tests of what follows a solve, which need not compile every way to find one."""
+    monkeypatch.setattr(chain, "STAGES", (active_set, search))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._boundary.model import Model
-from gcp_jax._linalg.lanes import all_finite, max_norm, positive_or_one, select, where_needed
+from gcp_jax._linalg.lanes import all_finite, dot, max_norm, positive_or_one, select, where_needed
 from gcp_jax._linalg.matrix import Jacobians
 from gcp_jax._method.problem import Point
 from gcp_jax._method.reformulation import Slacks, on_bounds
@@ -108,7 +108,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     shorter = jax.tree.map(lambda a: _BACKTRACK * a, state.change)
     state = state._replace(change=select(central & ~finishes & ~advances, shorter, state.change))
     state = select(advances, state._replace(base=at, change=change), state)
-    state = select(opening, _opened(framed, state, point, positive_or_one(max_norm(dg))), state)
+    state = select(opening, _opened(framed, state, point, dg), state)
     trial = jnp.where(finishes, _finished(task, point.x + change.x, held), state.iterate.x)
     state = _go_on(task, state, trial, is_lost=opening & (quality.residual == jnp.inf))
     return state, progress.stop(~state.is_active & (progress.distance <= 1), Status.SUCCESS)
@@ -121,7 +121,7 @@ def _new_frame(task: Task, point: Point, plain: Jacobians, needed: Array) -> Fra
 
 def _patience(task: Task) -> int:
     """How many steps may pass without progress. Large problems have long, slow stretches."""
-    return min(30, (10 if task.model.is_affine else 3) + round(task.model.size**0.5))
+    return min(30, (10 if task.model.is_affine else 2) + round(task.model.size**0.5))
 
 
 def _judge(
@@ -133,7 +133,7 @@ def _judge(
     improved = is_new & (error < watch.target)
     strikes = jnp.where(improved, 0, watch.strikes + (central & (watch.finishes == 0)))
     ripe = jnp.where(quality.distance < jnp.inf, watch.ripe / _RIPER**2, watch.ripe)
-    is_ripe = is_new & ((error < ripe) | (strikes == patience))
+    is_ripe = is_new & ((error < ripe) | (strikes == patience) & task.model.is_affine)
     is_gaining = (state.kind == _FINISHING) & (quality.merit <= progress.merit)
     finishes = is_ripe | is_gaining & (watch.finishes < _FINISHING_STEPS)
     watch = _Watch(
@@ -169,9 +169,11 @@ def _solve(
     return change._replace(x=frame.step_scale * change.x), dg, verdict
 
 
-def _opened(framed: Framed, state: State, point: Point, size: Array) -> State:
-    """A centred start beside the point, where a damped Newton step had this `size`."""
-    task = framed.task
+def _opened(framed: Framed, state: State, point: Point, dg: Array) -> State:
+    """A centred start beside the point, as large as the opening step `dg` says that the answer is."""
+    # A step longer than F itself comes from an F that is not monotone, and says nothing.
+    task, f = framed.task, framed.slacks(point).f
+    size = positive_or_one(jnp.fmin(max_norm(dg), jnp.sqrt(dot(f, f))))
     first, second = _AFFINE_STARTS if task.model.is_affine else _CURVED_STARTS
     push, gap = select(state.is_second, *((a * size, b * size**2) for a, b in (second, first)))
     if task.g_is_x:

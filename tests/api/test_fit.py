@@ -7,6 +7,7 @@ import pytest
 import gcp_jax as gcp
 from tests.helpers import close
 
+pytestmark = pytest.mark.usefixtures("two_stages")
 DEMANDS = np.linspace(2, 30, 12)
 
 
@@ -66,3 +67,24 @@ def test_misuse(change, message):
     settings = {"observed": DEMANDS, "x0": 1.0, "optimizer": optax.sgd(0.1), "steps": 1}
     with pytest.raises((TypeError, ValueError), match=message):
         gcp.fit(solve_one, {"cost": 1.0}, DEMANDS, **settings | change)
+
+
+@pytest.mark.parametrize(("optimizer", "steps"), [(optax.lbfgs(), 12), (optax.adam(1.0), 40)])
+def test_the_loss_cannot_fall_by_losing_instances(optimizer, steps):
+    def solve(a, x0, b):
+        return gcp.solve_ncp(lambda x: x - jnp.sqrt(b - a), x0)
+
+    b, observed = np.array([4.0, 9.0]), np.array([0.5, 1.0])
+    result = gcp.fit(solve, 0.0, b, observed, x0=1.0, optimizer=optimizer, steps=steps)
+    assert not result.failures.any() and result.solutions.success.all()
+    assert 3.5 < result.params < 4
+
+
+def test_an_instance_without_a_derivative_is_left_out():
+    def solve(a, x0, b):
+        return gcp.solve_ncp(lambda x: x - a - jnp.sqrt(b * a), x0)
+
+    b = np.array([0.0, 1.0])
+    result = gcp.fit(solve, 3.0, b, 4 + 2 * b, x0=1.0, optimizer=optax.sgd(0.3), steps=20)
+    close(result.params, 4, 1e-3)
+    assert (result.failures == 1).all()

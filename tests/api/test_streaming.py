@@ -8,6 +8,8 @@ import pytest
 import gcp_jax as gcp
 from tests.helpers import close, counting_compilations, output_of, start_python
 
+pytestmark = pytest.mark.usefixtures("two_stages")
+
 
 def solve_one(target, more):
     return gcp.solve_ncp(lambda x: more["slope"] * x - target, np.zeros(2))
@@ -78,3 +80,20 @@ def test_two_processes_over_loopback():
     finally:
         for process in processes:
             process.kill()
+
+
+def test_keys_and_columns_as_inputs_and_in_args():
+    import pandas
+
+    keys, column = (
+        jax.random.split(jax.random.key(0), 5),
+        pandas.Series(np.arange(5.0), list("edcba")),
+    )
+    expected = jax.vmap(jax.random.uniform)(keys) + column.to_numpy()
+
+    def solve(key, shift):
+        return gcp.solve_ncp(lambda x, k, s: x - jax.random.uniform(k) - s, 0.0, (key, shift))
+
+    close(gcp.solve_batch(solve, keys, column, chunk_size=2).x, expected)
+    close(solve(keys[1], 1.0).x, expected[1])
+    close(gcp.solve_ncp(lambda x, c: x - c, np.ones(5), column).x, column)

@@ -10,7 +10,10 @@ import numpy as np
 import pytest
 
 import gcp_jax as gcp
+from gcp_jax._boundary import intake
 from tests.helpers import close, counting_compilations
+
+pytestmark = pytest.mark.usefixtures("two_stages")
 
 
 @pytest.mark.parametrize("convert", [float, np.float64, jnp.asarray])
@@ -78,3 +81,25 @@ def test_f_is_traced_once_under_jit_vmap_and_grad():
     loss = jax.jit(jax.grad(lambda t: jax.vmap(lambda t: gcp.solve_ncp(F, 0.0, t).x)(t).sum()))
     for sign in (1, -1):
         close(loss(sign * np.array([1.0, -1.0])), [sign > 0, sign < 0])
+
+
+def program_of(F):
+    return intake.from_functions(F, None, 1.0, (), 0.0, np.inf, gcp.Options()).model.f
+
+
+def test_rules_that_differ_only_in_which_tangent_they_use_are_told_apart():
+    def with_rule(rule):
+        product = jax.custom_jvp(lambda a, b: a * b)
+        product.defjvp(lambda p, t: (p[0] * p[1], rule(*p, *t)))
+        return program_of(lambda x: x - product(jnp.array(2.0), jnp.array(3.0)))
+
+    assert with_rule(lambda a, b, da, db: da * b) != with_rule(lambda a, b, da, db: a * db)
+
+
+def test_a_reverse_rule_compiles_once_unless_it_changes():
+    def with_limit(limit):
+        clipped = jax.custom_vjp(lambda w: w)
+        clipped.defvjp(lambda w: (w, None), lambda _, g: (jnp.clip(g, -limit, limit),))
+        return program_of(lambda x: x - clipped(jnp.array(2.0)))
+
+    assert with_limit(1.0) == with_limit(1.0) != with_limit(2.0)

@@ -84,3 +84,10 @@ def test_a_batch_is_refused():
     sols = jax.tree.map(lambda _: np.zeros(3, int), gcp.Solution(*range(9)))
     with pytest.raises(ValueError, match="Pick instance"):
         gcp.diagnose(jnp.sin, None, sols)
+
+
+@pytest.mark.parametrize(("power", "x"), [(2, 1 + 5e-4), (1, 1.0), (1, 1 + 1e-8)])
+def test_the_edge_of_a_continuum_is_not_called_isolated(power, x):
+    found = at(lambda x: jnp.maximum(x - 1, 0) ** power, x)
+    assert (found.locally_unique, found.derivative_reliable) == (None, False)
+    assert "flat region" in found.derivative_obstacle

@@ -1,0 +1,45 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+import gcp_jax as gcp
+from benchmarks.contact import error
+from tests.helpers import close
+
+
+def test_a_gram_and_a_tonne_stick_and_slide_alike_in_the_true_cone(dtype):
+    def solve(mass, push):
+        q = jnp.stack([jnp.full_like(push, -0.01), 0.6 * push, 0.8 * push])
+        sol = gcp.solve_contact(jnp.eye(3, dtype=dtype) / mass, q, [0.5])
+        return sol.x / mass, sol.f
+
+    masses, pushes = (
+        np.array([1e-3, 1e3, 1e-3, 1e3], dtype),
+        np.array([0.004, 0.004, 0.1, 0.1], dtype),
+    )
+    r, u = jax.vmap(solve)(masses, pushes)
+    friction = np.minimum(pushes, 0.005)[:, None] * [0.6, 0.8]
+    close(r, np.column_stack([np.full(4, 0.01), -friction]), 1e-6)
+    close(u[:, 1:], pushes[:, None] * [0.6, 0.8] - friction, 1e-6)
+
+
+def test_redundant_contacts_dense_and_sparse():
+    rng = np.random.default_rng(0)
+    H, mu = rng.normal(size=(12, 8)), rng.uniform(0, 0.8, 4) * [1, 1, 1, 0]
+    W, q = H @ H.T, H @ rng.normal(size=8)
+    for given in (W, scipy.sparse.csr_array(W)):
+        sol = gcp.solve_contact(given, q, mu)
+        assert error(W, q, mu, np.asarray(sol.x)) < 1e-5
+        assert gcp.solve_contact(given, q, mu, sol).iterations == 0
+
+
+def test_the_gradient_of_a_slide_under_scan():
+    def distance(mu):
+        def advance(state, _):
+            sol = gcp.solve_contact(np.eye(2), jnp.stack([-1.0, state[0]]), mu[None], state[1])
+            return (sol.f[1], sol.x), sol.f[1]
+
+        return jax.lax.scan(advance, (1.0, jnp.zeros(2)), length=5)[1].sum()
+
+    close(jax.jit(jax.value_and_grad(distance))(0.3), [0.7 + 0.4 + 0.1, -6])

@@ -1,0 +1,69 @@
+"""The program for a GPU: what its lowering holds, and its answers when it is run on the CPU."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gcp_jax as gcp
+from benchmarks import families
+from gcp_jax._batching import vmap_rule
+from gcp_jax._linalg import lanes
+from gcp_jax._stages import active_set, chain
+from tests.helpers import close, monotone_lcps
+
+
+def for_cuda(function, *shapes):
+    traced = jax.jit(function).trace(*(jax.ShapeDtypeStruct(s, np.float32) for s in shapes))
+    return traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_every_lu_is_batched_and_square_and_no_svd_is():
+    loss = jax.grad(lambda M, q: jax.vmap(gcp.solve_lcp)(M, q).x.sum())
+    text = for_cuda(loss, (512, 64, 64), (512, 64))
+    shapes = [s.split("x")[:-1] for s in re.findall(r"getrf_ffi.*? : \(tensor<([^>]*)>", text)]
+    assert shapes and all(len(shape) == 3 and shape[1] == shape[2] for shape in shapes)
+    assert "gesvd" not in text
+    paper = jax.vmap(lambda M, q: gcp.solve_lcp(M, q, options=gcp.Options.paper()).x)
+    svds = re.findall(r"gesvd\w*_ffi.*? : \(tensor<([^>]*)>", for_cuda(paper, (9, 20, 20), (9, 20)))
+    assert svds == ["20x20xf32"]
+
+
+@pytest.mark.parametrize("size", [4, 32])
+def test_a_pass_of_the_common_stage_goes_to_the_host_once(size, monkeypatch):
+    monkeypatch.setattr(chain, "STAGES", (active_set,))
+    text = for_cuda(jax.vmap(lambda c: gcp.solve_ncp(lambda x: x**3 - c, c)), (300, size))
+    assert re.findall(r"stablehlo\.(while|case|if)\b", text) == ["while"]
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH,")])
+def test_products_in_f_have_full_precision_unless_the_user_chose(chosen, expected):
+    M = np.eye(8, dtype=np.float32)
+    with jax.default_matmul_precision(chosen):
+        text = for_cuda(jax.vmap(lambda q: gcp.solve_ncp(lambda x: M @ x + q, q)), (64, 8))
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products and all(expected in product for product in products)
+
+
+@pytest.mark.parametrize("size", [6, 16])
+def test_its_driver_and_solvers_give_the_defaults_answers(size, monkeypatch):
+    easy, flat = monotone_lcps(20, size), families.linear_programs(20, size // 2, size // 2, 0).args
+    M, q = map(np.concatenate, zip(easy, flat, strict=True))
+
+    def results():
+        def loss(q):
+            sols = jax.vmap(gcp.solve_lcp)(M, q)
+            return jnp.sum(sols.x[:20] ** 2), sols
+
+        jax.clear_caches()
+        return jax.jit(jax.grad(loss, has_aux=True))(q)
+
+    gradient, sols = results()
+    monkeypatch.setattr(vmap_rule, "tracing_for", lambda _: lanes.tracing_for("cuda"))
+    other_gradient, others = results()
+    assert others.success.all()
+    close(others.x[:20], sols.x[:20])
+    close(other_gradient[:20], gradient[:20])
+    close(*(np.sum((q * s.x)[20:, : size // 2], axis=1) for s in (others, sols)), 1e-5)

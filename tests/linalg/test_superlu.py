@@ -1,0 +1,19 @@
+import os
+
+from tests.helpers import output_of, start_python
+
+
+def test_singular_patterns_are_harmless_and_x64_may_be_a_context():
+    script = """
+import jax, numpy as np, scipy.sparse as sp, gcp_jax as gcp
+rng = np.random.default_rng(0)
+A = sp.random_array((40, 90), density=0.15, rng=rng)
+M, q = sp.block_array([[None, -A.T], [A, None]]), np.r_[rng.uniform(1, 2, 90), -np.ones(40)]
+with jax.enable_x64(True):
+    for options in gcp.Options(), gcp.Options(interior=False, active_set_start=False):
+        sol = gcp.solve_lcp(M, q, options=options)
+        print(sol.x.dtype, sol.success)
+"""
+    output = output_of(start_python("-c", script, xla_flags=os.environ["XLA_FLAGS"]))
+    assert "illegal" not in output
+    assert output.split()[:2] == ["float64", "True"]

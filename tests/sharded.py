@@ -1,0 +1,62 @@
+"""Run by test_placement, with four devices."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType
+
+import gcp_jax as gcp
+from gcp_jax._batching import chunks
+
+ROOTS = np.linspace(1, 2, 16, dtype=np.float32).reshape(8, 2)
+QUICK = gcp.Options(active_set_start=False, interior=False)
+
+
+def solve(c, slope=1.0):
+    return gcp.solve_ncp(lambda x: jax.nn.relu(slope * x) - c, jnp.ones(2), options=QUICK)
+
+
+def communication(program):
+    return re.findall(r" (all-gather|all-reduce|all-to-all|collective-\w+)[-(]", program.as_text())
+
+
+def under_jit(mesh):
+    roots = jax.device_put(ROOTS, jax.NamedSharding(mesh, jax.P("batch")))
+    both = jax.vmap(jax.value_and_grad(lambda c: (solve(c).x ** 2).sum()))
+    program = jax.jit(both).lower(roots).compile()
+    assert not communication(program)
+    np.testing.assert_allclose(program(roots)[1], 2 * ROOTS, atol=1e-3)
+    assert not program(roots)[1].sharding.is_fully_replicated
+
+
+def under_shard_map(mesh):
+    def total(slope):
+        solve_all = jax.vmap(lambda c, slope: solve(c, slope).x, (0, None))
+        specs = {"in_specs": (jax.P("batch"), jax.P()), "out_specs": jax.P("batch")}
+        return jax.shard_map(solve_all, mesh=mesh, **specs)(ROOTS, slope).sum()
+
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(2.0), -ROOTS.sum() / 4, rtol=1e-3)
+
+
+def streamed(mesh):
+    programs, compile_ = [], chunks._compiled
+    chunks._compiled = lambda *a: (programs.append(compile_(*a)), programs[-1])[1]
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(gcp.solve_batch(solve, ROOTS, mesh=mesh).x, ROOTS, atol=1e-3)
+    assert not communication(programs[0][0])
+    spread = jax.device_put(ROOTS, jax.NamedSharding(mesh, jax.P("batch")))
+    assert communication(jax.jit(jnp.sum).lower(spread).compile())  # the check can fail
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 4)
+    automatic = jax.make_mesh((4,), ("batch",), (AxisType.Auto,))
+    explicit = jax.make_mesh((2, 2), ("batch", "model"), (AxisType.Explicit,) * 2)
+    under_jit(automatic)
+    with jax.set_mesh(explicit):
+        under_jit(explicit)
+    under_shard_map(jax.make_mesh((2, 2), ("batch", "model"), (AxisType.Auto,) * 2))
+    streamed(explicit)
+    print("nothing was gathered")
