@@ -98,11 +98,15 @@ def _lane_changes(count: int = 1000) -> None:
 
     y = sols.multipliers["inequalities"]
     solved = np.asarray(jax.jit(jax.vmap(residual))(sols.x, y, states, goals)) <= 1.01e-6
-    print(
-        f"\nLane changes: {solved.sum()} of {count} solved ({np.sum(sols.success & ~solved)} refuted), "
-        f"{np.sum(sols.is_local_minimum)} local equilibria, {np.sum(y.max(1) > 0)} with the constraint active; "
-        f"{seconds / count * 1e3:.1f} ms each, after {compile_seconds:.0f} s of compilation"
-    )
+    figures = {
+        "solved": solved.sum(),
+        "refuted": np.sum(sols.success & ~solved),
+        "local equilibria": np.sum(sols.is_local_minimum),
+        "with the constraint active": np.sum(y.max(1) > 0),
+        "ms each": round(seconds / count * 1e3, 1),
+        "compilation, s": round(compile_seconds),
+    }
+    print_table(["lane changes", *figures], [[count, *figures.values()]])
 
 
 def main() -> None:

@@ -51,13 +51,13 @@ def read_bounds(record: dict) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def load(folder: Path, max_size: int = 3000) -> list[Published]:
-    """Every problem in `folder` up to `max_size`, after checking F at its probes."""
+def load(folder: Path, only: list[str] | None = None) -> list[Published]:
+    """Every problem in `folder` or those named, after checking F at its probes."""
     problems = []
     for path in sorted(folder.glob("*.json")):
-        record = json.loads(path.read_text())
-        if record["n"] > max_size or path.stem == "obstacle":  # which has its own benchmark
+        if path.stem == "obstacle" or only and path.stem not in only:  # that has its own benchmark
             continue
+        record = json.loads(path.read_text())
         if path.stem not in MODELS:
             print(f"skipped {path.stem}: benchmarks/models.py has no formula for it")
             continue
@@ -69,6 +69,6 @@ def load(folder: Path, max_size: int = 3000) -> list[Published]:
         expected = [probe["F"] for probe in record["probes"]]
         np.testing.assert_allclose(values, expected, rtol=1e-8, atol=1e-9, err_msg=path.stem)
         problems.append(problem)
-    if not problems:
+    if not problems and not only:
         raise SystemExit(f"no problem files (NAME.json) in {folder}")
     return problems

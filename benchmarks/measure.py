@@ -27,7 +27,8 @@ def describe_machine() -> str:
     names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
     processor = names[0] if names else platform.machine()
     cores = len(os.sched_getaffinity(0))
-    return f"{processor}, {cores} core(s), JAX {jax.__version__} on {jax.default_backend()}"
+    device = jax.devices()[0].device_kind
+    return f"{processor}, {cores} core(s), JAX {jax.__version__} on {device}"
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:

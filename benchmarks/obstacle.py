@@ -1,4 +1,4 @@
-"""The obstacle problem on growing grids: sparse, matrix-free and dense, beside PETSc."""
+"""The obstacle problem on growing grids: sparse and matrix-free, beside PETSc."""
 
 import argparse
 import glob
@@ -17,17 +17,14 @@ import gcp_jax as gcp
 from benchmarks import obstacle_grid as grid
 from benchmarks.measure import (
     best_times,
-    compiled,
     describe_machine,
     pin_to_cores,
     print_table,
     timed,
 )
 
-RUNS = [(50, "dense"), (50, "sparse")] + [
-    (side, method)
-    for side in (100, 300)
-    for method in ("sparse", "matrix-free", "vinewtonrsls", "vinewtonssls")
+RUNS = [(50, "sparse")] + [
+    (side, method) for side in (100, 300) for method in ("sparse", "matrix-free", "vinewtonrsls")
 ]
 
 
@@ -39,14 +36,18 @@ def solve(jacobian: str, x0: Any, lower: Any, upper: Any, tol: float = grid.TOL)
 
 
 def run(side: int, jacobian: str, folder: Path) -> dict[str, float]:
-    call, setup = compiled(lambda *a: solve(jacobian, *a), grid.start(side), *grid.bounds(side))
-    sol = timed(call)[1]
+    arrays = grid.start(side), *grid.bounds(side)
+
+    def call() -> gcp.Solution:
+        return solve(jacobian, *arrays)
+
+    first, sol = timed(call)
     record = json.loads((folder / "obstacle.json").read_text())
     if side == record["data"]["N"]:
         np.testing.assert_allclose(sol.x.ravel(), record["solutions"][0], atol=1e-6)
     seconds = best_times({"solve": call}, repeats=3)["solve"]
     return grid.report(
-        np.asarray(sol.x), iterations=int(sol.iterations), seconds=seconds, setup=setup
+        np.asarray(sol.x), iterations=int(sol.iterations), seconds=seconds, setup=first - seconds
     )
 
 
@@ -70,7 +71,7 @@ def _row(side: int, method: str, folder: Path) -> list[str]:
         name,
         result["iterations"],
         f"{result['seconds']:.3g}",
-        f"{result['setup']:.0f}" if "setup" in result else "",
+        f"{result['setup']:.1f}" if "setup" in result else "",
         f"{result['megabytes']:,.0f}",
         f"{result['residual']:.0e}",
     ]

@@ -37,9 +37,14 @@ def run(side: int, method: str) -> dict[str, float]:
     snes.setTolerances(rtol=0, atol=grid.TOL, stol=0, max_it=500)
     snes.getKSP().setType("preonly")
     snes.getKSP().getPC().setType("lu")
-    started = time.perf_counter()
-    snes.solve(None, x)
-    seconds = time.perf_counter() - started
+
+    def timed() -> float:
+        x.setArray(grid.start(side).ravel())
+        started = time.perf_counter()
+        snes.solve(None, x)
+        return time.perf_counter() - started
+
+    seconds = min([timed() for _ in range(4)][1:])  # as for gcp_jax: the best of three, once warm
     heights = x.getArray().reshape(side, side)
     return grid.report(heights, iterations=snes.getIterationNumber(), seconds=seconds)
 

@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+import jax
+
 import gcp_jax as gcp
 from benchmarks import library
 from benchmarks.measure import print_table
@@ -55,6 +57,7 @@ PRINTED = {
 # Rows whose data and start are known well enough for the counts to be reproduced.
 REPRODUCIBLE = {"bertsekas", "billups", "explcp", "josephy", "kojshin", "nash", "oligomcp"}
 REPRODUCIBLE |= {"scarfmcp", "threemge", "transmcp", "two3mcp"}
+REPRODUCIBLE |= {"cammge", "finmge", "sammge", "shovmge", "unstmge"}
 
 
 def main() -> None:
@@ -64,12 +67,13 @@ def main() -> None:
     matches, evaluations = set(), []
 
     def row(problem: library.Published) -> list:
+        jax.clear_caches()
         paper, default = (
             problem.solve(problem.starts[0], options)
             for options in (gcp.Options.paper(), gcp.Options())
         )
         counts = int(paper.iterations), int(paper.evaluations)
-        *printed_counts, printed_merit = PRINTED[problem.name]
+        *printed_counts, printed_merit = PRINTED[problem.name] or ("fails", "fails", float("nan"))
         if counts == tuple(printed_counts):
             matches.add(problem.name)
         if paper.success:

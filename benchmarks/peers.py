@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-from benchmarks.measure import best_times, compiled
+from benchmarks.measure import best_times
 from benchmarks.workloads import Workload
 
 Call = Callable[[], Any]
@@ -111,8 +111,8 @@ def _equations(workload: Workload) -> Callable:
     return h
 
 
-def optimistix(workload: Workload, method: str) -> Call:
-    """`method` is "Newton" or "LevenbergMarquardt", on H and under `vmap`."""
+def optimistix_solver(workload: Workload, method: str) -> Callable:
+    """`method` is "Newton" or "LevenbergMarquardt", on H."""
     try:
         import optimistix as optx
     except ImportError as error:
@@ -122,7 +122,7 @@ def optimistix(workload: Workload, method: str) -> Call:
     def solve(x0: Any, *args: Any) -> Any:
         return optx.root_find(h, solver, x0, args, max_steps=50, throw=False).value
 
-    return compiled(jax.vmap(solve), *workload.inputs)[0]
+    return solve
 
 
 def scipy_loop(workload: Workload) -> Call:

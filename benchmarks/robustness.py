@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import itertools
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import gcp_jax as gcp
-from benchmarks import library, workloads
+from benchmarks import families, library, workloads
 from benchmarks.library import Published
 from benchmarks.measure import print_table, residuals
+from gcp_jax._stages import chain, damped, pivoting
 
 SMALL = 50
 ABLATIONS: dict[str, dict[str, Any]] = {
@@ -26,7 +26,10 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "proximal rounds": {"proximal": False},
     "active-set QP iterations": {"qp_iterations": 0},
     "nonmonotone ratio": {"memory": 0},
+    "interior": {"interior": False},
 }
+# These have no option of their own.
+STAGE_ABLATIONS = {"pivoting": pivoting, "damped": damped}
 
 
 @dataclasses.dataclass
@@ -71,16 +74,15 @@ def _as_mcp(
     def F(y: Any, rows: Any, columns: Any) -> Any:
         return rows * problem.F(columns * y)
 
-    @jax.jit
-    def solve(start: Any, rows: Any, columns: Any, lower: Any, upper: Any) -> gcp.Solution:
-        return gcp.solve_mcp(F, start, (rows, columns), lower=lower, upper=upper, options=options)
-
-    evaluate = jax.jit(F)
+    options, evaluate = problem.adapt(options), jax.jit(F)
     for name, start, rows, columns in _variants(problem, seeds):
-        bounds = problem.lower / columns, problem.upper / columns
-        sol = solve(start / columns, rows, columns, *bounds)
-        checked = residuals(evaluate(sol.x, rows, columns), sol.x, *bounds)
+        lower, upper = problem.lower / columns, problem.upper / columns
+        sol = gcp.solve_mcp(
+            evaluate, start / columns, (rows, columns), lower=lower, upper=upper, options=options
+        )
+        checked = residuals(evaluate(sol.x, rows, columns), sol.x, lower, upper)
         tallies.setdefault(name, Tally()).add(problem.name, sol, checked)
+    jax.clear_caches()  # hundreds of compiled programs would exhaust the memory maps
 
 
 def _as_gcp(problem: Published, options: gcp.Options, seeds: list[int], tally: Tally) -> None:
@@ -118,8 +120,24 @@ def survey(problems: list[Published], options: gcp.Options, seeds: list[int]) ->
     tallies: dict[str, Tally] = {}
     for problem in problems:
         _as_mcp(problem, options, seeds, tallies)
-    jax.clear_caches()  # hundreds of compiled programs would exhaust the memory maps
-    return tallies | {"kojshin": _on_workload(workloads.make("kojshin"), options)}
+    return tallies
+
+
+def survey_families(
+    options: gcp.Options, seed: int, names: list[str] | None = None
+) -> dict[str, Tally]:
+    tallies: dict[str, Tally] = {}
+    for family in families.all_families(seed):
+        if names is None or family.name in names:
+            tallies.setdefault(family.name, Tally()).add(family.name, *family.solve(options))
+    return tallies
+
+
+def survey_workloads(options: gcp.Options) -> dict[str, Tally]:
+    tallies = {"kojshin": _on_workload(workloads.make("kojshin"), options)}
+    for name in workloads.NAMES:
+        tallies[f"{name}, float32"] = _on_workload(workloads.make(name).in_float32(), options)
+    return tallies
 
 
 def survey_as_gcps(problems: list[Published], options: gcp.Options, seeds: list[int]) -> Tally:
@@ -134,30 +152,26 @@ def survey_as_gcps(problems: list[Published], options: gcp.Options, seeds: list[
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the folder of published problems")
+    parts = ["published", "gcps", "families", "workloads"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    parser.add_argument("--only", nargs="+", help="the names of the problems to use")
-    parser.add_argument(
-        "--ablate", action="store_true", help=f"turn each device off, for n <= {SMALL}"
-    )
+    parser.add_argument("--only", nargs="+", help="the names of the problems and families to use")
+    devices = [*ABLATIONS, *STAGE_ABLATIONS, "steps along G"]
+    parser.add_argument("--without", choices=devices, help="a device to turn off")
     arguments = parser.parse_args()
-    problems = library.load(arguments.folder, SMALL if arguments.ablate else 400)
-    problems = [p for p in problems if not arguments.only or p.name in arguments.only]
-
-    tallies = survey(problems, gcp.Options(), arguments.seeds)
-    if arguments.ablate:
-        rows = (
-            [device, *survey(problems, gcp.Options(**change), arguments.seeds).values()]
-            for device, change in ABLATIONS.items()
-        )
-        print_table(
-            ["without", *tallies], itertools.chain([["(default)", *tallies.values()]], rows)
-        )
-        in_x = survey_as_gcps(problems, gcp.Options(invert_g=False), arguments.seeds)
-        print(f"\nAs GCPs, without steps along G: {in_x}")
-        return
-    tallies["as GCPs"] = survey_as_gcps(problems, gcp.Options(), arguments.seeds)
-    for name in workloads.NAMES:
-        tallies[f"{name}, float32"] = _on_workload(workloads.make(name).in_float32(), gcp.Options())
+    without, seeds, tallies = arguments.without, arguments.seeds, {}
+    options = gcp.Options(invert_g=without != "steps along G", **ABLATIONS.get(without, {}))
+    chain.STAGES = tuple(s for s in chain.STAGES if s is not STAGE_ABLATIONS.get(without))
+    if {"published", "gcps"} & set(arguments.parts):
+        problems = library.load(arguments.folder, arguments.only)
+    if "published" in arguments.parts:
+        tallies |= survey(problems, options, seeds)
+    if "gcps" in arguments.parts:
+        tallies["as GCPs"] = survey_as_gcps(problems, options, seeds)
+    if "families" in arguments.parts:
+        tallies |= survey_families(options, seeds[0], arguments.only)
+    if "workloads" in arguments.parts:
+        tallies |= survey_workloads(options)
     print_table(
         ["set", "solved (mean evaluations)", "refuted successes", "failures"],
         ([name, t, t.refuted, dict(t.failures) or ""] for name, t in tallies.items()),

@@ -1,9 +1,10 @@
 """Time against the size of the batch, from the first call to a million instances."""
 
 import argparse
+import dataclasses
+import os
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -22,42 +23,89 @@ from benchmarks.measure import (
 from gcp_jax.problems import nash
 
 
-def first_calls() -> None:
-    """Runs on every core there is, since XLA compiles in parallel."""
+def first_call(kind: str) -> None:
+    """Prints the seconds of one first call, which needs a process of its own."""
     jnp.zeros(1).block_until_ready()
+    workload = workloads.make("cournot", 1024)
+    solver, how = kind.split(":")
+    solve = workload.solver() if solver == "gcp_jax" else peers.optimistix_solver(workload, solver)
+    inputs = workload.inputs if how == "batch" else [array[0] for array in workload.inputs]
+    solve = {"plain": solve, "jit": jax.jit(solve), "batch": jax.jit(jax.vmap(solve))}[how]
+    print(timed(lambda: solve(*inputs))[0])
+
+
+def _child(*arguments: str, cores: list[int] | None = None) -> subprocess.Popen:
+    command = [sys.executable, "-m", "benchmarks.scaling", "--child", *arguments]
+    pin = cores and (lambda: os.sched_setaffinity(0, cores))
+    return subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, preexec_fn=pin
+    )
+
+
+def first_calls() -> None:
+    def seconds(kind: str) -> float:
+        return float(_child("first_call", kind).communicate()[0])
+
+    peer = {how: seconds(f"LevenbergMarquardt:{how}") for how in ("jit", "batch")}
+    ours = {how: seconds(f"gcp_jax:{how}") for how in ("plain", "jit", "batch")}
+    print_table(
+        ["first call, cournot", "s", "optimistix's, jitted", "ratio"],
+        (
+            [
+                how,
+                f"{s:.1f}",
+                f"{peer.get(how, peer['jit']):.1f}",
+                f"{s / peer.get(how, peer['jit']):.2f}",
+            ]
+            for how, s in ours.items()
+        ),
+    )
+
+
+def in_turn() -> None:
+    """Instances one after another in `lax.scan`, as in a simulation."""
     for name in ("kojshin", "cournot"):
-        workload = workloads.make(name, 1024)
-        solve, one = workload.solver(), [array[0] for array in workload.inputs]
-        single = timed(lambda solve=solve, one=one: solve(*one))[0]
-        batched = timed(lambda s=solve, w=workload: jax.jit(jax.vmap(s))(*w.inputs))[0]
-        print(f"First call, {name}: one instance {single:.1f} s, a batch {batched:.1f} s")
+        workload = workloads.make(name, 8192)
+        solve = workload.solver()
+        ours = compiled(
+            lambda *a, s=solve: jax.lax.map(lambda one: s(*one).x, a), *workload.inputs
+        )[0]
+        peer, theirs = peers.fastest_siconos(workload)
+        times = [t / workload.count * 1e6 for t in best_times({0: ours, 1: theirs}).values()]
+        print(
+            f"{name} in a scan: {times[0]:.1f} µs ({workload.share_solved(ours()):.1%} solved), "
+            f"{peer} {times[1]:.1f} µs, ratio {times[0] / times[1]:.2f}"
+        )
 
 
 def small() -> None:
-    workload = workloads.make("cournot", 8)
-    solve, instances = workload.solver(), jax.device_put(list(zip(*workload.inputs, strict=True)))
-    jitted = jax.jit(solve)
+    workload = workloads.make("cournot", 1)
+    one = jax.device_put([array[0] for array in workload.inputs])
+    solve, of_jitted = workload.solver(), dataclasses.replace(workload, F=jax.jit(nash.F)).solver()
     calls = {
-        "one solve outside jit": lambda: solve(*instances[0]),
-        "8 jitted solves": lambda: [jitted(*instance) for instance in instances],
-        "a batch of 8": compiled(jax.vmap(solve), *workload.inputs)[0],
+        "outside jit": solve,
+        "outside jit, with a jitted F": of_jitted,
+        "jitted": jax.jit(solve),
     }
-    for name, seconds in best_times(calls, repeats=200).items():
-        print(f"cournot, {name}: {seconds * 1e3:.2f} ms")
+    for name, seconds in best_times(
+        {k: lambda f=f: f(*one) for k, f in calls.items()}, 300
+    ).items():
+        print(f"One cournot solve, {name}: {seconds * 1e6:,.0f} µs")
 
 
 def large() -> None:
     calls = {}
-    for count in (100_000, 1_000_000):
-        workload = workloads.make("kojshin", count)
+    for count in (1, 100, 10_000, 1_000_000):
+        workload = workloads.make("cournot", count)
         inputs = jax.device_put(workload.inputs)
         program = jax.jit(jax.vmap(workload.solver())).lower(*inputs).compile()
         calls[count] = lambda program=program, inputs=inputs: program(*inputs)
         working = program.memory_analysis().temp_size_in_bytes / 1e6
         solved = workload.share_solved(calls[count]().x)
-        print(f"kojshin, {count:,}: {working:.1f} MB of working memory, {solved:.3%} solved")
-    shorter, longer = best_times(calls, repeats=5).values()
-    print(f"{shorter:.2f} s and {longer:.2f} s: {longer / shorter:.1f} times")
+        print(f"cournot, {count:,}: {working:.1f} MB of working memory, {solved:.3%} solved")
+    for count, seconds in best_times(calls, repeats=2).items():
+        seconds = best_times({0: calls[count]}, 200)[0] if count <= 100 else seconds
+        print(f"cournot, {count:,}: {seconds / count * 1e6:.1f} µs an instance")
 
 
 def unsolvable() -> None:
@@ -88,72 +136,56 @@ def unsolvable() -> None:
     print_table(["spoiled by", "added time", "solved", "evaluations when spoiled"], map(row, cases))
 
 
-def on_devices(count: int) -> None:
-    """Prints the seconds for a streamed batch on `count` cores, each a JAX device."""
-    jax.config.update("jax_num_cpu_devices", count)
-    workload, mesh = workloads.make("kojshin", 1_000_000), None
-    if count > 1:
-        mesh = jax.sharding.Mesh(jax.devices(), "batch")
+def streamed(count: str) -> None:
+    """Prints the seconds for a streamed batch, once the parent says to begin."""
+    workload = workloads.make("kojshin", int(count))
     solve = workload.solver()
 
     def call() -> gcp.Solution:
-        return gcp.solve_batch(solve, *workload.inputs, mesh=mesh)
+        return gcp.solve_batch(solve, *workload.inputs)
 
     assert workload.share_solved(call().x) >= 0.999
-    print(best_times({count: call}, repeats=4)[count])
+    print("ready", flush=True)
+    input()
+    print(np.median([timed(call)[0] for _ in range(3)]))
 
 
 def cores() -> None:
-    def seconds(count: int) -> float:
-        command = [sys.executable, "-m", "benchmarks.scaling", "--devices", str(count)]
-        return float(subprocess.run(command, check=True, capture_output=True).stdout)
+    def seconds(count: int, groups: list[list[int]]) -> float:
+        children = [_child("streamed", str(count), cores=group) for group in groups]
+        for child in children:
+            child.stdout.readline()
+        for child in children:
+            print(file=child.stdin, flush=True)
+        return max(float(child.communicate()[0]) for child in children)
 
-    one, two = np.min([[seconds(1), seconds(2)] for _ in range(2)], axis=0)
-    print(f"1,000,000 kojshin: one core {one:.2f} s, two cores {two:.2f} s, {one / two:.2f} times")
-
-
-def chart() -> None:
-    import matplotlib.pyplot as plt
-
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained", sharey=True)
-    counts = [1, 8, 64, 512, 4096, 32768]
-    for panel, name in zip(axes, ("kojshin", "cournot"), strict=True):
-        whole = workloads.make(name, counts[-1])
-        calls = {n: compiled(jax.vmap(whole.solver()), *whole.head(n).inputs)[0] for n in counts}
-        assert all(whole.head(n).share_solved(calls[n]().x) >= 0.999 for n in counts)
-        try:
-            peer, calls["peer"] = peers.fastest_siconos(whole)
-        except peers.Missing as missing:
-            print(f"Skipped: {missing}")
-        times = best_times(calls)
-        panel.loglog(counts, [count / times[count] for count in counts], "o-", label="gcp_jax")
-        if "peer" in times:
-            panel.axhline(whole.count / times["peer"], c="C1", ls="--", label=f"{peer}, from C")
-        panel.set(title=f"{name}, float64, one core", xlabel="instances in the batch")
-        panel.legend(loc="lower right")
-    axes[0].set_ylabel("instances a second")
-    figure.savefig(Path(__file__).parent.parent / "docs" / "throughput.png", dpi=110)
+    two = sorted(os.sched_getaffinity(0))[:2]
+    threads, processes = seconds(2**20, [two]), seconds(2**19, [[core] for core in two])
+    print(
+        f"1,048,576 kojshin on two cores: solve_batch {threads:.2f} s, two processes with half "
+        f"each {processes:.2f} s, a share of {processes / threads:.0%}"
+    )
 
 
-PARTS = {part.__name__: part for part in (first_calls, small, large, unsolvable, cores, chart)}
+PARTS = {part.__name__: part for part in (first_calls, in_turn, small, large, unsolvable, cores)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=PARTS, help="all but the chart, if left out")
-    parser.add_argument("--devices", type=int, help=argparse.SUPPRESS)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; all, if left out")
+    parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.devices:
-        pin_to_cores(arguments.devices)
-        on_devices(arguments.devices)
-    elif arguments.part:
-        if arguments.part not in ("first_calls", "cores"):
+    if arguments.child:
+        {"first_call": first_call, "streamed": streamed}[arguments.child[0]](arguments.child[1])
+    elif not arguments.parts:
+        for part in PARTS:
+            subprocess.run([sys.executable, "-m", "benchmarks.scaling", part], check=True)
+    else:
+        if "cores" not in arguments.parts:
             pin_to_cores(1)
         print(describe_machine())
-        PARTS[arguments.part]()
-    else:
-        for part in list(PARTS)[:-1]:
-            subprocess.run([sys.executable, "-m", "benchmarks.scaling", part], check=True)
+        for part in arguments.parts:
+            PARTS[part]()
 
 
 if __name__ == "__main__":

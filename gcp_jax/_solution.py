@@ -159,7 +159,7 @@ class Solution:
         if self.is_unbounded:
             return (
                 "the program is unbounded, if it has a feasible point: its objective falls without "
-                "limit along a direction that the constraints allow. Add a bound, or check q's sign."
+                "limit along a direction that the constraints allow. Add a bound, or check q."
             )
         return (
             "INFEASIBLE. No point meets the constraints. gcp_jax.diagnose names those in conflict."
@@ -175,10 +175,7 @@ class Solution:
             return text
         if self.is_local_minimum:
             return text + "\n  a local minimum, by the second-order test"
-        return (
-            text
-            + "\n  not shown to be a local minimum: it may be a saddle or a maximum. Try another start."
-        )
+        return text + "\n  not shown to be a local minimum: it may be a saddle or a maximum"
 
 
 @dataclasses.dataclass

@@ -33,6 +33,12 @@ def solve_problem(problem: intake.Problem, options: Options) -> Solution:
     return solution
 
 
+def first_stage(problem: intake.Problem, options: Options) -> Solution:
+    model, data, *layouts = problem
+    static = model, intake.static_part(options), tuple(layouts)
+    return _solve_stage(*static, stages_for(*static[:2])[0], data, None)[1]
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _solve_whole(
     model: Model, options: Options, layouts: tuple[Layout, ...], data: Data

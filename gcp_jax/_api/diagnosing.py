@@ -18,6 +18,7 @@ from gcp_jax._options import Options
 from gcp_jax._solution import Solution, Status
 
 _FRONT_ENDS = quadratic.solve_qp, programs.minimize, games.solve_game, contact.solve_contact
+_QP_DEFAULTS = [None, -math.inf, math.inf]  # A, l and u
 
 
 def diagnose(
@@ -61,7 +62,7 @@ def diagnose(
 
     def posed(options: Options) -> intake.Problem:
         if F is quadratic.solve_qp:
-            P, q, A, low, high = (*G, *(None, -math.inf, math.inf)[len(G) - 2 :])
+            P, q, A, low, high = list(G) + _QP_DEFAULTS[len(G) - 2 :]
             return quadratic.pose(P, q, A, low, high, solution, lower, upper, options)
         if F is contact.solve_contact:
             return contact.pose(G[0], G[1], G[2], solution, options)[0]

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from gcp_jax._autodiff.masking import harmless
 from gcp_jax._boundary.pytrees import as_arrays
+from gcp_jax._linalg.lanes import select
 from gcp_jax._solution import Solution
 
 if TYPE_CHECKING:
@@ -159,7 +160,7 @@ class _Trainer:
     ) -> tuple[Array, Solution]:
         """The loss of one instance; zero, with no derivative, if it fails or does not count."""
         if counts is not None:
-            params = jax.tree.map(lambda a: jnp.where(counts, a, lax.stop_gradient(a)), params)
+            params = select(counts, params, lax.stop_gradient(params))
         solution = self.solve_one(params, start, input_)
         counts = solution.success if counts is None else counts & solution.success
         safe = jax.tree.map(lambda leaf: harmless(counts, leaf), (solution, observation))

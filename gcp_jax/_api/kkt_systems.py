@@ -81,7 +81,7 @@ def pose(
 
     multipliers = [_first_multipliers(x0, kind, given.get(kind), x.dtype) for kind in KINDS]
     start = Unknowns(layout.unflatten(x), *multipliers)
-    low, high = intake.flatten_bounds(*bounds, layout, x.dtype)
+    low, high = intake.flatten_bounds(bounds[0], bounds[1], layout, x.dtype)
     lower = Unknowns(low if low.ndim == 0 else layout.unflatten(low), -math.inf, 0.0)
     upper = (
         math.inf

@@ -167,7 +167,7 @@ def _assemble(
     x0: Array,
     y0: Array,
 ) -> tuple:
-    """Each side b of a row has F = Ax - b and a multiplier of -y, which is zero without that side."""
+    """Each side b of a row has F = Ax - b and the multiplier -y, held at 0 if b is infinite."""
     n, dtype, inf = len(q), P[-1].dtype, jnp.inf
     low, high = (jnp.broadcast_to(side, y0.shape) for side in (low, high))
     has_low, has_high, is_equality = low != -inf, high != inf, low == high

@@ -31,10 +31,10 @@ def solve_batch(
             arrays are read a chunk at a time.
         chunk_size: Instances in a chunk, over all devices; rounded up to a multiple of their
             number. None allows each device 65,536 instances or 64 MiB of inputs.
-        mesh: Devices to split every chunk over; without one, chunks are shared among the CPU's cores.
-            They do not communicate while they solve. Under
-            `jax.distributed`, every process makes this call with the same inputs, reads only its
-            own part of them and receives the whole result.
+        mesh: Devices to split every chunk over; without one, the CPU's cores share the chunks.
+            Devices do not communicate while they solve. Under `jax.distributed`, every process
+            makes this call with the same inputs, reads only its own part of them and receives the
+            whole result.
         progress: Draw a progress bar on standard error.
 
     Returns:
@@ -48,7 +48,7 @@ def solve_batch(
         [0. 0. 0. 1. 2.]
     """
     leaves, treedef = _checked_inputs(solve_one, inputs, chunk_size, mesh)
-    with jax.set_mesh(None):  # type: ignore[arg-type]
+    with jax.set_mesh(None):
         program, constants, like = _trace(solve_one, treedef, leaves)
         count = len(leaves[0])
         results = jax.tree.map(lambda part: np.empty((count, *part.shape), part.dtype), like)

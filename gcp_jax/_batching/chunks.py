@@ -44,7 +44,7 @@ def solve_all(
     # Keys have no NumPy type, so they travel as their data.
     kinds = tuple(jax.random.key_impl(a) if _is_key(a) else None for a in arrays)
     arrays = [np.asarray(jax.random.key_data(a)) if _is_key(a) else a for a in arrays]
-    split = mesh and NamedSharding(mesh, PartitionSpec("instances"))
+    split = None if mesh is None else NamedSharding(mesh, PartitionSpec("instances"))
     shapes = tuple(
         jax.ShapeDtypeStruct((length, *a.shape[1:]), dtype_of(a), sharding=split) for a in arrays
     )

@@ -79,7 +79,7 @@ class FlatFunction:
 
 
 def _as_argument(leaf: Any) -> Any:
-    """Lists of numbers, numeric columns and NumPy floats act as JAX arrays; all else reaches F as it is."""
+    """Lists of numbers, columns and NumPy floats act as JAX arrays; all else is left as it is."""
     if hasattr(leaf, "to_numpy"):  # a column or a table, such as pandas's
         column = np.asarray(leaf)
         return jnp.asarray(column) if column.dtype.kind in "biuf" else leaf

@@ -43,7 +43,7 @@ class Affine:
 
 @dataclasses.dataclass(frozen=True)
 class Quadratic(Affine):
-    """A QP's KKT system. Its constants are (P, A, q), or those of a sparse `Affine` without twins."""
+    """A QP's KKT system. Its constants are (P, A, q), or a sparse `Affine`'s without twins."""
 
     primal: int
     twins: int

@@ -85,7 +85,7 @@ def _worst(local: Local, names: _Names) -> tuple[Component, ...]:
     sizes = np.abs(local.violation)
     rows = [i for i in np.argsort(-sizes, kind="stable")[:_WORST_LISTED] if sizes[i] > 0]
     columns = sizes, local.f, local.g, local.lower, local.upper
-    return tuple(Component(*names("F", [i]), *(float(a[i]) for a in columns)) for i in rows)
+    return tuple(Component(names("F", [i])[0], *(float(a[i]) for a in columns)) for i in rows)
 
 
 def _zeros(norms: np.ndarray | None) -> np.ndarray:
@@ -137,7 +137,7 @@ def _with_own_solver(verdict: Verdict, problem: Problem, names: _Names) -> Verdi
     if len(trial.missed_rows):
         obstacle = (
             f"The sparsity pattern lacks entries in {listing(names('F', trial.missed_rows))}, so "
-            "steps are poor and derivatives are NaN. Correct it, or leave it out to have it detected."
+            "steps are poor and derivatives NaN. Correct it, or leave it out to have it detected."
         )
     elif trial.is_solved or verdict.is_smooth is False:
         return verdict

@@ -3,11 +3,10 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg import superlu
+from gcp_jax._linalg import host, superlu
 from gcp_jax._linalg.lanes import positive_or_one, total
 
 
@@ -29,12 +28,8 @@ class Sparse:
     def _on_host(self, routine: Callable, b: Array) -> Array:
         """Floats travel as 32-bit words, since the callback's thread may not have x64 enabled."""
         entries, words = (lax.bitcast_convert_type(a, jnp.uint32) for a in (self.entries, b))
-        result = jax.pure_callback(
-            superlu.Callback(routine, self.size, b.dtype),
-            jax.ShapeDtypeStruct(words.shape, words.dtype),
-            *(self.rows, self.columns, entries, words),
-            vmap_method="sequential",
-        )
+        callback = superlu.Callback(routine, self.size, b.dtype)
+        result = host.call(callback, self.rows, self.columns, entries, words)
         return lax.bitcast_convert_type(result, b.dtype)
 
     def __matmul__(self, vector: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gcp_jax._linalg.lanes import all_finite, indices, select
+from gcp_jax._linalg.lanes import all_finite, indices, select, usually_needed
 from gcp_jax._method import reformulation
 from gcp_jax._method.problem import Point
 from gcp_jax._options import Options
@@ -116,8 +116,9 @@ def observe(
     residual = jnp.max(jnp.where(finite, jnp.abs(reformulation.violations(slacks)), jnp.inf), 0)
     merit = jnp.where(residual < jnp.inf, reformulation.merit(slacks), jnp.inf)
     is_success = progress.running & accuracy.is_within_tolerance(task, point, residual)
-    distance = accuracy.distance(task, point) if task.options.scaling else jnp.zeros_like(merit)
-    distance = jnp.where(is_success, distance, jnp.inf)
+    distance = jnp.where(is_success, 0, jnp.full_like(merit, jnp.inf))
+    if task.options.scaling:
+        distance = usually_needed(is_success, lambda: accuracy.distance(task, point), distance)
     near = jnp.where(progress.has_succeeded, 1, accuracy.first_margin(point.x))
     ends = may_end & (distance <= near)
 

@@ -170,7 +170,7 @@ def _solve(
 
 
 def _opened(framed: Framed, state: State, point: Point, dg: Array) -> State:
-    """A centred start beside the point, as large as the opening step `dg` says that the answer is."""
+    """A centred start beside the point, as large as the opening step `dg` says the answer is."""
     # A step longer than F itself comes from an F that is not monotone, and says nothing.
     task, f = framed.task, framed.slacks(point).f
     size = positive_or_one(jnp.fmin(max_norm(dg), jnp.sqrt(dot(f, f))))

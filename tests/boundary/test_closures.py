@@ -103,3 +103,18 @@ def test_a_reverse_rule_compiles_once_unless_it_changes():
         return program_of(lambda x: x - clipped(jnp.array(2.0)))
 
     assert with_limit(1.0) == with_limit(1.0) != with_limit(2.0)
+
+
+def test_a_jitted_f_is_not_traced_again_and_keeps_its_checks_and_derivative(monkeypatch):
+    F = jax.jit(lambda x, theta: x**2 - theta)
+
+    def solve(theta, upper=9.0):
+        return gcp.solve_mcp(F, np.ones(2), (theta,), upper=upper).x
+
+    solve(1.0)
+    with monkeypatch.context() as patch:
+        patch.delattr(intake, "from_functions")
+        close([solve(4.0), solve(25.0, 3.0)], [[2, 2], [3, 3]])
+    close(jax.grad(lambda theta: solve(theta)[0])(4.0), 0.25)
+    with pytest.raises(ValueError, match="no room"):
+        solve(4.0, -1.0)

@@ -1,6 +1,10 @@
 import os
 
-from tests.helpers import output_of, start_python
+import scipy.sparse
+
+import gcp_jax as gcp
+from gcp_jax._linalg import host
+from tests.helpers import close, output_of, start_python
 
 
 def test_singular_patterns_are_harmless_and_x64_may_be_a_context():
@@ -17,3 +21,8 @@ with jax.enable_x64(True):
     output = output_of(start_python("-c", script, xla_flags=os.environ["XLA_FLAGS"]))
     assert "illegal" not in output
     assert output.split()[:2] == ["float64", "True"]
+
+
+def test_without_the_experimental_callback(monkeypatch):
+    monkeypatch.setattr(host, "buffer_callback", None)
+    close(gcp.solve_lcp(scipy.sparse.csr_array([[2.0, 1], [1, 2]]), [-3, -3]).x, [1, 1])
