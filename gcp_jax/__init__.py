@@ -12,7 +12,7 @@ from gcp_jax._api.streaming import solve_batch
 from gcp_jax._options import Options
 from gcp_jax._solution import Phase, Solution, Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Options",

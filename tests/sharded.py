@@ -24,11 +24,13 @@ def communication(program):
 
 def under_jit(mesh):
     roots = jax.device_put(ROOTS, jax.NamedSharding(mesh, jax.P("batch")))
-    both = jax.vmap(jax.value_and_grad(lambda c: (solve(c).x ** 2).sum()))
-    program = jax.jit(both).lower(roots).compile()
+    program = jax.jit(jax.vmap(solve)).lower(roots).compile()
     assert not communication(program)
-    np.testing.assert_allclose(program(roots)[1], 2 * ROOTS, atol=1e-3)
-    assert not program(roots)[1].sharding.is_fully_replicated
+    np.testing.assert_allclose(program(roots).x, ROOTS, atol=1e-3)
+    assert not program(roots).x.sharding.is_fully_replicated
+    gradient = jax.jit(jax.vmap(jax.grad(lambda c: (solve(c).x ** 2).sum()))).lower(roots).compile()
+    assert set(communication(gradient)) <= {"all-reduce"}  # of a stand-in for failures
+    np.testing.assert_allclose(gradient(roots), 2 * ROOTS, atol=1e-3)
 
 
 def under_shard_map(mesh):

@@ -1,5 +1,6 @@
 """Keeps a failed instance's NaN out of the derivatives of the rest of its batch."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
@@ -19,8 +20,17 @@ def _stand_in_from_batch(
     if not (is_batched[0] and size):
         return (solved, value), (is_batched[0], is_batched[1])
     if is_batched[1]:
-        return (solved, value[jnp.argmax(solved)]), (True, False)
+        return (solved, _of_first_solved(solved, value)), (True, False)
     return (jnp.any(solved), value), (False, False)
+
+
+def _of_first_solved(solved: Array, value: Array) -> Array:
+    if all(jax.typeof(a).sharding.mesh.empty for a in (solved, value)):
+        return value[jnp.argmax(solved)]
+    # An index into a sharded batch would gather all of it, and a sum moves one instance.
+    places = jnp.where(solved, jnp.arange(len(solved)), len(solved))
+    is_first = (solved & (places == jnp.min(places))).reshape(-1, *[1] * (value.ndim - 1))
+    return jnp.sum(jnp.where(is_first, value, jnp.zeros_like(value)), axis=0).astype(value.dtype)
 
 
 def harmless(solved: Array, value: Array) -> Array:
@@ -30,6 +40,8 @@ def harmless(solved: Array, value: Array) -> Array:
     masking that parameter by instance would copy it for each.
     """
     if varying.axes_in(solved) - varying.axes_in(value):  # devices share it, and must agree on it
+        return value
+    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value
     keep, other = _stand_in(solved, lax.stop_gradient(value))
     return lax.select(keep, value, other)

@@ -26,6 +26,7 @@ from gcp_jax._stages.bookkeeping import Progress
 from gcp_jax._stages.stage import Stage, Task
 
 _BLOCK_ENTRIES = 2**20  # numbers in one block's table
+_KERNEL_LANES = 64
 _LARGEST_POOLED = 6  # up to this size, a pool beats one kernel on the first stage
 
 
@@ -37,6 +38,7 @@ class _Queue:
     like: Progress  # the shapes of one instance's progress
     numbers: Array | None  # None for the first stage, which takes every row from its start
     length: Array | int
+    may_scatter: bool = True  # which cannot be part of one kernel
 
     def row_at(self, places: Array) -> Array:
         return places if self.numbers is None else _take(self.numbers, places)
@@ -53,10 +55,10 @@ class _Queue:
         packed = jnp.concatenate(columns, dtype=table.dtype).T
         if not rows.ndim:
             return _put(table, rows, packed)
-        if on_accelerator():
+        if self.may_scatter:
             return table.at[rows].set(packed, mode="drop", wrap_negative_indices=False)
 
-        def write(lane: Array, table: Array) -> Array:  # a scatter cannot be part of one kernel
+        def write(lane: Array, table: Array) -> Array:
             row = _take(rows, lane)
             return lax.cond(
                 row < table.shape[0], lambda: _put(table, row, _take(packed, lane)), lambda: table
@@ -87,14 +89,15 @@ def _in_turn(stage: Stage, queue: _Queue, table: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), jnp.asarray(queue.length, jnp.int32), visit, table)
 
 
-def _run_queue(
-    stage: Stage, queue: _Queue, table: Array, model: Model, lanes: int, is_full: bool
-) -> Array:
-    """The fastest way, by measurement. It is usually one kernel, if the stage can be that."""
+def _run_queue(stage: Stage, queue: _Queue, table: Array, model: Model, lanes: int) -> Array:
+    """The fastest way, by measurement. It is one kernel, if the stage can be that."""
     pooled = functools.partial(pool.drain, stage, queue, lanes, table)
     in_turn, is_first = functools.partial(_in_turn, stage, queue, table), queue.numbers is None
-    if on_accelerator() or (is_first and is_full and model.size <= _LARGEST_POOLED):
-        return fused(pooled)
+    if on_accelerator() or __import__("os").environ.get("POOL"):
+        return pooled()
+    if is_first and lanes >= _KERNEL_LANES and model.size <= _LARGEST_POOLED:
+        narrow = dataclasses.replace(queue, may_scatter=False)
+        return fused(functools.partial(pool.drain, stage, narrow, _KERNEL_LANES, table), pooled)
     return fused(in_turn, pooled if is_first or model.size <= LARGEST_ELIMINATED else None)
 
 
@@ -115,7 +118,7 @@ def run(
         table = jnp.zeros((size, Layout.of(like).size), like.x.dtype)
         queue = _Queue(task_of, like, None, size)
         for stage in stages:
-            table = _run_queue(stage, queue, table, model, width, is_full=width == lanes)
+            table = _run_queue(stage, queue, table, model, width)
             waiting = _unpack(table, like).running
             numbers = lax.sort(jnp.where(waiting, jnp.arange(size, dtype=jnp.int32), size))
             queue = _Queue(task_of, like, numbers, jnp.sum(waiting, dtype=jnp.int32))

@@ -113,7 +113,7 @@ def sources_of(eqn: Any, operands: list[Value]) -> list[Any]:
         return [_gathered(eqn, first, operands[1:])]
     if name == "dynamic_update_slice" and all(index.contents for index in operands[2:]):
         return _moved(eqn, operands[:2], [index.array() for index in operands[2:]])
-    if name in ("scatter", "scatter-add", "scatter-sub") and operands[1].contents:
+    if name in ("scatter", "scatter-add", "scatter-sub", "scatter-mul") and operands[1].contents:
         return [_scattered(eqn, *operands)]
     if name == "reduce_sum":
         return [_merged(first, params["axes"])[0]]

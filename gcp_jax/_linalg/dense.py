@@ -46,9 +46,12 @@ class Dense:
     def term_sizes(self, vector: Array) -> Array:
         return total(jnp.abs(self.entries * vector), axis=1)
 
-    def diagonal_signs(self) -> Array:
+    def diagonal(self) -> Array:
         index = indices(self.entries[0])
-        return jnp.sign(total(jnp.where(index[:, None] == index, self.entries, 0), axis=1))
+        return total(jnp.where(index[:, None] == index, self.entries, 0), axis=1)
+
+    def diagonal_signs(self) -> Array:
+        return jnp.sign(self.diagonal())
 
     def to_dense(self) -> Array:
         return self.entries

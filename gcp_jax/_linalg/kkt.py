@@ -100,7 +100,15 @@ class Kkt:
 
     def row_norms(self) -> Array:
         squares = self._through(_magnitudes(self.core, jnp.square), self.columns**2)
-        return jnp.sqrt(self.rows**2 * squares + self.diagonal**2)
+        own = self.rows * self.columns * self._core_diagonal()
+        return jnp.sqrt(
+            jnp.maximum(self.rows**2 * squares + self.diagonal * (self.diagonal + 2 * own), 0)
+        )
+
+    def _core_diagonal(self) -> Array:
+        core = self.core
+        head = (core if isinstance(core, Sparse) else Dense(core.P)).diagonal()
+        return jnp.pad(head, [(0, len(self.rows) - len(head))] + [(0, 0)] * (head.ndim - 1))
 
     def term_sizes(self, vector: Array) -> Array:
         sizes = self._through(_magnitudes(self.core, jnp.abs), jnp.abs(self.columns * vector))
@@ -123,7 +131,7 @@ class Kkt:
         return core.scale_rows(self.rows).scale_columns(self.columns).plus_diagonal(self.diagonal)
 
     def diagonal_signs(self) -> Array:
-        return self.explicit().diagonal_signs()
+        return jnp.sign(self.rows * self.columns * self._core_diagonal() + self.diagonal)
 
     def to_dense(self) -> Array:
         return self.explicit().to_dense()

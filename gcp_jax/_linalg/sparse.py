@@ -66,8 +66,11 @@ class Sparse:
     def term_sizes(self, vector: Array) -> Array:
         return self._sum_rows(jnp.abs(self.entries * vector[self.columns]))
 
+    def diagonal(self) -> Array:
+        return self._sum_rows(jnp.where(self.rows == self.columns, self.entries, 0))
+
     def diagonal_signs(self) -> Array:
-        return jnp.sign(self._sum_rows(jnp.where(self.rows == self.columns, self.entries, 0)))
+        return jnp.sign(self.diagonal())
 
     def to_dense(self) -> Array:
         blank = jnp.zeros((self.size, self.size), self.entries.dtype)

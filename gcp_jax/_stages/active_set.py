@@ -57,7 +57,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     point = task.linearize(state.trial)
     progress, quality = observe(task, progress, point)
     progress = count_step(task, progress, quality, quality.residual < jnp.inf, Phase.ACTIVE_SET)
-    state = _judge(state, progress, quality)
+    state = _judge(task, state, progress, point, quality)
     if not task.model.is_affine:  # on which a later stage can still land exactly
         progress = _end_if_at_rounding(task, state, progress, point)
     needed = progress.running & state.is_active
@@ -69,9 +69,17 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     return state._replace(trial=trial), progress
 
 
-def _judge(state: State, progress: Progress, quality: Quality) -> State:
+def _judge(task: Task, state: State, progress: Progress, point: Point, quality: Quality) -> State:
     improved = quality.merit < state.target
     strikes = jnp.where(improved, 0, state.strikes + 1)
+    if task.model.is_affine:
+        # Sweeps can crawl for ever here, so strikes add up. They do nothing for a KKT system.
+        def has_zero_diagonal() -> Array:
+            is_zero = task.jacobians(point).f.diagonal_signs() == 0
+            return jnp.any(is_zero & (task.lower < task.upper), axis=0)
+
+        is_kkt = usually_needed(~improved, has_zero_diagonal, ~improved)
+        strikes = state.strikes + jnp.where(is_kkt, _PATIENCE, (~improved).astype(strikes.dtype))
     # With no finite point, or back at the best one, these steps have nothing more to offer.
     is_stuck = (progress.merit == jnp.inf) | (quality.merit * _PROGRESS == state.target)
     return state._replace(

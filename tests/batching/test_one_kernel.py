@@ -23,7 +23,7 @@ def on_host(c):
 
 # Each has its root at c.
 FUNCTIONS = {
-    "plain": lambda x, c: B @ (x - c),
+    "plain": lambda x, c: x - c + jnp.sin(x - c).sum() / 9,
     "matrix product": lambda x, c: ((x - c).reshape(2, 2) @ B[:2, :2]).ravel(),
     "sort": lambda x, c: x - c + jnp.sort(x - c) / 10,
     "scatter": lambda x, c: (x - c).at[np.array([0, 0])].add((x - c)[1:3] / 10),

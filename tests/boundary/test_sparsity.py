@@ -15,7 +15,7 @@ SPARSE = gcp.Options(jacobian="sparse")
 
 
 def straight_through(x):
-    rounded = jax.custom_jvp(jnp.round)
+    rounded = jax.custom_jvp(lambda x: jnp.round(x))
     rounded.defjvps(lambda tangent, *_: jnp.roll(tangent, 1))
     return rounded(x) + x + lax.stop_gradient(jnp.floor(x) - x[::-1])
 
