@@ -17,11 +17,11 @@ from benchmarks.measure import (
 )
 
 COUNT = 128
-NAMES = ["LIPMWALK0", "LIPMWALK10", "WHLIPBAL0", "WHLIPBAL7"]
+NAMES = ["LIPMWALK0", "WHLIPBAL0", "WHLIPBAL7"]
 
 
-def _solvers(n: int) -> dict[str, Any]:
-    """Each maps a problem's arrays and one right-hand side to x."""
+def _solvers(n: int, M: Any = None) -> dict[str, Any]:
+    """Each maps a problem's arrays and one right-hand side to x. `solve_lcp` closes over M."""
     lower = lambda m: np.r_[np.full(n, -np.inf), np.zeros(m)]  # noqa: E731
 
     def by_qpax(d: dict, u: Any) -> Any:
@@ -31,7 +31,7 @@ def _solvers(n: int) -> dict[str, Any]:
 
     solvers = {
         "solve_lcp": lambda d, u: gcp.solve_lcp(
-            d["M"], jnp.concatenate([d["c"], u]), lower=lower(len(u))
+            M, jnp.concatenate([d["c"], u]), lower=lower(len(u))
         ).x[:n],
         "solve_qp": lambda d, u: gcp.solve_qp(d["P"], d["c"], d["A"], u=u).x,
         "qpax": by_qpax,
@@ -72,8 +72,9 @@ def main() -> None:
             + np.random.default_rng(0).uniform(0, 0.01, (COUNT, len(d["u"])))
             * np.abs(d["u"]).mean()
         )
-        arrays = jax.device_put(({key: d[key] for key in "PcAM"}, sides))
+        arrays = jax.device_put(({key: d[key] for key in "PcA"}, sides))
         solvers = by_size.setdefault(len(d["c"]), _solvers(len(d["c"])))
+        solvers["solve_lcp"] = _solvers(len(d["c"]), d["M"])["solve_lcp"]
         calls = {kind: lambda solve=solve: solve(*arrays) for kind, solve in solvers.items()}
         answers = {kind: np.asarray(jax.tree.leaves(call())[-1]) for kind, call in calls.items()}
         times = best_times(calls, repeats=3)

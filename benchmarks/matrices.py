@@ -1,6 +1,7 @@
 """Real QPs, LPs and LCPs, each solved by a plain call, beside PIQP and Clarabel."""
 
 import collections
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -101,12 +102,13 @@ def main() -> None:
     parser = collection.parser(__doc__)
     kinds = ["lcp", "lcp-sparse", "lcp-float32", "qp", "qp-sparse", "PIQP", "Clarabel"]
     parser.add_argument("--solvers", nargs="+", choices=kinds, default=kinds)
+    parser.add_argument("--every", type=int, default=1, help="take only every so many problems")
     arguments, runs = parser.parse_args(), collections.defaultdict(list)
     pin_to_cores(1)
     print(describe_machine())
-    for group, name, d in collection.load(arguments, collection.PROGRAM_SETS + LCP_SETS):
-        if "x_solution" not in d:
-            continue
+    problems = collection.load(arguments, collection.PROGRAM_SETS + LCP_SETS)
+    known = (problem for problem in problems if "x_solution" in problem[2])
+    for group, name, d in itertools.islice(known, 0, None, arguments.every):
         solvers = _solvers(group, d, arguments.solvers)
         first = {kind: timed(call) for kind, (call, _) in solvers.items()}
         times = best_times({kind: call for kind, (call, _) in solvers.items()}, repeats=2)
@@ -124,9 +126,13 @@ def main() -> None:
         counts = f"{solved.sum():.0f} of {len(solved)}", f"{refuted.sum():.0f}"
         return [group, kind, *counts, f"{np.median(seconds) * 1e3:.2f}", f"{np.median(first):.1f}"]
 
+    for kind in arguments.solvers:
+        runs["all QPs and LPs", kind] = [
+            r for g in collection.PROGRAM_SETS for r in runs.get((g, kind), [])
+        ]
     print_table(
         ["set", "solver", "solved", "refuted", "median ms", "first call, s"],
-        (row(*key) for key in runs),
+        (row(*key) for key in runs if runs[key]),
     )
 
 

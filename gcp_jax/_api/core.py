@@ -79,5 +79,5 @@ def _packed(model: Model, layouts: tuple[Layout, ...], result: Progress) -> Solu
         iterations=result.iterations,
         evaluations=result.evaluations,
         history=result.history,
-        is_unbounded=is_unbounded if isinstance(model.f, Quadratic) else None,
+        is_unbounded=is_unbounded if isinstance(model.f, Quadratic) and model.primal else None,
     )

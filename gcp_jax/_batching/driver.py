@@ -25,8 +25,6 @@ def lane_count(model: Model) -> int | None:
         return None
     if on_accelerator():  # wide enough to fill the device, within 2**26 entries a Jacobian
         return max(1, min(2**16, 2**26 // entries))
-    if __import__("os").environ.get("POOL"):
-        return int(__import__("os").environ["POOL"])
     if model.size > _LARGEST_IN_LANES:
         return None
     return min(256, max(16, 2 ** int(math.log2(16384 / entries))))

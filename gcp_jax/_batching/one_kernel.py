@@ -13,7 +13,8 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from gcp_jax._boundary.fingerprints import operations
-from gcp_jax._linalg.lanes import on_accelerator
+from gcp_jax._boundary.model import Model, Quadratic
+from gcp_jax._linalg.lanes import ONE_KERNEL, on_accelerator, tracing_for
 
 _SAFE = {
     *("jit", "closed_call", "custom_jvp_call", "while", "scan", "cond", "stop_gradient"),
@@ -27,7 +28,9 @@ _SAFE = {
     *("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod", "empty2"),
 }
 _SAFE_TYPES = {"bool", "int32", "int64", "uint32", "float32", "float64"}
-_LARGEST_REDUCED = 4000  # XLA hands larger sums and products to a library
+_LARGEST_REDUCED = 4000  # XLA hands larger sums to a library
+_LARGEST_MULTIPLIED = 40_000
+_LARGEST_FACTORIZED, _LARGEST_QP = 62, 200  # beyond these, LAPACK gains more than the kernel does
 
 
 def _hint() -> Callable | None:
@@ -50,31 +53,37 @@ def _is_safe(eqn: Any) -> bool:
         return False
     name, size = eqn.primitive.name, max((aval.size for aval in avals), default=0)
     if name == "dot_general":  # with a vector
-        return min(aval.ndim for aval in avals[:2]) <= 1 and size <= _LARGEST_REDUCED
+        return min(aval.ndim for aval in avals[:2]) <= 1 and size <= _LARGEST_MULTIPLIED
     if name.startswith("reduce"):
         return name in _SAFE and size <= _LARGEST_REDUCED
     return name in _SAFE
 
 
-def fused(function: Callable[[], Any], otherwise: Callable[[], Any] | None = None) -> Any:
+def is_small(model: Model) -> bool:
+    if isinstance(model.f, Quadratic) and model.size - model.f.twins <= _LARGEST_QP:
+        return model.jacobian == "dense" and model.f.primal <= _LARGEST_FACTORIZED
+    return model.jacobian == "dense" and model.size <= _LARGEST_FACTORIZED
+
+
+def fused(
+    model: Model, function: Callable[[], Any], otherwise: Callable[[], Any] | None = None
+) -> Any:
     """`function()` as one kernel. Where that is not safe, `otherwise()`, or the function as is."""
     hint = _hint()
-    if hint is None or on_accelerator():
+    if hint is None or on_accelerator() or not is_small(model):
         return (otherwise or function)()
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    with tracing_for(ONE_KERNEL):
+        closed, shapes = jax.make_jaxpr(lambda: function(), return_shape=True)()
     is_static = all(isinstance(a.size, int) and a.size for a in closed.consts)
-    if is_static and not closed.effects and all(map(_is_safe, operations(closed.jaxpr))):
+    if not is_static or closed.effects or not all(map(_is_safe, operations(closed.jaxpr))):
+        return (otherwise or function)()
 
-        def run(*constants: Any) -> tuple[list, list]:
-            touched = [lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(1) for a in constants]
-            return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(), touched
+    def run(*constants: Any) -> tuple[list, list]:
+        touched = [lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(1) for a in constants]
+        return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(), touched
 
-        # XLA can abort on a kernel with an unused argument. So an entry of each is returned, and
-        # barriers keep it from folding the arguments in or dropping those entries.
-        kernel = hint(run, xla_cpu_small_call="true", inlineable="false")
-        results = lax.optimization_barrier(kernel(*lax.optimization_barrier(closed.consts)))[0]
-    elif otherwise is not None:
-        return otherwise()
-    else:
-        results = jaxpr_as_fun(closed)()
+    # XLA can abort on a kernel with an unused argument. So an entry of each is returned, and
+    # barriers keep it from folding the arguments in or dropping those entries.
+    kernel = hint(run, xla_cpu_small_call="true", inlineable="false")
+    results = lax.optimization_barrier(kernel(*lax.optimization_barrier(closed.consts)))[0]
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -21,6 +21,9 @@ def run_stage(stage: Stage, task: Task, progress: Progress) -> Progress:
 
 def run(stages: Sequence[Stage], task: Task, progress: Progress | None = None) -> Progress:
     progress = bookkeeping.init(task) if progress is None else progress
-    for stage in stages:
-        progress = fused(functools.partial(run_stage, stage, task, progress))
-    return progress
+    stage, *later = stages
+    progress = fused(task.model, functools.partial(run_stage, stage, task, progress))
+    if not later:
+        return progress
+    # Without the branch, XLA would hoist work out of loops that never run.
+    return lax.cond(progress.running, lambda: run(later, task, progress), lambda: progress)

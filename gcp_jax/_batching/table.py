@@ -19,7 +19,7 @@ from gcp_jax._batching.vmap_rule import Batch, in_blocks
 from gcp_jax._boundary.model import Model
 from gcp_jax._boundary.pytrees import Layout
 from gcp_jax._linalg.dense_solves import LARGEST_ELIMINATED
-from gcp_jax._linalg.lanes import on_accelerator
+from gcp_jax._linalg.lanes import in_one_kernel, on_accelerator
 from gcp_jax._options import Options
 from gcp_jax._stages import bookkeeping
 from gcp_jax._stages.bookkeeping import Progress
@@ -38,7 +38,6 @@ class _Queue:
     like: Progress  # the shapes of one instance's progress
     numbers: Array | None  # None for the first stage, which takes every row from its start
     length: Array | int
-    may_scatter: bool = True  # which cannot be part of one kernel
 
     def row_at(self, places: Array) -> Array:
         return places if self.numbers is None else _take(self.numbers, places)
@@ -55,7 +54,7 @@ class _Queue:
         packed = jnp.concatenate(columns, dtype=table.dtype).T
         if not rows.ndim:
             return _put(table, rows, packed)
-        if self.may_scatter:
+        if not in_one_kernel():  # which cannot hold a scatter
             return table.at[rows].set(packed, mode="drop", wrap_negative_indices=False)
 
         def write(lane: Array, table: Array) -> Array:
@@ -93,12 +92,13 @@ def _run_queue(stage: Stage, queue: _Queue, table: Array, model: Model, lanes: i
     """The fastest way, by measurement. It is one kernel, if the stage can be that."""
     pooled = functools.partial(pool.drain, stage, queue, lanes, table)
     in_turn, is_first = functools.partial(_in_turn, stage, queue, table), queue.numbers is None
-    if on_accelerator() or __import__("os").environ.get("POOL"):
+    if on_accelerator():
         return pooled()
     if is_first and lanes >= _KERNEL_LANES and model.size <= _LARGEST_POOLED:
-        narrow = dataclasses.replace(queue, may_scatter=False)
-        return fused(functools.partial(pool.drain, stage, narrow, _KERNEL_LANES, table), pooled)
-    return fused(in_turn, pooled if is_first or model.size <= LARGEST_ELIMINATED else None)
+        return fused(
+            model, functools.partial(pool.drain, stage, queue, _KERNEL_LANES, table), pooled
+        )
+    return fused(model, in_turn, pooled if is_first or model.size <= LARGEST_ELIMINATED else None)
 
 
 def run(

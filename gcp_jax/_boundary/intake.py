@@ -13,7 +13,7 @@ from gcp_jax import _pattern
 from gcp_jax._boundary import sparsity, varying
 from gcp_jax._boundary.closures import Program, convert
 from gcp_jax._boundary.functions import FlatFunction, check_layouts
-from gcp_jax._boundary.model import Affine, Data, Model
+from gcp_jax._boundary.model import Affine, Data, Model, Quadratic
 from gcp_jax._boundary.pytrees import (
     Layout,
     as_array,
@@ -31,6 +31,7 @@ _CARRIED = {
     for name in ("tol", "rtol", "derivative_smoothing", "sparsity", "preconditioner")
 }
 LARGEST_DENSE = 8000
+_LARGEST_UNSTRUCTURED = 62
 _DENSE_COPIES = 12  # about how many n by n arrays the trust-region step holds at once
 
 
@@ -193,7 +194,7 @@ def matrix_constants(M: Any, dtype: np.dtype, jacobian: str) -> tuple:
     columns: Any
     if not _pattern.is_sparse(M):
         if jacobian != "sparse":
-            return (M.astype(dtype),)
+            return (M if M.dtype == dtype else M.astype(dtype),)
         rows, columns = np.indices(M.shape).reshape(2, -1) if is_traced(M) else np.nonzero(M)
         return rows.astype(np.int32), columns.astype(np.int32), M[rows, columns].astype(dtype)
     rows, columns, entries = _pattern.coordinates(M)
@@ -202,6 +203,18 @@ def matrix_constants(M: Any, dtype: np.dtype, jacobian: str) -> tuple:
         stored = (rows < M.shape[0]) & (columns < M.shape[1])
         rows, columns, entries = (jnp.where(stored, part, 0) for part in (rows, columns, entries))
     return rows.astype(np.int32), columns.astype(np.int32), entries
+
+
+def _primal_size(M: Any) -> int:
+    """n, if M is known to be [[P, -Aᵀ], [A, 0]] with so many rows in A that it pays; or 0."""
+    if is_traced(M) or len(M) <= _LARGEST_UNSTRUCTURED:
+        return 0
+    M = np.asarray(M)
+    n = int(np.flatnonzero(M.diagonal()).max(initial=-1)) + 1
+    if not 0 < 2.5 * n <= len(M) or M[n:, n:].any() or (M.diagonal() < 0).any():
+        return 0
+    is_kkt = np.array_equal(M[:n, :n], M[:n, :n].T) and np.array_equal(M[:n, n:], -M[n:, :n].T)
+    return n if is_kkt else 0
 
 
 def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Options) -> Problem:
@@ -238,4 +251,8 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
     )
     f = Affine(is_sparse or jacobian == "sparse")
     model = Model(f, None, size, jacobian, _has_equations(data))
+    if jacobian == "dense" and (n := _primal_size(constants[0])):
+        known = np.asarray(constants[0])
+        model = Model(Quadratic(False, n, 0), None, size, jacobian, has_equations=False)
+        data = data._replace(f=(known[:n, :n], known[n:, :n], constants[-1]))
     return _with_preconditioner(Problem(model, data, layout, layout, layout), options)

@@ -10,11 +10,18 @@ from jax import Array, lax
 
 from gcp_jax._linalg import elimination
 from gcp_jax._linalg.elimination import augmented
-from gcp_jax._linalg.lanes import epsilon, on_accelerator, positive_or_one, select, total
+from gcp_jax._linalg.lanes import (
+    epsilon,
+    in_one_kernel,
+    on_accelerator,
+    positive_or_one,
+    select,
+    total,
+)
 
 # Up to this size, elimination written across the lanes beats a library call for each of them.
 LARGEST_ELIMINATED = 14
-_LARGEST_ALONE = 48  # for one instance it serves further, since it lets a stage be one kernel
+_SWAPS_A_PASS = 8
 
 
 def each_lane(
@@ -61,20 +68,36 @@ def _map_lanes(
 
 
 def _lu(a: Array) -> tuple[Array, Array]:
-    """Of Aᵀ, which is how LAPACK reads A's rows without a copy."""
-    factor, _, order = lax.linalg.lu(a.T)
-    return factor.T, order
+    """Of Aᵀ, which is how LAPACK reads A's rows without a copy; and where each of its rows went."""
+    factor, swaps, order = lax.linalg.lu(a.T)
+    return factor.T, jnp.argsort(order) if on_accelerator() else _places_after(swaps)
 
 
-def _lu_solve(factor: Array, order: Array, b: Array) -> Array:
+def _places_after(swaps: Array) -> Array:
+    """JAX's own loop makes one swap a pass, which on a CPU takes longer than the factorization."""
+    index = jnp.arange(len(swaps), dtype=swaps.dtype)
+    pairs = jnp.pad(jnp.stack([index, swaps]), ((0, 0), (0, -len(swaps) % _SWAPS_A_PASS)))
+
+    def follow(places: Array, pairs: Array) -> tuple[Array, None]:
+        for k in range(_SWAPS_A_PASS):
+            one, other = (lax.slice(pairs, (k, side), (k + 1, side + 1))[0] for side in (0, 1))
+            places = jnp.where(places == one, other, jnp.where(places == other, one, places))
+        return places, None
+
+    return lax.scan(follow, index, pairs.T.reshape(-1, _SWAPS_A_PASS, 2))[0]
+
+
+def _lu_solve(factor: Array, places: Array, b: Array) -> Array:
     substitute = functools.partial(lax.linalg.triangular_solve, factor.T, transpose_a=True)
     y = substitute(b[:, None], left_side=True)
     y = substitute(y, left_side=True, lower=True, unit_diagonal=True)[:, 0]
-    return jnp.zeros_like(y).at[order].set(y, unique_indices=True, mode="promise_in_bounds")
+    return y.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def factorize(a: Array, needed: Array) -> Callable[[Array], Array]:
     """b -> A⁻¹b."""
+    if in_one_kernel() and a.ndim == 2:
+        return elimination.factorize(a)
     if len(a) <= LARGEST_ELIMINATED:
         inverse = elimination.invert(a)
         return lambda b: total(inverse * b, axis=1)
@@ -97,13 +120,18 @@ def _back_substitute(factor: Array) -> Array:
 
 
 def _solve_by_lu(a: Array, b: Array) -> tuple[Array, Array]:
-    factor, order = _lu(a)
-    return _lu_solve(factor, order, b), jnp.min(jnp.abs(jnp.diagonal(factor)))
+    if on_accelerator():  # whose batched routine takes only square matrices
+        factor, places = _lu(a)
+        x = _lu_solve(factor, places, b)
+    else:  # with b as a last column, the factorization does the forward substitution too
+        factor = lax.linalg.lu(augmented(a, b))[0]
+        x = _back_substitute(factor)
+    return x, jnp.min(jnp.abs(jnp.diagonal(factor)))
 
 
 def solve_with_pivots(a: Array, b: Array, needed: Array) -> tuple[Array, Array]:
     """A⁻¹b, and the size of the smallest pivot."""
-    if len(b) <= (_LARGEST_ALONE if b.ndim == 1 and not on_accelerator() else LARGEST_ELIMINATED):
+    if len(b) <= LARGEST_ELIMINATED or in_one_kernel():
         return elimination.with_pivots(a, b)
     return each_lane(_solve_by_lu, needed, a, b)
 

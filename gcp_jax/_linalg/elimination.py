@@ -1,4 +1,6 @@
-"""Small linear systems, solved across the lanes. Each gives A⁻¹b and the least pivot's size."""
+"""Small linear systems, solved without a library. The solves also give the least pivot's size."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -62,3 +64,44 @@ def _eliminate(table: Array) -> tuple[Array, Array, Array]:
     start = table, unused, jnp.full_like(table[0, 0], jnp.inf)
     table, solves_for, least_pivot = repeat(size, clear_column, start)
     return table, solves_for[:, None] == row_numbers, least_pivot
+
+
+def factorize(a: Array) -> Callable[[Array], Array]:
+    """b -> A⁻¹b for one instance, by LU with partial pivoting. Rows are not swapped."""
+    size, index = len(a), indices(a[0])
+
+    def at(array: Array, k: Array | int, axis: int = 0) -> Array:
+        return lax.dynamic_index_in_dim(array, k, axis, False, allow_negative_indices=False)
+
+    def put(array: Array, value: Array, k: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(array, value, k, 0, allow_negative_indices=False)
+
+    def prepare(k: Array | int, table: Array, is_open: Array) -> tuple[Array, ...]:
+        column = jnp.where(is_open, at(table, k, 1), 0)
+        chosen = lax.argmax(jnp.abs(column), 0, jnp.int32)
+        is_open = is_open & (index != chosen)
+        multipliers = jnp.where(is_open, column / at(column, chosen), 0)
+        return table, is_open, chosen, at(table, chosen), multipliers
+
+    def clear_column(k: Array, carry: tuple) -> tuple:
+        (table, is_open, chosen, row, multipliers), (order, lower, upper) = carry
+        factors = put(order, chosen, k), put(lower, multipliers, k), put(upper, row, k)
+        return prepare(k + 1, table - multipliers[:, None] * row, is_open), factors
+
+    start = prepare(0, a, index >= 0), (index, a, a)
+    order, lower, upper = lax.fori_loop(0, size, clear_column, start)[1]
+    columns = upper.T
+
+    def solve(b: Array) -> Array:
+        def forward(k: Array, b: Array) -> Array:
+            return b - at(lower, k) * at(b, at(order, k))
+
+        def backward(k: Array, y: Array) -> Array:
+            k = jnp.int32(size - 1 - k)
+            column = at(columns, k)
+            x = at(y, k) / at(column, k)
+            return jnp.where(index < k, y - column * x, jnp.where(index == k, x, y))
+
+        return lax.fori_loop(0, size, backward, lax.fori_loop(0, size, forward, b)[order])
+
+    return solve

@@ -12,10 +12,18 @@ from jax import Array, lax
 
 from gcp_jax._linalg import dense_solves
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.lanes import epsilon, max_norm, positive_or_one, select, where_needed
+from gcp_jax._linalg.lanes import (
+    epsilon,
+    in_one_kernel,
+    max_norm,
+    positive_or_one,
+    select,
+    where_needed,
+)
 from gcp_jax._linalg.sparse import Sparse
 
 Linear = Callable[[Array], Array]
+_LARGEST_WHOLE = 24  # up to this size, eliminating the multipliers saves next to nothing
 
 
 def _times(entries: Array, vector: Array) -> Array:
@@ -153,7 +161,8 @@ class Kkt:
     def factorize(self, needed: Array) -> Linear:
         if self.twins:
             return _merging_twins(self, needed)
-        if isinstance(self.core, Blocks) and 2 * len(self.core.A) > self.primal:
+        is_worth_it = len(self.rows) > max(_LARGEST_WHOLE, 1.5 * self.primal)
+        if isinstance(self.core, Blocks) and is_worth_it:
             return _eliminating_multipliers(self, self.core, needed)
         return self.explicit().factorize(needed)
 
@@ -187,6 +196,21 @@ def _merging_twins(matrix: Kkt, needed: Array) -> Linear:
     return solve
 
 
+def _plus_weighted_square(P: Array, A: Array, weights: Array) -> Array:
+    """P + Aᵀ diag(weights) A."""
+    weighted = weights[:, None] * A
+    if not in_one_kernel():
+        A = jnp.broadcast_to(A, weighted.shape)
+        return P + jnp.einsum("ki...,kj...->ij...", A, weighted, precision="highest")
+    # Eight rows at a time, so that the sum is read and written less often.
+    blocks = [jnp.pad(a, ((0, -len(A) % 8), (0, 0))).reshape(-1, 8, len(P)) for a in (A, weighted)]
+    return lax.scan(
+        lambda S, rows: (S + sum(jnp.outer(rows[0][k], rows[1][k]) for k in range(8)), None),
+        P,
+        blocks,
+    )[0]
+
+
 def _eliminating_multipliers(matrix: Kkt, core: Blocks, needed: Array) -> Linear:
     """Factorizes P + AᵀWA. That squares the condition, so each answer is refined and checked."""
     n, eps = matrix.primal, epsilon(matrix.rows)
@@ -194,9 +218,7 @@ def _eliminating_multipliers(matrix: Kkt, core: Blocks, needed: Array) -> Linear
     (r0, r1), (c0, c1), (d0, d1) = ((a[:n], a[n:]) for a in full)
     least = eps**0.65 * jnp.abs(r1 * c1) * _times(core.A**2, jnp.abs(r0 * c0))
     d1 = jnp.where(jnp.abs(d1) > least, d1, positive_or_one(least))  # an active row's is zero
-    weighted = (c1 * r1 / d1)[:, None] * core.A
-    A = jnp.broadcast_to(core.A, weighted.shape)
-    schur = Dense(core.P + jnp.einsum("ki...,kj...->ij...", A, weighted, precision="highest"))
+    schur = Dense(_plus_weighted_square(core.P, core.A, c1 * r1 / d1))
     inverse = dense_solves.factorize(
         schur.scale_rows(r0).scale_columns(c0).plus_diagonal(d0).entries, needed
     )

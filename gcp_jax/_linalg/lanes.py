@@ -26,21 +26,28 @@ def lane_arithmetic() -> Iterator[None]:
         yield
 
 
-_accelerator = contextvars.ContextVar("accelerator", default=False)
+ONE_KERNEL = "one CPU kernel"
+_target = contextvars.ContextVar("target", default="cpu")
 
 
 @contextlib.contextmanager
-def tracing_for(platform: str) -> Iterator[None]:
-    token = _accelerator.set(platform != "cpu")
+def tracing_for(target: str) -> Iterator[None]:
+    """`target` is a platform, or ONE_KERNEL."""
+    token = _target.set(target)
     try:
         yield
     finally:
-        _accelerator.reset(token)
+        _target.reset(token)
 
 
 def on_accelerator() -> bool:
     """Whether the program being traced is for one. There, each branch is a trip to the host."""
-    return _accelerator.get()
+    return _target.get() not in ("cpu", ONE_KERNEL)
+
+
+def in_one_kernel() -> bool:
+    """Whether it is to be one CPU kernel. There, loops are free and libraries out of reach."""
+    return _target.get() == ONE_KERNEL
 
 
 def repeat(count: int, body: Callable[[Any, Tree], Tree], start: Tree) -> Tree:

@@ -30,6 +30,7 @@ from gcp_jax._stages.bookkeeping import Progress, Quality, count_step, observe
 from gcp_jax._stages.stage import Task
 
 _PATIENCE = 5  # steps without progress, after which the next stage takes over
+_KKT_STRIKES = 3  # what such a step counts as, where the diagonal has zeros
 _PROGRESS = 0.5  # the fall in Φ that counts as progress
 _TRUSTED_CLIP = 0.01  # a Newton step that the bounds cut by more had the wrong active set
 
@@ -79,7 +80,7 @@ def _judge(task: Task, state: State, progress: Progress, point: Point, quality: 
             return jnp.any(is_zero & (task.lower < task.upper), axis=0)
 
         is_kkt = usually_needed(~improved, has_zero_diagonal, ~improved)
-        strikes = state.strikes + jnp.where(is_kkt, _PATIENCE, (~improved).astype(strikes.dtype))
+        strikes = state.strikes + jnp.where(is_kkt, _KKT_STRIKES, (~improved).astype(strikes.dtype))
     # With no finite point, or back at the best one, these steps have nothing more to offer.
     is_stuck = (progress.merit == jnp.inf) | (quality.merit * _PROGRESS == state.target)
     return state._replace(

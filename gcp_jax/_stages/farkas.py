@@ -23,7 +23,7 @@ def cleaned(direction: Array) -> Array:
 def verdict(task: Task, y: Array) -> Array:
     """The status that y proves, or RUNNING."""
     status = jnp.where(_is_certificate(task, y), jnp.int32(Status.INFEASIBLE), RUNNING)
-    if not isinstance(task.model.f, Quadratic):
+    if not (isinstance(task.model.f, Quadratic) and task.model.primal):
         return status
     of_constraints = jnp.where(indices(y) < task.model.primal, 0, y)
     unbounded = jnp.where(status == RUNNING, status, UNBOUNDED)

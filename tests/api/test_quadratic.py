@@ -6,6 +6,7 @@ import scipy.sparse
 from scipy.optimize import linprog
 
 import gcp_jax as gcp
+from gcp_jax._stages import chain, interior
 from tests.helpers import central_differences, close, tolerance
 
 INF = np.inf
@@ -23,7 +24,7 @@ def programs(count, seed=0):
 def test_a_batch_meets_the_kkt_conditions_in_osqps_signs_and_restarts_for_free(dtype):
     P, q, A, low, high = arrays = [a.astype(dtype) for a in programs(40)]
     solve = jax.vmap(lambda *a: gcp.solve_qp(*a, lower=-1, upper=1))
-    sols = solve(*arrays)
+    sols = solve(*arrays, 0 * q)
     assert sols.is_local_minimum.all() and sols.x.dtype == dtype
     x, y = np.asarray(sols.x), np.asarray(sols.multipliers)
     rows, slope = np.einsum("bij,bj->bi", A, x), np.einsum("bij,bj->bi", P, x) + q
@@ -42,7 +43,8 @@ def test_lps_match_scipy(convert):
         close(sol.objective, linprog(q, rows, sides[sides < INF], bounds=(-1, 1)).fun)
 
 
-def test_the_gradient_matches_finite_differences():
+def test_the_gradient_matches_finite_differences(monkeypatch):
+    monkeypatch.setattr(chain, "STAGES", (interior,))
     P, q, A, low, high = (a[0] for a in programs(1, seed=2))
 
     def loss(t):

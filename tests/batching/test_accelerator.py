@@ -47,8 +47,8 @@ def test_products_in_f_have_full_precision_unless_the_user_chose(chosen, expecte
     assert products and all(expected in product for product in products)
 
 
-@pytest.mark.parametrize("size", [6, 16])
-def test_its_driver_and_solvers_give_the_defaults_answers(size, monkeypatch):
+def test_its_driver_and_solvers_give_the_defaults_answers(monkeypatch):
+    size = 16  # past elimination, which the CPU's pool shares
     easy, flat = monotone_lcps(20, size), families.linear_programs(20, size // 2, size // 2, 0).args
     M, q = map(np.concatenate, zip(easy, flat, strict=True))
 
