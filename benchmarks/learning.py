@@ -1,4 +1,9 @@
-"""The cost of a gradient, calibration with `gcp.fit`, and starts learned from `gcp.merit`."""
+"""The cost of a gradient, calibration with `gcp.fit`, and starts learned from `gcp.merit`.
+
+With --costs, only the first.
+"""
+
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +41,27 @@ def gradient_cost(name: str) -> None:
     print(
         f"{name}: solve {alone / workload.count * 1e6:.1f} µs, with the gradient in all of args "
         f"{together / workload.count * 1e6:.1f} µs, {together / alone:.2f} times"
+    )
+
+
+def jacobian_cost() -> None:
+    workload = workloads.make("lcp100", 1)
+    M, q = (array[0] for array in workload.args)
+
+    def solve(M: Array, q: Array) -> Array:
+        return gcp.solve_lcp(M, q).x
+
+    derivatives = {
+        "gradient": jax.grad(lambda *a: solve(*a).sum(), 1),
+        "jacrev": jax.jacrev(solve, 1),
+    }
+    calls = {name: compiled(derivative, M, q)[0] for name, derivative in derivatives.items()}
+    free, expected = np.asarray(solve(M, q)) > 0, np.zeros_like(M)
+    expected[np.ix_(free, free)] = -np.linalg.inv(M[np.ix_(free, free)])
+    np.testing.assert_allclose(calls["jacrev"](), expected, atol=1e-9)
+    one, whole = best_times(calls, repeats=100).values()
+    print(
+        f"n = 100: a gradient {one * 1e6:.0f} µs, the whole Jacobian {whole / one:.2f} times that"
     )
 
 
@@ -96,7 +122,6 @@ def learned_starts() -> None:
 if __name__ == "__main__":
     pin_to_cores(1)
     print(describe_machine())
-    gradient_cost("cournot")
-    gradient_cost("lcp32")
-    calibration()
-    learned_starts()
+    parts = [lambda: gradient_cost("cournot"), lambda: gradient_cost("lcp32"), jacobian_cost]
+    for part in parts if "--costs" in sys.argv else [*parts, calibration, learned_starts]:
+        part()

@@ -47,8 +47,7 @@ def economy(z: Array, d: Data) -> Array:
     bundle, nest_sigma = _columns(nests, int, float)
     nest, good, quantity, reference = _columns(lines, int, int, float, float)
     taxed, collector, rate, position = _columns(taxes, int, int, float, int)
-    bought = np.where(bundle[nest] // sectors == 1, -1, 1)
-    bought[bundle[nest] >= 2 * sectors] = 1
+    bought = np.where((sectors <= bundle[nest]) & (bundle[nest] < 2 * sectors), -1, 1)
 
     tau = rate * z[position]
     prices = p[good] * (1 + bought * segment_sum(tau, taxed, len(lines))) / reference

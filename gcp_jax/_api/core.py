@@ -23,7 +23,7 @@ def solve_problem(problem: intake.Problem, options: Options) -> Solution:
     model, data, *layouts = problem
     static = model, intake.static_part(options), tuple(layouts)
     if is_traced(data) or not model.size:
-        return _solve_whole(*static, data)
+        return _solve_differentiably(*static, None, data)
     # The host can see the status, so a stage is compiled only once an instance needs it.
     progress = None
     for stage in stages_for(*static[:2]):
@@ -34,21 +34,21 @@ def solve_problem(problem: intake.Problem, options: Options) -> Solution:
 
 
 def first_stage(problem: intake.Problem, options: Options) -> Solution:
+    """The solve as far as its first stage goes, which may leave it running."""
     model, data, *layouts = problem
-    static = model, intake.static_part(options), tuple(layouts)
-    return _solve_stage(*static, stages_for(*static[:2])[0], data, None)[1]
+    return _solve_differentiably(model, intake.static_part(options), tuple(layouts), 1, data)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _solve_whole(
-    model: Model, options: Options, layouts: tuple[Layout, ...], data: Data
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _solve_differentiably(
+    model: Model, options: Options, layouts: tuple[Layout, ...], count: int | None, data: Data
 ) -> Solution:
     if not model.size:
         with lane_arithmetic():
             return _packed(
                 model, layouts, bookkeeping.without_variables(Task(model, data, options=options))
             )
-    result = driver.solve(model, options, data, stages_for(model, options))
+    result = driver.solve(model, options, data, stages_for(model, options)[:count])
     return _packed(model, layouts, implicit.differentiable(model, data, result))
 
 

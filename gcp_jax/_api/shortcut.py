@@ -19,6 +19,7 @@ from gcp_jax._options import Options
 from gcp_jax._solution import Solution
 
 _JITTED = type(jax.jit(abs))
+_VALUES = float, np.ndarray, jax.Array
 _PLAIN_BOUNDS = (0, math.inf, -math.inf)  # these shape the program
 
 
@@ -44,25 +45,23 @@ def solve_functions(
 
 
 def _is_eligible(F: Any, G: Any, values: tuple, options: Options) -> bool:
-    if (
-        type(F) is not _JITTED
-        or not (G is None or type(G) is _JITTED)
-        or type(options) is not Options
-    ):
+    """Whether `jit` can take the values as they are, and the options allow a second try."""
+    is_jitted = type(F) is _JITTED and (G is None or type(G) is _JITTED)
+    if not (is_jitted and type(options) is Options and options.jacobian == "dense"):
         return False
-    if (
-        options.jacobian != "dense"
-        or options.verbose
-        or isinstance(options.rtol, jax.Array)
-        or options.rtol
-    ):
+    extras = options.rtol, options.derivative_smoothing
+    if options.verbose or not all(type(value) is float and value == 0 for value in extras):
         return False
-    leaves = jax.tree.leaves((values, options.tol), is_leaf=lambda leaf: type(leaf) is list)
-    is_concrete = all(
-        isinstance(a, float | np.ndarray | jax.Array) and not isinstance(a, jax.core.Tracer)
-        for a in leaves
+    leaves = jax.tree.leaves(
+        (*values, 1.0 if options.tol is None else options.tol), is_leaf=_is_odd
     )
-    return is_concrete and values[3] is not None and values[2] is not None
+    return all(
+        isinstance(leaf, _VALUES) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves
+    )
+
+
+def _is_odd(node: Any) -> bool:
+    return node is None or type(node) is list
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

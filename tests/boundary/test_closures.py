@@ -116,5 +116,7 @@ def test_a_jitted_f_is_not_traced_again_and_keeps_its_checks_and_derivative(monk
         patch.delattr(intake, "from_functions")
         close([solve(4.0), solve(25.0, 3.0)], [[2, 2], [3, 3]])
     close(jax.grad(lambda theta: solve(theta)[0])(4.0), 0.25)
+    closed = jax.grad(lambda theta: gcp.solve_ncp(jax.jit(lambda x: x**2 - theta), 1.0).x)
+    close([closed(4.0), closed(1.0)], [0.25, 0.5])
     with pytest.raises(ValueError, match="no room"):
         solve(4.0, -1.0)
