@@ -1,5 +1,6 @@
 """Tests run with x64 on, strict promotion rules and warnings as errors."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -37,6 +38,9 @@ def pytest_configure(config):
     flags = QUICK_COMPILATION if probe.returncode == 0 else QUICK_COMPILATION.split()[0]
     os.environ.setdefault("XLA_FLAGS", flags)
     os.environ["MPLBACKEND"] = "Agg"
+    # Tracing is most of the rest, and these make it quicker.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(100_000, 20, 100)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_numpy_rank_promotion", "raise")
     jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -1,5 +1,6 @@
 """Batches that are longer than memory, or spread over devices and hosts."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -48,7 +49,7 @@ def solve_batch(
         [0. 0. 0. 1. 2.]
     """
     leaves, treedef = _checked_inputs(solve_one, inputs, chunk_size, mesh)
-    with jax.set_mesh(None):
+    with _outside_any_mesh():
         program, constants, like = _trace(solve_one, treedef, leaves)
         count = len(leaves[0])
         results = jax.tree.map(lambda part: np.empty((count, *part.shape), part.dtype), like)
@@ -65,6 +66,13 @@ def solve_batch(
                 bar.set_postfix_str(f"{solved:,} solved", refresh=False)
                 bar.update(end - first)
     return results
+
+
+def _outside_any_mesh() -> Any:
+    """Chunks go where the `mesh` argument says, whatever `jax.set_mesh` has set."""
+    return (
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )
 
 
 def _chunk_length(leaves: list, chunk_size: int | None, mesh: Mesh | None) -> int:
