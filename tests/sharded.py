@@ -15,7 +15,9 @@ QUICK = gcp.Options(active_set_start=False, interior=False)
 
 
 def solve(c, slope=1.0):
-    return gcp.solve_ncp(lambda x: jax.nn.relu(slope * x) - c, jnp.ones(2), options=QUICK)
+    return gcp.solve_ncp(
+        lambda x: jax.nn.relu(jnp.where(c > 0, slope * x, 0)) - c, jnp.ones(2), options=QUICK
+    )
 
 
 def communication(program):

@@ -35,7 +35,7 @@ _LARGEST_FACTORIZED, _LARGEST_QP = 62, 200  # beyond these, LAPACK gains more th
 
 def _hint() -> Callable | None:
     """The experimental API moves about. Without it, programs are compiled as they are."""
-    if jax.__version_info__ < (0, 10, 2):
+    if not (0, 10, 2) <= jax.__version_info__ < (0, 13):  # where `_SAFE` has been tried
         return None
     try:
         from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined]
@@ -54,7 +54,7 @@ def _is_safe(eqn: Any) -> bool:
     name, size = eqn.primitive.name, max((aval.size for aval in avals), default=0)
     if name == "dot_general":  # with a vector
         return min(aval.ndim for aval in avals[:2]) <= 1 and size <= _LARGEST_MULTIPLIED
-    if name.startswith("reduce"):
+    if name.startswith(("reduce", "cum", "arg")):
         return name in _SAFE and size <= _LARGEST_REDUCED
     return name in _SAFE
 

@@ -104,7 +104,21 @@ class Program:
         groups = self._jaxpr.invars, self._jaxpr.constvars
         return [[varying.axes_of(var.aval) for var in group] for group in groups]
 
+    @functools.cached_property
+    def mesh(self) -> Any:
+        atoms: list[Any] = [*self._jaxpr.constvars, *self._jaxpr.outvars]
+        meshes = [atom.aval.sharding.mesh for atom in atoms]
+        return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+
     def __call__(self, x: Any, constants: Sequence[Any]) -> Any:
+        if not varying.is_outer(self.mesh):
+            return self._call_marked(x, constants)
+        here = jax.sharding.get_abstract_mesh()
+        x, constants = jax.tree.map(lambda a: varying.on_mesh(a, self.mesh), (x, constants))
+        with jax.sharding.use_abstract_mesh(self.mesh):
+            return jax.tree.map(lambda a: varying.on_mesh(a, here), self._call_marked(x, constants))
+
+    def _call_marked(self, x: Any, constants: Sequence[Any]) -> Any:
         x, (x_marks, constant_marks) = jax.tree.leaves(x), self._marks
         if not any(x_marks):
             return jax.tree.unflatten(self._out_tree, self._function(x, constants))

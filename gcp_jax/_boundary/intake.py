@@ -131,6 +131,10 @@ def trace(
     with jax.default_matmul_precision(precision):
         like = x0 if varying.axes_in(x0) else jax.ShapeDtypeStruct((layout.size,), x0.dtype)
         program, constants = convert(flat, like)
+        if program.mesh.explicit_axes and not varying.axes_in(x0):  # which x will be typed with
+            whole = jax.NamedSharding(program.mesh, jax.P())
+            like = jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=whole)
+            program, constants = convert(lambda x: flat(x), like)
     return program, constants, flat.layout
 
 

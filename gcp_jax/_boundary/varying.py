@@ -1,4 +1,4 @@
-"""The types of `shard_map`, which say along which mesh axes a value may differ between devices.
+"""Types that name a mesh, and within `shard_map` the axes along which a value differs by device.
 
 The solver never communicates, so it runs without these marks, and F and G get theirs back.
 """
@@ -9,6 +9,7 @@ import jax
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
 
 def axes_of(aval: Any) -> frozenset:
@@ -42,3 +43,26 @@ _mark.def_abstract_eval(typed)
 mlir.register_lowering(_mark, lambda _, value, axes: [value])
 batching.defvectorized(_mark)
 ad.deflinear2(_mark, lambda cotangent, value, axes: [marked(cotangent, axes_of(value.aval))])
+
+
+def is_outer(mesh: Any) -> bool:
+    """Whether this is the mesh of a whole program, of which one device's share is being traced."""
+    return not (mesh.empty or mesh.manual_axes) and bool(
+        jax.sharding.get_abstract_mesh().manual_axes
+    )
+
+
+def on_mesh(value: Any, mesh: Any) -> Any:
+    """`value`, typed as whole on each device of `mesh`."""
+    return _move.bind(value, mesh=mesh)
+
+
+def _moved(aval: Any, mesh: Any) -> Any:
+    return aval.update(sharding=NamedSharding(mesh, PartitionSpec(*[None] * aval.ndim)))
+
+
+_move = Primitive("gcp_jax_on_mesh")
+_move.def_abstract_eval(_moved)
+mlir.register_lowering(_move, lambda _, value, mesh: [value])
+batching.defvectorized(_move)
+ad.deflinear2(_move, lambda cotangent, value, mesh: [on_mesh(cotangent, value.aval.sharding.mesh)])
