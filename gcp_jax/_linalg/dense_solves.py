@@ -126,7 +126,9 @@ def _solve_by_lu(a: Array, b: Array) -> tuple[Array, Array]:
     else:  # with b as a last column, the factorization does the forward substitution too
         factor = lax.linalg.lu(augmented(a, b))[0]
         x = _back_substitute(factor)
-    return x, jnp.min(jnp.where(jnp.eye(*factor.shape, dtype=bool), jnp.abs(factor), jnp.inf))
+    return x, jnp.min(
+        jnp.where(jnp.eye(len(b), factor.shape[1], dtype=bool), jnp.abs(factor), jnp.inf)
+    )
 
 
 def solve_with_pivots(a: Array, b: Array, needed: Array) -> tuple[Array, Array]:
