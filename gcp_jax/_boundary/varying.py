@@ -17,6 +17,8 @@ def axes_of(aval: Any) -> frozenset:
 
 
 def typed(aval: Any, axes: frozenset) -> Any:
+    if axes and aval.sharding.mesh.empty:
+        aval = _moved(aval, jax.sharding.get_abstract_mesh())
     if hasattr(aval, "manual_axis_type"):
         return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
     return aval.update(vma=axes)
