@@ -47,6 +47,19 @@ def _padded(d: dict) -> dict:
     return padded | {"P": np.pad(d["P"], (0, width - n)), "is_cost": np.arange(width) < n}
 
 
+def _envelope(d: dict, sol: gcp.Solution, claimed: np.ndarray) -> str:
+    """The gradient is x and the multipliers, up to a change of those that moves no active row.
+
+    Along such a change the multipliers are not unique, and the objective has no derivative.
+    """
+    verdict = _verdict(claimed, sol.x, max(1, np.abs(sol.x).max()), 1e-5)
+    is_free = (sol.x > d["lower"]) & (sol.x < d["upper"])
+    change, rows = claimed - sol.x, d["M"][is_free]
+    moved = np.abs(rows @ change) / (1 + np.abs(rows) @ np.abs(sol.x))
+    is_same_x = np.abs(change[d["is_cost"]]).max() <= 1e-5 * max(1, np.abs(sol.x).max())
+    return "not unique" if verdict == "WRONG" and is_same_x and moved.max() <= 1e-5 else verdict
+
+
 def check(d: dict) -> dict[str, str]:
     n, rng, d = len(d["c"]), np.random.default_rng(0), _padded(d)
 
@@ -58,13 +71,7 @@ def check(d: dict) -> dict[str, str]:
     if not sol.success:
         return {"solve": "failed"}
 
-    # Any multipliers will do, so the gradient is checked by completing it to a solution.
-    claimed = np.where(is_cost, gradient, -gradient)
-    value = d["M"] @ claimed + d["q"]
-    error = np.clip(value, claimed - d["upper"], claimed - d["lower"])
-    is_envelope = np.abs(claimed - sol.x).max() <= 1e-5 * max(1, np.abs(sol.x).max())
-    sizes = 1 + np.abs(d["M"]) @ np.abs(claimed)
-    verdicts = {"envelope": "right" if is_envelope else _verdict(error / sizes, 0 * error, 1, 1e-5)}
+    verdicts = {"envelope": _envelope(d, sol, np.where(is_cost, gradient, -gradient))}
     for name, direction, slope in zip(parts, directions, slopes, strict=True):
         near = [
             _differentiate(d, d["q"] + step * direction, directions, 1e-8)[0]
@@ -90,7 +97,7 @@ def main() -> None:
             counts[test][verdict] += 1
             if verdict in ("WRONG", "NaN", "failed"):
                 print(f"{name}, {test}: {verdict}", flush=True)
-    columns = "right", "NaN", "WRONG", "has none"
+    columns = "right", "NaN", "WRONG", "not unique", "has none"
     print_table(
         ["derivative", *columns], ([test, *(c[k] for k in columns)] for test, c in counts.items())
     )
