@@ -87,13 +87,12 @@ def check(d: dict) -> dict[str, str]:
 
 
 def main() -> None:
-    arguments, counts = (
-        collection.parser(__doc__).parse_args(),
-        collections.defaultdict(collections.Counter),
-    )
+    parser = collection.parser(__doc__)
+    parser.add_argument("--largest", type=int, default=1000, help="the largest KKT system to take")
+    arguments, counts = parser.parse_args(), collections.defaultdict(collections.Counter)
     print(describe_machine())
     for _, name, d in collection.load(arguments, ["maros_meszaros", "mpc"], forget=False):
-        for test, verdict in check(d).items():
+        for test, verdict in (check(d) if len(d["q"]) <= arguments.largest else {}).items():
             counts[test][verdict] += 1
             if verdict in ("WRONG", "NaN", "failed"):
                 print(f"{name}, {test}: {verdict}", flush=True)

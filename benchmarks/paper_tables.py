@@ -63,7 +63,9 @@ REPRODUCIBLE |= {"cammge", "finmge", "sammge", "shovmge", "unstmge"}
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the folder of published problems")
-    problems = [p for p in library.load(parser.parse_args().folder) if p.name in PRINTED]
+    parser.add_argument("--only", nargs="+", help="the names of the rows to run")
+    arguments = parser.parse_args()
+    problems = [p for p in library.load(arguments.folder, arguments.only) if p.name in PRINTED]
     matches, evaluations = set(), []
 
     def row(problem: library.Published) -> list:
@@ -89,12 +91,15 @@ def main() -> None:
 
     header = ["problem", "data", "Iter (printed)", "NF (printed)", "Φ (printed)", "status"]
     print_table([*header, "NF of the default"], map(row, problems))
-    print("\nNo data:", ", ".join(sorted(PRINTED.keys() - {p.name for p in problems})))
+    print("\nNot run:", ", ".join(sorted(PRINTED.keys() - {p.name for p in problems})))
     print(
         f"Iter and NF match on {len(matches & REPRODUCIBLE)} of {len(REPRODUCIBLE)} "
         "reproducible rows."
     )
-    print("Reproducible rows that differ:", ", ".join(sorted(REPRODUCIBLE - matches)) or "none")
+    print(
+        "Reproducible rows that differ:",
+        ", ".join(sorted((REPRODUCIBLE - matches) & {p.name for p in problems})) or "none",
+    )
     paper_total, default_total = map(sum, zip(*evaluations, strict=True))
     print(f"Evaluations where the paper's method succeeds: {paper_total}; default {default_total}.")
 
