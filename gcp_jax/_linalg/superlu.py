@@ -11,6 +11,8 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+from gcp_jax._linalg.keeper import kept_by_thread
+
 _REMEMBERED = 2  # a derivative may need a matrix and its regularized form by turns
 
 
@@ -38,7 +40,7 @@ class HostMatrix:
     @functools.cached_property
     def inverse(self) -> Callable[[np.ndarray], np.ndarray] | None:
         try:
-            return _inverse(self.csr, least_pivot=0)
+            return kept_by_thread(functools.partial(_inverse, self.csr, least_pivot=0))
         except RuntimeError:
             return None
 

@@ -1,5 +1,7 @@
 import os
+import sys
 
+import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
@@ -26,3 +28,18 @@ with jax.enable_x64(True):
 def test_without_the_experimental_callback(monkeypatch):
     monkeypatch.setattr(host, "buffer_callback", None)
     close(gcp.solve_lcp(scipy.sparse.csr_array([[2.0, 1], [1, 2]]), [-3, -3]).x, [1, 1])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_repeated_solves_keep_no_old_factorizations():
+    script = """
+import numpy as np, scipy.sparse as sp, gcp_jax as gcp
+line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(100, 100))
+for k in range(30):
+    M = sp.kronsum(line, line) + (k + 1) * sp.eye_array(10_000)
+    assert gcp.solve_lcp(M, -np.ones(10_000)).success
+    print(open("/proc/self/statm").read().split()[1])
+"""
+    output = output_of(start_python("-c", script, xla_flags=os.environ["XLA_FLAGS"]))
+    megabytes = [int(pages) * os.sysconf("SC_PAGESIZE") / 1e6 for pages in output.split()]
+    assert megabytes[-1] - megabytes[9] < 40  # twenty factorizations take over 100
