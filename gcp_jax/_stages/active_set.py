@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._boundary.model import Affine, Model
+from gcp_jax._boundary.model import Affine, Model, Quadratic
 from gcp_jax._linalg.lanes import (
     all_finite,
     dot,
@@ -80,13 +80,18 @@ def _judge(task: Task, state: State, progress: Progress, point: Point, quality: 
             return jnp.any(is_zero & (task.lower < task.upper), axis=0)
 
         is_kkt = usually_needed(~improved, has_zero_diagonal, ~improved)
-        strikes = state.strikes + jnp.where(is_kkt, _KKT_STRIKES, (~improved).astype(strikes.dtype))
+        penalty = _PATIENCE if _has_multipliers(task) else _KKT_STRIKES
+        strikes = state.strikes + jnp.where(is_kkt, penalty, (~improved).astype(strikes.dtype))
     # With no finite point, or back at the best one, these steps have nothing more to offer.
     is_stuck = (progress.merit == jnp.inf) | (quality.merit * _PROGRESS == state.target)
     return state._replace(
         target=jnp.where(improved, _PROGRESS * quality.merit, state.target),
         strikes=jnp.where(is_stuck, _PATIENCE, strikes),
     )
+
+
+def _has_multipliers(task: Task) -> bool:
+    return isinstance(task.model.f, Quadratic) and task.model.f.primal < task.model.size
 
 
 def _end_if_at_rounding(task: Task, state: State, progress: Progress, point: Point) -> Progress:
@@ -124,6 +129,11 @@ def _step_in_box(
     if task.model.has_equations:  # which may be written in either sign
         rates = jnp.where(task.is_equation, jacobians.f.diagonal_signs() * rates, rates)
     pull = rates * point.f
+    # A step out of all proportion to the residual comes from a singular system.
+    longest = reach / epsilon(x) ** 0.75
+    if _has_multipliers(task):  # on which sweeps would only circle
+        newton = _newton_point(task, point, jacobians, pull, x, needed)
+        return jnp.clip(select(max_norm(newton - x) <= longest, newton, x), task.lower, task.upper)
     sweeps = needed & (is_slow | _is_unsettled(task, x, pull))
     swept, swept_pull = usually_needed(
         sweeps, lambda: _sweep(task, point, jacobians.f, rates), (jnp.zeros_like(x), pull)
@@ -132,8 +142,7 @@ def _step_in_box(
     inside = jnp.clip(newton, task.lower, task.upper)
     cut, kept = newton - inside, inside - x
     is_trusted = dot(cut, cut) <= _TRUSTED_CLIP**2 * dot(kept, kept)
-    # A step out of all proportion to the residual comes from a singular system.
-    is_trusted &= epsilon(x) ** 0.75 * max_norm(kept) <= reach
+    is_trusted &= max_norm(kept) <= longest
     fallback = jnp.clip(x + jnp.where(sweeps, swept, -pull), task.lower, task.upper)
     return jnp.where(is_trusted, inside, fallback)
 

@@ -2,10 +2,10 @@
 
 from gcp_jax._boundary.model import Model
 from gcp_jax._options import Options
-from gcp_jax._stages import active_set, damped, descent, interior, pivoting, search
+from gcp_jax._stages import active_set, damped, descent, dual, interior, pivoting, search
 from gcp_jax._stages.stage import Stage
 
-STAGES: tuple[Stage, ...] = (descent, active_set, damped, interior, pivoting, search)
+STAGES: tuple[Stage, ...] = (descent, active_set, dual, damped, interior, pivoting, search)
 
 
 def stages_for(model: Model, options: Options) -> list[Stage]:
