@@ -60,6 +60,11 @@ def distance(task: Task, point: Point) -> Array:
     return jnp.max(jnp.where(rows > 0, jnp.minimum(rows, _FARTHEST), 0), axis=0)
 
 
+def is_exact(task: Task, residual: Array, distance: Array) -> Array:
+    """Whether a success is far nearer than it need be, by either measure."""
+    return (distance <= 1e-6) | (residual <= 1e-6 * task.tol)
+
+
 def is_rounding(task: Task, point: Point, tol: Array) -> Array:
     """Whether rounding x alone could explain every violation above the tolerance."""
     of_f, of_g = task.jacobians(point)

@@ -100,7 +100,11 @@ def without_variables(task: Task) -> Progress:
 
 
 def observe(
-    task: Task, progress: Progress, point: Point, may_end: Array | bool = True
+    task: Task,
+    progress: Progress,
+    point: Point,
+    may_end: Array | bool = True,
+    must_be_exact: Array | None = None,
 ) -> tuple[Progress, Quality]:
     """Counts an evaluation and keeps the best point. Only here is a point found a success.
 
@@ -121,6 +125,8 @@ def observe(
         distance = usually_needed(is_success, lambda: accuracy.distance(task, point), distance)
     near = jnp.where(progress.has_succeeded, 1, accuracy.first_margin(point.x))
     ends = may_end & (distance <= near)
+    if must_be_exact is not None:
+        ends &= ~must_be_exact | accuracy.is_exact(task, residual, distance)
 
     is_first = (progress.evaluations == 0) | (progress.residual == jnp.inf) & (residual < jnp.inf)
     is_better = ~progress.has_succeeded & ((merit < progress.merit) | is_first)

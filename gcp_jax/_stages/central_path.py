@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import positive_or_one
+from gcp_jax._linalg.lanes import positive_or_one, select
 from gcp_jax._linalg.matrix import Jacobians
 from gcp_jax._method.reformulation import Slacks
 
 Linear = Callable[[Array], Array]
 _TO_BOUNDARY = 0.995
-_RIDGE = {"float64": 1e-10, "float32": 1e-6}  # keeps redundant rows and free directions solvable
+_LONG_ENOUGH = 0.9  # a step of this length needs no further corrector
 
 
 class Iterate(NamedTuple):
@@ -66,6 +66,17 @@ class Path(NamedTuple):
         return jnp.sqrt(squares) + jnp.sqrt(self.mean(at.s * at.z))
 
 
+class _Search(NamedTuple):
+    """The best step so far from one factorization, and the products s z that the next aims at."""
+
+    change: Iterate
+    length: Array
+    target: Array
+    mu: Array
+    count: Array
+    is_open: Array
+
+
 class System(NamedTuple):
     """Newton's equations (∇Fᵀ + D ∇Gᵀ) dx = b, from which s and z are eliminated."""
 
@@ -75,11 +86,14 @@ class System(NamedTuple):
     held: tuple[Array, Array]  # rows that go to their lower and upper bounds instead
     is_opening: Array  # D = I
     is_central: Array  # D = z / s; otherwise D = 0
+    ridge: Array  # added to D; it keeps redundant rows and free directions solvable
 
-    def solve(self, needed: Array) -> tuple[Iterate, Array, Callable[[Linear], Array]]:
+    def solve(
+        self, needed: Array, correctors: int
+    ) -> tuple[Iterate, Array, Callable[[Linear], Array]]:
         """The step, its change of G, and a search for the direction in which x can run away."""
         path, at, is_held = self.path, self.at, self.held[0] | self.held[1]
-        ridge = _RIDGE[at.x.dtype.name]
+        ridge = self.ridge
         d = ridge + jnp.where(
             self.is_central, jnp.sum(at.z / at.s, axis=0), self.is_opening.astype(at.x.dtype)
         )
@@ -88,18 +102,22 @@ class System(NamedTuple):
         inverse = matrix.factorize(needed)
         to_bound = jnp.where(self.held[1], path.gaps[-1], -path.gaps[0])
 
-        def improve(_: int, carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
-            """The predictor, then the corrector; off the path, that takes back the ridge."""
-            old, target = carry[:2]
+        def improve(search: _Search) -> _Search:
+            """The predictor, then the correctors; off the path, one that takes back the ridge."""
+            old, target = search.change, search.target
             pull = jnp.where(path.is_bounded, (target - at.z * path.slack_errors(at)) / at.s, 0)
             b = jnp.where(self.is_central, _net(pull), ridge * self._along_g(old.x)) - path.f
             dx = old.x + inverse(jnp.where(is_held, to_bound, of_f * b) - matrix @ old.x)
             change = self._completed(dx, target)
             length = jnp.where(self.is_central, _longest(at, change), 1)
-            return change, _corrected_target(path, at, change, length), length
+            return _next(path, at, search, change, length)
 
-        start = jax.tree.map(jnp.zeros_like, (at, at.s, at.x[0]))
-        change, _, length = lax.fori_loop(0, 2, improve, start)
+        zeros = jax.tree.map(jnp.zeros_like, (at, at.x[0], at.s, at.x[0]))
+        change, length, *_ = lax.while_loop(
+            lambda search: jnp.any(search.is_open) & (search.count < 2 + correctors),
+            improve,
+            _Search(*zeros, jnp.int32(0), needed),
+        )
 
         def escape(cleaned: Linear) -> Array:
             """Inverse iteration, since the matrix is singular along it but for the ridge."""
@@ -124,7 +142,18 @@ def _longest(at: Iterate, change: Iterate) -> Array:
     return 1 / jnp.maximum(jnp.max(shrinkage, axis=(0, 1)) / _TO_BOUNDARY, 1)
 
 
-def _corrected_target(path: Path, at: Iterate, predictor: Iterate, length: Array) -> Array:
+def _next(path: Path, at: Iterate, search: _Search, change: Iterate, length: Array) -> _Search:
+    """Keeps a step if it is better, and aims the next: Mehrotra's corrector, then Gondzio's."""
+    is_predictor = search.count == 0
+    reach = jnp.where(is_predictor, length, jnp.minimum(1.5 * length + 0.1, 1))
+    products = (at.s + reach * change.s) * (at.z + reach * change.z)
     gap = path.mean(at.s * at.z)
-    predicted = path.mean((at.s + length * predictor.s) * (at.z + length * predictor.z))
-    return jnp.minimum(predicted / positive_or_one(gap), 1) ** 3 * gap - predictor.s * predictor.z
+    centring = jnp.minimum(path.mean(products) / positive_or_one(gap), 1) ** 3
+    mu = jnp.where(is_predictor, centring * gap, search.mu)
+    evening = jnp.maximum(jnp.clip(products, mu / 10, 10 * mu) - products, -10 * mu)
+    target = jnp.where(is_predictor, mu - change.s * change.z, search.target + evening)
+
+    is_kept = search.is_open & ((search.count < 2) | (length > 1.01 * search.length))
+    is_open = is_kept & (is_predictor | (length < _LONG_ENOUGH))
+    step = select(is_kept, (change, length), search[:2])
+    return _Search(*step, target, mu, search.count + 1, is_open)

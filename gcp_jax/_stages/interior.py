@@ -36,10 +36,13 @@ _RIPE = 1e-4  # the fall in the path's error after which finishing is first trie
 _PROGRESS = 0.9  # the fall in that error that counts as progress
 _RIPER = 0.1  # the further fall before finishing is tried again
 _FINISHING_STEPS = 2
+_CORRECTORS = 4  # Gondzio's, at most; they rely on the linearization
 _BACKTRACK = 0.3  # of a step to where F is not finite
 # The least slack and the product s z of the first and second starts, for a Newton step of size 1.
 # An affine path stalls if it starts too small. A curved F is best not left far behind.
 _AFFINE_STARTS, _CURVED_STARTS = ((1, 1), (1e3, 1e6)), ((0.1, 0.1), (0.01, 0.001))
+_RIDGES = {"float64": (1e-10, 1e-14), "float32": (1e-6, 1e-6)}  # the first, and the least
+_BINDING = 1e-3  # the share of the path's error that the ridge may leave
 _NEUTRAL = 0.1  # how far inside its bounds the second path opens
 
 
@@ -48,6 +51,7 @@ class _Watch(NamedTuple):
     strikes: Array  # steps since the last progress
     ripe: Array  # the error below which finishing is tried
     finishes: Array  # finishing steps from the current iterate
+    ridge: Array
 
 
 class State(NamedTuple):
@@ -75,14 +79,16 @@ def applies(model: Model, options: Options) -> bool:
 def init(task: Task, progress: Progress) -> State:
     x, count = starting_point(task), jnp.zeros_like(progress.iterations)
     pairs = jnp.ones((1 if task.data.upper is None else 2, *x.shape), x.dtype)
-    blank, watch = Iterate(x, pairs, pairs), _Watch(x[0], count, x[0], count)
+    blank, watch = Iterate(x, pairs, pairs), _fresh_watch(x[0], count)
     return State(count + _OPENING, x, frames.identity(x), blank, blank, watch, count > 0)
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
     point, opening, central = task.linearize(state.trial), *(state.kind == k for k in range(2))
     # A central point is off its bounds, so it may be kept as a success but cannot end the solve.
-    progress, quality = observe(task, progress, point, may_end=~central)
+    # An F so ill-conditioned that the ridge had to give way passes `tol` far from its root.
+    is_strict = ~opening & (state.watch.ridge < _RIDGES[point.x.dtype.name][0])
+    progress, quality = observe(task, progress, point, ~central, is_strict)
     is_step = ~opening & (quality.residual < jnp.inf)
     progress = count_step(task, progress, quality, is_step, Phase.INTERIOR)
 
@@ -94,7 +100,9 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     needed = progress.running & (opening | finishes | advances)
 
     held = _held(slacks, at, finishes, by_path=central)
-    system = central_path.System(Path.of(slacks), framed.jacobians(), at, held, opening, advances)
+    system = central_path.System(
+        Path.of(slacks), framed.jacobians(), at, held, opening, advances, watch.ridge
+    )
     change, dg, verdict = where_needed(
         needed,
         lambda: _solve(task, frame, system, needed, is_suspect=watch.strikes > 0),
@@ -119,6 +127,11 @@ def _new_frame(task: Task, point: Point, plain: Jacobians, needed: Array) -> Fra
     return frame._replace(f_scale=frame.f_scale * orientation.signs(task, plain, needed))
 
 
+def _fresh_watch(size: Array, zero: Array) -> _Watch:
+    target, ridge = (jnp.full_like(size, a) for a in (jnp.inf, _RIDGES[size.dtype.name][0]))
+    return _Watch(target, zero, _RIPE * size, zero, ridge)
+
+
 def _patience(task: Task) -> int:
     """How many steps may pass without progress. Large problems have long, slow stretches."""
     return min(30, (10 if task.model.is_affine else 2) + round(task.model.size**0.5))
@@ -136,11 +149,15 @@ def _judge(
     is_ripe = is_new & ((error < ripe) | (strikes == patience) & task.model.is_affine)
     is_gaining = (state.kind == _FINISHING) & (quality.merit <= progress.merit)
     finishes = is_ripe | is_gaining & (watch.finishes < _FINISHING_STEPS)
+    left = watch.ridge * max_norm(state.change.x / state.frame.step_scale)
+    is_binding = task.model.is_affine & (left > _BINDING * error)
+    lighter = jnp.maximum(watch.ridge / 100, _RIDGES[error.dtype.name][1])
     watch = _Watch(
         jnp.where(improved, _PROGRESS * error, watch.target),
         strikes,
         jnp.where(is_ripe, _RIPER * jnp.minimum(error, watch.ripe), watch.ripe),
         jnp.where(central & ~finishes, 0, watch.finishes + finishes),
+        jnp.where(is_new & is_binding, lighter, watch.ridge),
     )
     return watch, finishes, central & ~finishes & (error < jnp.inf)
 
@@ -158,7 +175,7 @@ def _solve(
     task: Task, frame: Frame, system: central_path.System, needed: Array, is_suspect: Array
 ) -> tuple[Iterate, Array, Array]:
     """The step, with x in the user's units; its change of G; and any status that it proves."""
-    change, dg, escape = system.solve(needed)
+    change, dg, escape = system.solve(needed, _CORRECTORS if task.model.is_affine else 0)
     verdict = jnp.full(needed.shape, RUNNING, jnp.int32)
     if task.g_is_x and task.model.is_affine:
         verdict = where_needed(
@@ -183,7 +200,7 @@ def _opened(framed: Framed, state: State, point: Point, dg: Array) -> State:
     path = Path.of(framed.slacks(point))
     s = jnp.where(path.is_bounded, jnp.maximum(path.gaps, push), 1)
     start, count = Iterate(point.x, s, jnp.where(path.is_bounded, gap / s, 0)), 0 * state.kind
-    watch = _Watch(jnp.full_like(size, jnp.inf), count, _RIPE * size, count)
+    watch = _fresh_watch(size, count)
     return state._replace(base=start, change=jax.tree.map(jnp.zeros_like, start), watch=watch)
 
 

@@ -83,3 +83,14 @@ def test_a_known_kkt_matrix_is_solved_at_the_size_of_its_x():
     assert intake.from_matrix(M, q, None, lower, np.inf, gcp.Options()).model.f.primal == 5
     sol = gcp.solve_lcp(M, q, lower=lower)
     assert residual(M @ sol.x + q, sol.x, lower) <= 1e-6 and sol.is_unbounded is None
+
+
+def test_an_ill_conditioned_qp_is_not_left_where_it_first_passes_the_tolerance():
+    """The nearest convex sequence. Curvatures of -1e-6 at each point add up to a wrong answer."""
+    n = 2000
+    t = np.linspace(0, 1, n)
+    y = np.sqrt(t)  # concave, so the answer is its least-squares line
+    A = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(n - 2, n))
+    sol = gcp.solve_qp(scipy.sparse.eye_array(n), -y, A, 0, options=ALONE)
+    assert sol.success
+    close(sol.x, np.polyval(np.polyfit(t, y, 1), t), 1e-5)
