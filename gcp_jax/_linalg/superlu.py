@@ -14,6 +14,7 @@ import scipy.sparse.linalg
 from gcp_jax._linalg.keeper import kept_by_thread
 
 _REMEMBERED = 2  # a derivative may need a matrix and its regularized form by turns
+_DEMOTION = 2.0**-13  # scales a long column, so that it is seldom a pivot
 
 
 class HostMatrix:
@@ -70,23 +71,47 @@ class Callback:
         x = np.full_like(b, np.nan)
         if np.isfinite(entries).all() and np.isfinite(b).all():
             # SuperLU reports a singular matrix as a RuntimeError.
-            with np.errstate(all="ignore"), contextlib.suppress(RuntimeError):
+            with np.errstate(all="ignore"), contextlib.suppress(RuntimeError, MemoryError):
                 x[:] = self.routine(_recall(rows, columns, entries, self.size), b.astype(float))
         return x.view(np.uint32).reshape(words.shape)
 
 
-def _factorize(matrix: Any) -> Any:
-    """The LU factors of a CSR matrix's transpose, which is the same arrays read as CSC."""
+def _longest(matrix: Any) -> float:
+    """A row or column with more entries, such as a budget's, can fill a whole factorization."""
+    return 50 + 3 * matrix.shape[0] ** 0.5
+
+
+def _factorize(matrix: Any, least_pivot: float = 0) -> Callable[[np.ndarray], np.ndarray]:
+    """b -> A⁻¹b for a CSR matrix, through its transpose, which is the same arrays read as CSC."""
     diagonal = np.abs(matrix.diagonal())
     # SuperLU overruns its arrays on a matrix that is singular by its pattern alone.
     if not diagonal.all() and scipy.sparse.csgraph.structural_rank(matrix) < len(diagonal):
         raise RuntimeError("structurally singular")
-    if (diagonal < 0.1 * np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])).any():
-        return scipy.sparse.linalg.splu(matrix.T)
-    # Pivots will stay on a strong diagonal, and a symmetric ordering then halves the fill.
-    return scipy.sparse.linalg.splu(
-        matrix.T, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
+    is_long = np.bincount(matrix.indices, minlength=len(diagonal)) > _longest(matrix)
+    scales = np.where(is_long, _DEMOTION, 1)
+    transpose = scipy.sparse.csc_array(
+        (matrix.data * scales[matrix.indices], matrix.indices, matrix.indptr), matrix.shape
     )
+    largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
+    if is_long.any() or (diagonal < 0.1 * largest).any():
+        factor = scipy.sparse.linalg.splu(transpose)
+    else:  # pivots will stay on a strong diagonal, and a symmetric ordering then halves the fill
+        factor = _symmetric_lu(transpose, "MMD_AT_PLUS_A", 0.01)
+    if least_pivot and (abs(factor.U.diagonal()[factor.perm_r]) <= least_pivot * scales).any():
+        raise RuntimeError("singular to working precision")
+
+    def solve(b: np.ndarray) -> np.ndarray:
+        return scales * factor.solve(b, "T")
+
+    def refined(b: np.ndarray) -> np.ndarray:
+        x = solve(b)
+        return x + solve(b - matrix @ x)
+
+    return refined if is_long.any() else solve
+
+
+def _symmetric_lu(matrix: Any, ordering: str, threshold: float) -> Any:
+    return scipy.sparse.linalg.splu(matrix, ordering, threshold, options={"SymmetricMode": True})
 
 
 def _inverse(matrix: Any, least_pivot: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -95,14 +120,14 @@ def _inverse(matrix: Any, least_pivot: float) -> Callable[[np.ndarray], np.ndarr
     coupled = (np.diff(matrix.indptr) != 1) | (diagonal == 0)
     if not coupled.any():
         return lambda b: b / diagonal
-    rows = matrix if coupled.all() else matrix[coupled]
-    factor = _factorize(rows if coupled.all() else rows[:, coupled])
-    if least_pivot and np.abs(factor.U.diagonal()).min() <= least_pivot:
-        raise RuntimeError("singular to working precision")
+    if coupled.all():
+        return _factorize(matrix, least_pivot)
+    rows = matrix[coupled]
+    inverse = _factorize(rows[:, coupled], least_pivot)
 
     def apply(b: np.ndarray) -> np.ndarray:
         x = np.where(coupled, 0, b / diagonal)
-        x[coupled] = factor.solve(b[coupled] - rows @ x, "T")
+        x[coupled] = inverse(b[coupled] - rows @ x)
         return x
 
     return apply
@@ -112,10 +137,10 @@ def _least_squares(matrix: Any, b: np.ndarray, damping: float, refinements: int)
     """Minimizes ‖Ax - b‖² + δ²‖x‖² through [[δI, A], [Aᵀ, -δI]], whose condition is ‖A‖/δ."""
     size = len(b)
     ridge = damping * scipy.sparse.eye_array(size)
-    system = scipy.sparse.block_array([[ridge, matrix], [matrix.T, -ridge]], format="csc")
-    factor, x = scipy.sparse.linalg.splu(system), np.zeros(size)
+    system = scipy.sparse.block_array([[ridge, matrix], [matrix.T, -ridge]], format="csr")
+    inverse, x = _factorize(system), np.zeros(size)
     for _ in range(1 + refinements):
-        x += factor.solve(np.concatenate([b - matrix @ x, np.zeros(size)]))[size:]
+        x += inverse(np.concatenate([b - matrix @ x, np.zeros(size)]))[size:]
     return x
 
 
@@ -150,15 +175,22 @@ def pseudo_solve(matrix: HostMatrix, b: np.ndarray) -> np.ndarray:
 
 
 def is_definite_with(matrix: HostMatrix, penalized: np.ndarray) -> np.ndarray:
-    """Ones or zeros. Elimination on the diagonal keeps every pivot positive only if it is."""
-    marked = scipy.sparse.diags_array(penalized)
-    rows = marked @ matrix.csr
-    others = matrix.csr - rows
-    total = ((others + others.T) / 2 + rows.T @ rows + marked).tocsc()
-    if (total.diagonal() <= 0).any():
-        return np.zeros_like(penalized)
-    factor = scipy.sparse.linalg.splu(
-        total, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    """Ones or zeros, by the signs of the pivots in an elimination on the diagonal.
+
+    A long row r is not squared. It borders the matrix, as [[H, r], [rᵀ, -1]], which has one more
+    negative pivot than H + rrᵀ.
+    """
+    is_border = (penalized > 0) & (np.diff(matrix.csr.indptr) > _longest(matrix.csr))
+    others, rows, border = (
+        scipy.sparse.diags_array(chosen) @ matrix.csr
+        for chosen in (1 - penalized, penalized - is_border, 1.0 * is_border)
     )
-    is_definite = (factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all()
-    return np.full_like(penalized, is_definite)
+    half = others / 2 + border
+    total = half + half.T + rows.T @ rows + scipy.sparse.diags_array(penalized - 2 * is_border)
+    if not total.diagonal().all():
+        return np.zeros_like(penalized)
+    factor = _symmetric_lu(total.tocsc(), "COLAMD" if is_border.any() else "MMD_AT_PLUS_A", 0)
+    is_diagonal = (factor.perm_r == factor.perm_c).all()
+    return np.full_like(
+        penalized, is_diagonal and (factor.U.diagonal() < 0).sum() == is_border.sum()
+    )

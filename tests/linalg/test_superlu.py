@@ -1,11 +1,12 @@
 import os
 import sys
 
+import numpy as np
 import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
-from gcp_jax._linalg import host
+from gcp_jax._linalg import host, superlu
 from tests.helpers import close, output_of, start_python
 
 
@@ -43,3 +44,29 @@ for k in range(30):
     output = output_of(start_python("-c", script, xla_flags=os.environ["XLA_FLAGS"]))
     megabytes = [int(pages) * os.sysconf("SC_PAGESIZE") / 1e6 for pages in output.split()]
     assert megabytes[-1] - megabytes[9] < 40  # twenty factorizations take over 100
+
+
+def test_a_budget_row_fills_no_factorization(monkeypatch):
+    n, sizes, splu = 3000, [], scipy.sparse.linalg.splu
+
+    def counted(*args, **keywords):
+        factor = splu(*args, **keywords)
+        sizes.append(factor.nnz)
+        return factor
+
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", counted)
+    weights = np.linspace(1, 2, n)
+    sol = gcp.solve_qp(scipy.sparse.eye_array(n) / 100, np.zeros(n), weights[None], n, n)
+    assert sol.success and sol.is_local_minimum and 0 < max(sizes) < 30 * n
+    close(sol.x, n * weights / (weights @ weights))
+
+
+@pytest.mark.parametrize("falling", [0, 1, 2, 3])
+def test_definiteness_with_long_rows_matches_the_eigenvalues(falling):
+    n, rng = 200, np.random.default_rng(0)
+    H = np.diag(np.where(np.arange(n) < falling, -0.01, 1))
+    R = 100 * np.r_[rng.normal(size=(2, n)), np.eye(n)[-1:]]
+    entries = scipy.sparse.coo_array(np.c_[np.r_[H, R], np.zeros((n + 3, 3))])
+    matrix = superlu.HostMatrix(*entries.coords, entries.data, n + 3)
+    found = superlu.is_definite_with(matrix, 1.0 * (np.arange(n + 3) >= n))
+    assert found[0] == (np.linalg.eigvalsh(H + R.T @ R)[0] > 0)
