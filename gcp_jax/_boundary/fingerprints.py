@@ -18,10 +18,14 @@ def operations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, at any depth."""
     for eqn in jaxpr.eqns:
         yield eqn
-        for value in eqn.params.values():
-            for item in value if isinstance(value, tuple | list) else [value]:
-                if isinstance(item, Jaxpr | ClosedJaxpr):
-                    yield from operations(item)
+        yield from within(eqn)
+
+
+def within(eqn: Any) -> Iterator[Any]:
+    for value in eqn.params.values():
+        for item in value if isinstance(value, tuple | list) else [value]:
+            if isinstance(item, Jaxpr | ClosedJaxpr):
+                yield from operations(item)
 
 
 def is_hoisted(atom: Any) -> bool:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._linalg import dense_solves, reduction
-from gcp_jax._linalg.lanes import epsilon, indices, positive_or_one, total
+from gcp_jax._linalg.lanes import epsilon, indices, positive_or_one, row_sums, total
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,13 +38,13 @@ class Dense:
         return Dense(self.entries * factors)
 
     def row_norms(self) -> Array:
-        norms = jnp.sqrt(total(self.entries * self.entries, axis=1))
+        norms = jnp.sqrt(row_sums(self.entries * self.entries, jnp.ones_like(self.entries[0])))
         if norms.dtype == jnp.float32:  # whose squares overflow from 1e19
             return jnp.where(norms < jnp.inf, norms, total(jnp.abs(self.entries), axis=1))
         return norms
 
     def term_sizes(self, vector: Array) -> Array:
-        return total(jnp.abs(self.entries * vector), axis=1)
+        return row_sums(jnp.abs(self.entries), jnp.abs(vector))
 
     def diagonal(self) -> Array:
         index = indices(self.entries[0])

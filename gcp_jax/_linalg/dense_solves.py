@@ -171,13 +171,21 @@ def damped_least_squares(a: Array, b: Array, damping: float, needed: Array) -> A
     if size > LARGEST_ELIMINATED:
         return each_lane(lambda t: _back_substitute(jnp.linalg.qr(t, mode="r")), needed, table)
 
-    def project_out(k: Array, table: Array) -> Array:
+    def prepare(k: Array | int, table: Array) -> tuple[Array, Array, Array]:
+        """Carrying the column and its shares lets XLA update the table in place."""
         column = lax.dynamic_index_in_dim(table, k, 1)
-        overlap = total(column * table, axis=0)
-        return table - column * (overlap / lax.dynamic_index_in_dim(overlap, k, 0, False))
+        if table.ndim == 2:
+            overlap = jnp.matmul(column[:, 0], table, precision="highest")
+        else:
+            overlap = total(column * table, axis=0)
+        return table, column, overlap / lax.dynamic_index_in_dim(overlap, k, 0, False)
+
+    def project_out(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, column, shares = carry
+        return prepare(k + 1, table - column * shares)
 
     # Modified Gram-Schmidt leaves [b - Ax, -damping x] in the last column.
-    return lax.fori_loop(0, size, project_out, table)[size:, size] / -damping
+    return lax.fori_loop(0, size, project_out, prepare(0, table))[0][size:, size] / -damping
 
 
 def divide_right(a: Array, b: Array, needed: Array) -> tuple[Array, Array]:

@@ -78,7 +78,20 @@ def total(a: Array, axis: int) -> Array:
     return lax.reduce(a, np.zeros((), a.dtype), lambda left, right: left - -right, (axis,))
 
 
+def is_for_blas(vector: Array) -> bool:
+    """Whether it is one instance's, outside a kernel. A sum then takes several slow operations."""
+    return vector.ndim == 1 and not in_one_kernel()
+
+
+def row_sums(matrix: Array, weights: Array) -> Array:
+    if is_for_blas(weights):
+        return jnp.matmul(matrix, weights, precision="highest")
+    return total(matrix * weights, axis=1)
+
+
 def dot(a: Array, b: Array) -> Array:
+    if is_for_blas(a) and is_for_blas(b):
+        return jnp.dot(a, b, precision="highest")
     return jnp.sum(a * b, axis=0)
 
 

@@ -12,6 +12,7 @@ from gcp_jax._linalg.lanes import (
     max_norm,
     on_accelerator,
     positive_or_one,
+    row_sums,
     total,
     where_needed,
 )
@@ -34,10 +35,10 @@ def _solve_for_free(
     is_real = free < len(b)  # the rest is padded with the identity
     part = _take(_take(a, free[:, None], 0), free[None], 1)
     part = jnp.where(is_real[:, None] & is_real, part, index[:size, None] == index[:size])
-    scale = 1 / positive_or_one(total(jnp.abs(part), axis=1))
+    scale = 1 / positive_or_one(row_sums(jnp.abs(part), jnp.ones_like(b[:size])))
 
     known = jnp.where(held, b, 0)
-    right_side = jnp.where(held, 0, b - total(a * known, axis=1))
+    right_side = jnp.where(held, 0, b - row_sums(a, known))
     system = scale[:, None] * part, scale * _take(right_side, free, 0)
     if size <= _LARGEST_IN_ORDER:
         solution, least_pivot = elimination.in_order(*system)
@@ -45,7 +46,7 @@ def _solve_for_free(
         solution, least_pivot = dense_solves.solve_with_pivots(*system, needed)
 
     x = jnp.where(held, known, _take(solution, free_so_far - 1, 0))
-    left = b - total(a * x, axis=1)
+    left = b - row_sums(a, x)
     error = max_norm(jnp.where(held, 0, left))
     is_good = (error <= 256 * epsilon(b) * max_norm(right_side)) & (least_pivot > epsilon(b) ** 0.5)
     return jnp.where(held, x + left, x), is_good

@@ -1,24 +1,30 @@
 """The hint to XLA is given where it is safe, and every other F still compiles."""
 
 import os
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
 import gcp_jax as gcp
 from gcp_jax._batching import one_kernel
 from gcp_jax._stages import active_set, chain
 from tests.helpers import close, counting_compilations, output_of, start_python
 
-B = np.eye(4) + 0.1
+B, LONG = np.eye(4) + 0.1, np.linspace(0, 0.1, 9000)
 
 
 def on_host(c):
     return jax.pure_callback(
         np.positive, jax.ShapeDtypeStruct(c.shape, c.dtype), c, vmap_method="expand_dims"
     )
+
+
+def own_sum(a):
+    return lax.reduce(a, 0.0, lambda left, right: left + right, (1,))
 
 
 # Each has its root at c.
@@ -29,7 +35,13 @@ FUNCTIONS = {
     "scatter": lambda x, c: (x - c).at[np.array([0, 0])].add((x - c)[1:3] / 10),
     "callback": lambda x, c: x - on_host(c),
     "linear solve": lambda x, c: jnp.linalg.solve(B, x - c),
-    "long sum": lambda x, c: x - c + jnp.mean(jnp.sin((x - c)[0] * np.linspace(0, 0.1, 9000))),
+    "own sum": lambda x, c: (
+        x
+        - c
+        + own_sum(np.linspace(0, 1, 36_000).reshape(4, -1) * lax.stop_gradient(x - c)[0]) / 1e9
+    ),
+    "long dot": lambda x, c: x - c + jnp.sin((x - c)[0] * LONG) @ LONG / 1000,
+    "long sum": lambda x, c: x - c + jnp.mean(jnp.sin((x - c)[0] * LONG)),
 }
 
 
@@ -42,8 +54,8 @@ def test_any_f_compiles_alone_and_in_a_batch(name, monkeypatch):
 
     roots = np.random.default_rng(0).uniform(1, 2, (70, 4))
     lowered = jax.jit(lambda roots: (solve(roots[0]), jax.vmap(solve)(roots))).lower(roots)
-    is_hinted = "xla_cpu_small_call" in lowered.as_text()
-    assert is_hinted == (name == "plain" and one_kernel._hint() is not None)
+    kernels = len(re.findall(r"call @.*xla_cpu_small_call", lowered.as_text()))
+    assert not kernels if one_kernel._hint() is None else (kernels == 2) == (name == "plain")
     alone, batch = lowered.compile()(roots)
     close([alone, *batch], [roots[0], *roots], 1e-5)
 
@@ -74,7 +86,8 @@ jax.config.update("jax_compilation_cache_dir", "{tmp_path}")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
-assert gcp.solve_ncp(lambda x: x**2 - 4, 1.0).success
+solve = lambda c: gcp.solve_ncp(lambda x: x**2 - c, 1.0, options=gcp.Options(interior=False))
+assert solve(4.0).success and jax.vmap(solve)(jax.numpy.ones(3)).success.all()
 print(events.count("cache_hits") > 0, events.count("cache_misses") > 0)
 """
     runs = [

@@ -1,0 +1,47 @@
+"""Which operations may go into a CPU kernel, where one that needs XLA's runtime cannot compile."""
+
+from typing import Any
+
+from gcp_jax._boundary.fingerprints import within
+
+_SAFE = {
+    *("jit", "closed_call", "custom_jvp_call", "while", "scan", "cond", "stop_gradient"),
+    *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
+    *("pow", "integer_pow", "square", "sqrt", "rsqrt", "exp", "exp2", "expm1", "log", "log1p"),
+    *("sin", "cos", "tan", "tanh", "logistic", "erf", "atan", "atan2", "floor", "ceil", "round"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "xor", "is_finite", "select_n"),
+    *("convert_element_type", "copy", "iota", "broadcast_in_dim", "reshape", "squeeze", "rev"),
+    *("transpose", "slice", "pad", "concatenate", "split", "stack", "unstack", "tile", "gather"),
+    *("dynamic_slice", "dynamic_update_slice", "cumsum", "argmax", "argmin", "reduce", "empty"),
+    *("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod", "empty2"),
+}
+_SAFE_TYPES = {"bool", "int32", "int64", "uint32", "float32", "float64"}
+_PASSING = {"jit", "while", "scan", "cond", "dynamic_update_slice"}  # their size is not their work
+_LARGEST_REDUCED = 4000  # XLA hands larger sums to a library
+_LARGEST_MULTIPLIED = 40_000
+_LARGEST_SERIAL = 2**18  # XLA shares larger operations among the cores
+
+
+def is_safe(eqn: Any) -> bool:
+    """Whether an equation is, with all those within it."""
+    has_entries = all(getattr(atom.aval, "size", 0) != 0 for atom in eqn.invars)
+    return has_entries and not eqn.effects and all(map(_is_listed, (eqn, *within(eqn))))
+
+
+def _is_listed(eqn: Any) -> bool:
+    name, avals = eqn.primitive.name, [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+    for aval in avals:
+        if str(getattr(aval, "dtype", None)) not in _SAFE_TYPES or not isinstance(aval.size, int):
+            return False
+    size = max((aval.size for aval in avals), default=0)
+    if name == "dot_general":  # with a vector; anything but a true matrix may become a sum
+        vector, other = sorted((aval.shape for aval in avals[:2]), key=len)
+        is_matrix = len(other) == 2 and min(other) > 1 and eqn.outvars[0].aval.ndim == 1
+        is_plain = is_matrix and not any(eqn.params["dimension_numbers"][1])
+        return len(vector) <= 1 and size <= (_LARGEST_MULTIPLIED if is_plain else _LARGEST_REDUCED)
+    if name == "reduce" and len(eqn.params["jaxpr"].eqns) > 1:  # no library knows `lanes.total`
+        return size <= _LARGEST_SERIAL
+    if name.startswith(("reduce", "cum", "arg")):
+        return name in _SAFE and size <= _LARGEST_REDUCED
+    is_light = name in _PASSING or all(var.aval.size <= _LARGEST_SERIAL for var in eqn.outvars)
+    return name in _SAFE and is_light
