@@ -15,7 +15,7 @@ import gcp_jax as gcp
 from benchmarks import families, library, workloads
 from benchmarks.library import Published
 from benchmarks.measure import print_table, residuals
-from gcp_jax._stages import chain, damped, pivoting
+from gcp_jax._stages import chain, damped, dual, pivoting
 
 SMALL = 50
 ABLATIONS: dict[str, dict[str, Any]] = {
@@ -29,7 +29,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "interior": {"interior": False},
 }
 # These have no option of their own.
-STAGE_ABLATIONS = {"pivoting": pivoting, "damped": damped}
+STAGE_ABLATIONS = {"pivoting": pivoting, "damped": damped, "dual": dual}
 
 
 @dataclasses.dataclass

@@ -69,7 +69,7 @@ class Options:
             the end.
         penalty: p in the penalized function (1 - p) φ(a, b) - p a₊b₊.
         active_set_start: Begin with Newton steps on the min function, while they lower Φ, and try
-            complementary pivoting on an affine problem.
+            pivoting methods on an affine problem.
         interior: Try an interior-point method before the trust region.
         stay_inside: Cut the trust region to the bounds, and move off a start where F or its
             Jacobian is not finite.

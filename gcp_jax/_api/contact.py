@@ -71,12 +71,11 @@ def pose(
     q, mu, x0 = (a.astype(dtype) for a in (q, mu, x0))
     units, speed, start = _scales(W, q.reshape(-1, dimension), x0)
 
-    def F(s: Array) -> Array:
-        return _alart_curnier(s.reshape(-1, dimension), _velocities(W, q, units * s) / speed, mu)
-
     lower = np.where(np.arange(size) % dimension, -np.inf, 0)
     with lane_arithmetic():
-        problem = intake.from_functions(F, None, start, (), lower, np.inf, options)
+        problem = intake.from_functions(
+            _equations, None, start, (W, q, mu, units, speed), lower, np.inf, options
+        )
     problem = problem._replace(model=dataclasses.replace(problem.model, has_equations=False))
     return problem, options, lambda result: _in_users_terms(W, q, units, result)
 
@@ -116,6 +115,13 @@ def _scales(W: tuple, q: Array, r: Array) -> tuple[Array, Array, Array]:
     speed = positive_or_one(jnp.max(jnp.abs(q.at[:, 0].min(0)), initial=0))
     units, speed = lax.stop_gradient((jnp.repeat(speed / mobility, q.shape[1]), speed))
     return units, speed, r / units
+
+
+@jax.jit
+def _equations(s: Array, W: tuple, q: Array, mu: Array, units: Array, speed: Array) -> Array:
+    """F. It is jitted so that a repeated solve does not trace it again."""
+    r = s.reshape(len(mu), len(s) // len(mu) if len(mu) else 2)
+    return _alart_curnier(r, _velocities(W, q, units * s) / speed, mu)
 
 
 def _alart_curnier(r: Array, u: Array, mu: Array) -> Array:

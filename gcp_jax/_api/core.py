@@ -48,7 +48,7 @@ def _solve_differentiably(
             return _packed(
                 model, layouts, bookkeeping.without_variables(Task(model, data, options=options))
             )
-    result = driver.solve(model, options, data, stages_for(model, options)[:count])
+    result = driver.solve(model, options, data, list(stages_for(model, options))[:count])
     return _packed(model, layouts, implicit.differentiable(model, data, result))
 
 

@@ -17,13 +17,11 @@ from gcp_jax._autodiff import active_rows
 from gcp_jax._autodiff.derivative_rule import with_derivative
 from gcp_jax._autodiff.linear_system import Solver, System
 from gcp_jax._autodiff.masking import harmless
-from gcp_jax._boundary.closures import Program
+from gcp_jax._boundary.closures import LARGEST_FORMED, Program
 from gcp_jax._boundary.model import Data, Instances, Model
 from gcp_jax._linalg.lanes import all_finite, epsilon, lane_arithmetic
 from gcp_jax._solution import Status
 from gcp_jax._stages.bookkeeping import Progress
-
-_LARGEST_FORMED = 2000
 
 
 def differentiable(model: Model, data: Data, result: Progress) -> Progress:
@@ -97,7 +95,7 @@ def _products(instances: Instances, x: Array) -> Callable[[Array], tuple[Array, 
     def of(function: Any, constants: tuple) -> Callable[[Array], Array]:
         if function is None:
             return lambda v: v
-        if isinstance(function, Program) and function.has_loop and len(x) <= _LARGEST_FORMED:
+        if isinstance(function, Program) and function.has_loop and len(x) <= LARGEST_FORMED:
             jacobian = function.jacobian(x, constants)[1]
             return lambda v: jnp.matmul(jacobian, v, precision="highest")
         return lambda v: function.along(x, constants, v)[1]

@@ -1,6 +1,5 @@
 """Drives one instance through a list of stages."""
 
-import functools
 from collections.abc import Sequence
 
 from jax import lax
@@ -20,10 +19,9 @@ def run_stage(stage: Stage, task: Task, progress: Progress) -> Progress:
 
 
 def run(stages: Sequence[Stage], task: Task, progress: Progress | None = None) -> Progress:
-    progress = bookkeeping.init(task) if progress is None else progress
     stage, *later = stages
-    progress = fused(task.model, functools.partial(run_stage, stage, task, progress))
+    reached = fused(task.model, lambda: run_stage(stage, task, progress or bookkeeping.init(task)))
     if not later:
-        return progress
+        return reached
     # Without the branch, XLA would hoist work out of loops that never run.
-    return lax.cond(progress.running, lambda: run(later, task, progress), lambda: progress)
+    return lax.cond(reached.running, lambda: run(later, task, reached), lambda: reached)

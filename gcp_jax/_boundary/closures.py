@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 from gcp_jax._boundary import affinity, varying
 from gcp_jax._boundary.fingerprints import describe, fingerprint, is_hoisted, operations
 
-_LARGEST_FORMED = 2000  # of a Jacobian that stands in for a missing forward or reverse rule
+LARGEST_FORMED = 2000  # of a Jacobian that stands in for a missing forward or reverse rule
 
 
 class Program:
@@ -78,7 +78,7 @@ class Program:
         """The value, and the Jacobian's product with a direction."""
         if not self._is_reverse_only(x, constants):
             return jax.jvp(lambda x: self(x, constants), (x,), (direction,))
-        if len(x) <= _LARGEST_FORMED:
+        if len(x) <= LARGEST_FORMED:
             value, jacobian = self.jacobian(x, constants)
             return value, jnp.matmul(jacobian, direction, precision="highest")
         value, pull_back = jax.vjp(lambda x: self(x, constants), x)

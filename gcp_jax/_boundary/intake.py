@@ -31,7 +31,7 @@ _CARRIED = {
     for name in ("tol", "rtol", "derivative_smoothing", "sparsity", "preconditioner")
 }
 LARGEST_DENSE = 8000
-_LARGEST_UNSTRUCTURED = 62
+_LARGEST_UNSTRUCTURED = 24
 _DENSE_COPIES = 12  # about how many n by n arrays the trust-region step holds at once
 
 
