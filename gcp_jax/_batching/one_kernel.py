@@ -51,8 +51,11 @@ def fused(
         return (otherwise or function)()
     with tracing_for(ONE_KERNEL if _is_small(model) else "cpu"):
         closed, shapes = jax.make_jaxpr(lambda: function(), return_shape=True)()
-    if otherwise and not all(map(is_safe, closed.jaxpr.eqns)):
-        closed, shapes = jax.make_jaxpr(lambda: otherwise(), return_shape=True)()
+    if not all(map(is_safe, closed.jaxpr.eqns)):
+        if not jax.sharding.get_abstract_mesh().empty:  # F may be typed on another mesh
+            return (otherwise or function)()
+        if otherwise:
+            closed, shapes = jax.make_jaxpr(lambda: otherwise(), return_shape=True)()
     return jax.tree.unflatten(jax.tree.structure(shapes), _in_kernels(closed))
 
 

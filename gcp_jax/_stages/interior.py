@@ -15,7 +15,7 @@ from gcp_jax._boundary.model import Model
 from gcp_jax._linalg.lanes import all_finite, dot, max_norm, positive_or_one, select, where_needed
 from gcp_jax._linalg.matrix import Jacobians
 from gcp_jax._method.problem import Point
-from gcp_jax._method.reformulation import Slacks, on_bounds
+from gcp_jax._method.reformulation import Slacks, on_bounds, residual
 from gcp_jax._options import Options
 from gcp_jax._solution import Phase, Status
 from gcp_jax._stages import central_path, farkas, frames, orientation
@@ -96,7 +96,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     frame = where_needed(opening, lambda: _new_frame(task, point, plain, opening), state.frame)
     framed = Framed(task, frame, plain)
     slacks, at = framed.slacks(point), state.iterate
-    watch, finishes, advances = _judge(task, state, Path.of(slacks).error(at), progress, quality)
+    watch, finishes, advances = _judge(task, state, slacks, progress, quality)
     needed = progress.running & (opening | finishes | advances)
 
     held = _held(slacks, at, finishes, by_path=central)
@@ -138,10 +138,11 @@ def _patience(task: Task) -> int:
 
 
 def _judge(
-    task: Task, state: State, error: Array, progress: Progress, quality: Quality
+    task: Task, state: State, slacks: Slacks, progress: Progress, quality: Quality
 ) -> tuple[_Watch, Array, Array]:
     """The new watch, and whether to take a finishing step from here or a central one."""
     patience, watch, central = _patience(task), state.watch, state.kind == _CENTRAL
+    error = Path.of(slacks).error(state.iterate)
     is_new = central & (watch.finishes == 0) & (error < jnp.inf)
     improved = is_new & (error < watch.target)
     strikes = jnp.where(improved, 0, watch.strikes + (central & (watch.finishes == 0)))
@@ -149,17 +150,24 @@ def _judge(
     is_ripe = is_new & ((error < ripe) | (strikes == patience) & task.model.is_affine)
     is_gaining = (state.kind == _FINISHING) & (quality.merit <= progress.merit)
     finishes = is_ripe | is_gaining & (watch.finishes < _FINISHING_STEPS)
-    left = watch.ridge * max_norm(state.change.x / state.frame.step_scale)
-    is_binding = task.model.is_affine & (left > _BINDING * error)
-    lighter = jnp.maximum(watch.ridge / 100, _RIDGES[error.dtype.name][1])
     watch = _Watch(
         jnp.where(improved, _PROGRESS * error, watch.target),
         strikes,
         jnp.where(is_ripe, _RIPER * jnp.minimum(error, watch.ripe), watch.ripe),
         jnp.where(central & ~finishes, 0, watch.finishes + finishes),
-        jnp.where(is_new & is_binding, lighter, watch.ridge),
+        jnp.where(is_new, _ridge(state, slacks, error), watch.ridge)
+        if task.model.is_affine
+        else watch.ridge,
     )
     return watch, finishes, central & ~finishes & (error < jnp.inf)
+
+
+def _ridge(state: State, slacks: Slacks, error: Array) -> Array:
+    """A lighter one, if it left over much of the path's error or of the residual."""
+    ridge = state.watch.ridge
+    left = ridge * max_norm(state.change.x / state.frame.step_scale)
+    is_binding = left > jnp.minimum(_BINDING * error, residual(slacks) / 10)
+    return jnp.where(is_binding, jnp.maximum(ridge / 100, _RIDGES[error.dtype.name][1]), ridge)
 
 
 def _held(slacks: Slacks, at: Iterate, finishes: Array, by_path: Array) -> tuple[Array, Array]:
