@@ -43,19 +43,24 @@ def _is_small(model: Model) -> bool:
     return model.jacobian == "dense" and model.size <= _LARGEST_FACTORIZED
 
 
-def fused(
-    model: Model, function: Callable[[], Any], otherwise: Callable[[], Any] | None = None
-) -> Any:
-    """`function()` as one kernel. Where that is not safe, it or `otherwise()` as several."""
+def fused(model: Model, *ways: Callable[[], Any]) -> Any:
+    """The first of several ways to one result that is safe as one kernel.
+
+    The last way is the fallback, which becomes several kernels if need be.
+    """
+    *wholes, last = ways
     if _hint() is None or on_accelerator():
-        return (otherwise or function)()
-    with tracing_for(ONE_KERNEL if _is_small(model) else "cpu"):
-        closed, shapes = jax.make_jaxpr(lambda: function(), return_shape=True)()
-    if not all(map(is_safe, closed.jaxpr.eqns)):
+        return last()
+    for way in wholes or [last]:
+        with tracing_for(ONE_KERNEL if _is_small(model) else "cpu"):
+            closed, shapes = jax.make_jaxpr(lambda way=way: way(), return_shape=True)()
+        if all(map(is_safe, closed.jaxpr.eqns)):
+            break
+    else:
         if not jax.sharding.get_abstract_mesh().empty:  # F may be typed on another mesh
-            return (otherwise or function)()
-        if otherwise:
-            closed, shapes = jax.make_jaxpr(lambda: otherwise(), return_shape=True)()
+            return last()
+        if wholes:
+            closed, shapes = jax.make_jaxpr(lambda: last(), return_shape=True)()
     return jax.tree.unflatten(jax.tree.structure(shapes), _in_kernels(closed))
 
 

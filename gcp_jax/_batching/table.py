@@ -27,7 +27,6 @@ from gcp_jax._stages.stage import Stage, Task
 
 _BLOCK_ENTRIES = 2**20  # numbers in one block's table
 _KERNEL_LANES = 64
-_LARGEST_POOLED = 6  # up to this size, a pool beats one kernel on the first stage
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,11 +93,12 @@ def _run_queue(stage: Stage, queue: _Queue, table: Array, model: Model, lanes: i
     in_turn, is_first = functools.partial(_in_turn, stage, queue, table), queue.numbers is None
     if on_accelerator():
         return pooled()
-    if is_first and lanes >= _KERNEL_LANES and model.size <= _LARGEST_POOLED:
-        return fused(
-            model, functools.partial(pool.drain, stage, queue, _KERNEL_LANES, table), pooled
-        )
-    return fused(model, in_turn, pooled if is_first or model.size <= LARGEST_ELIMINATED else None)
+    if model.size > LARGEST_ELIMINATED:
+        return fused(model, in_turn, pooled) if is_first else fused(model, in_turn)
+    if not is_first or lanes < _KERNEL_LANES:
+        return fused(model, in_turn, pooled)
+    side_by_side = functools.partial(pool.drain, stage, queue, _KERNEL_LANES, table)
+    return fused(model, side_by_side, in_turn, pooled)
 
 
 def run(
