@@ -120,7 +120,7 @@ def _scales(W: tuple, q: Array, r: Array) -> tuple[Array, Array, Array]:
 @jax.jit
 def _equations(s: Array, W: tuple, q: Array, mu: Array, units: Array, speed: Array) -> Array:
     """F. It is jitted so that a repeated solve does not trace it again."""
-    r = s.reshape(len(mu), len(s) // len(mu) if len(mu) else 2)
+    r = s.reshape(len(mu), -1) if len(mu) else s.reshape(0, 2)
     return _alart_curnier(r, _velocities(W, q, units * s) / speed, mu)
 
 

@@ -6,6 +6,7 @@ program's structure, so a new closure over new values does not compile again.
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -58,6 +59,14 @@ class Program:
     def has_loop(self) -> bool:
         """One of no fixed length, which reverse mode cannot pass."""
         return "while" in self._names
+
+    @property
+    def work(self) -> float:
+        """Roughly how many numbers one evaluation touches; infinite if it has a loop."""
+        if self._names & {"while", "scan"}:
+            return math.inf
+        atoms = (a for eqn in operations(self._jaxpr) for a in (*eqn.invars, *eqn.outvars))
+        return sum(getattr(atom.aval, "size", 0) for atom in atoms)
 
     def _is_reverse_only(self, x: Array, constants: Sequence[Any]) -> bool:
         """Whether x passes through a `custom_vjp`, whose forward derivative cannot be run."""

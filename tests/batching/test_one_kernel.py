@@ -94,3 +94,13 @@ print(events.count("cache_hits") > 0, events.count("cache_misses") > 0)
         output_of(start_python("-c", script, xla_flags=os.environ["XLA_FLAGS"])) for _ in range(2)
     ]
     assert [run.split()[-2:] for run in runs] == [["False", "True"], ["True", "False"]]
+
+
+def test_a_solve_of_known_values_runs_plainly_and_inside_any_transformation():
+    """The plain call compiles with options that an inner `jit` may not have."""
+
+    def scaled(a):
+        return a * gcp.solve_ncp(lambda x: x**3 - 8, 1.0, options=gcp.Options(interior=False)).x
+
+    close([scaled(1.0), jax.jit(scaled)(1.0), jax.grad(scaled)(1.0)], [2, 2, 2])
+    close([jax.vmap(scaled)(np.ones(2)), lax.map(scaled, np.ones(2))], np.full((2, 2), 2))
