@@ -1,4 +1,4 @@
-"""Dense linear solves, chosen by size and platform. Arrays follow the convention of `_lanes`."""
+"""Dense linear solves, chosen by size and platform. Arrays follow the convention of `lanes`."""
 
 import functools
 from collections.abc import Callable
