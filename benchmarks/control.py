@@ -12,6 +12,7 @@ from benchmarks import collection
 from benchmarks.measure import (
     best_times,
     describe_machine,
+    drop_stage,
     pin_to_cores,
     print_table,
 )
@@ -60,7 +61,10 @@ def _share_solved(d: dict, sides: np.ndarray, x: np.ndarray) -> float:
 
 
 def main() -> None:
-    arguments = collection.parser(__doc__).parse_args()
+    parser = collection.parser(__doc__)
+    parser.add_argument("--without", choices=["dual"], help="a stage to turn off")
+    arguments = parser.parse_args()
+    drop_stage(arguments.without)
     pin_to_cores(1)
     print(describe_machine())
     by_size: dict[int, dict] = {}

@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from gcp_jax._stages import chain
+
 jax.config.update("jax_enable_x64", True)
 
 
@@ -20,6 +22,11 @@ def pin_to_cores(count: int) -> None:
     if len(cores) > count:
         os.sched_setaffinity(0, cores[:count])
         os.execv(sys.executable, sys.orig_argv)
+
+
+def drop_stage(name: str | None) -> None:
+    """Takes the stage of that name, if there is one, out of the chain, for an ablation."""
+    chain.STAGES = tuple(s for s in chain.STAGES if s.__name__.rpartition(".")[2] != name)
 
 
 def describe_machine() -> str:

@@ -65,7 +65,8 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="the folder of published problems")
     parser.add_argument("--only", nargs="+", help="the names of the rows to run")
     arguments = parser.parse_args()
-    problems = [p for p in library.load(arguments.folder, arguments.only) if p.name in PRINTED]
+    # A printed failure has no counts to compare, and the exact subproblems make it very slow.
+    problems = [p for p in library.load(arguments.folder, arguments.only) if PRINTED.get(p.name)]
     matches, evaluations = set(), []
 
     def row(problem: library.Published) -> list:
@@ -75,7 +76,7 @@ def main() -> None:
             for options in (gcp.Options.paper(), gcp.Options())
         )
         counts = int(paper.iterations), int(paper.evaluations)
-        *printed_counts, printed_merit = PRINTED[problem.name] or ("fails", "fails", float("nan"))
+        *printed_counts, printed_merit = PRINTED[problem.name]
         if counts == tuple(printed_counts):
             matches.add(problem.name)
         if paper.success:

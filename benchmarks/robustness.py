@@ -14,8 +14,7 @@ import numpy as np
 import gcp_jax as gcp
 from benchmarks import families, library, workloads
 from benchmarks.library import Published
-from benchmarks.measure import print_table, residuals
-from gcp_jax._stages import chain, damped, dual, pivoting
+from benchmarks.measure import drop_stage, print_table, residuals
 
 SMALL = 50
 ABLATIONS: dict[str, dict[str, Any]] = {
@@ -28,8 +27,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "nonmonotone ratio": {"memory": 0},
     "interior": {"interior": False},
 }
-# These have no option of their own.
-STAGE_ABLATIONS = {"pivoting": pivoting, "damped": damped, "dual": dual}
+STAGE_ABLATIONS = ("pivoting", "damped")  # these have no option of their own
 
 
 @dataclasses.dataclass
@@ -161,7 +159,7 @@ def main() -> None:
     arguments = parser.parse_args()
     without, seeds, tallies = arguments.without, arguments.seeds, {}
     options = gcp.Options(invert_g=without != "steps along G", **ABLATIONS.get(without, {}))
-    chain.STAGES = tuple(s for s in chain.STAGES if s is not STAGE_ABLATIONS.get(without))
+    drop_stage(without if without in STAGE_ABLATIONS else None)
     if {"published", "gcps"} & set(arguments.parts):
         problems = library.load(arguments.folder, arguments.only)
     if "published" in arguments.parts:
