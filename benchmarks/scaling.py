@@ -36,10 +36,8 @@ def first_call(kind: str) -> None:
 
 def _child(*arguments: str, cores: list[int] | None = None) -> subprocess.Popen:
     command = [sys.executable, "-m", "benchmarks.scaling", "--child", *arguments]
-    pin = cores and (lambda: os.sched_setaffinity(0, cores))
-    return subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, preexec_fn=pin
-    )
+    pin = ["taskset", "--cpu-list", ",".join(map(str, cores))] if cores else []
+    return subprocess.Popen(pin + command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
 def first_calls() -> None:
