@@ -28,8 +28,8 @@ class Swept(NamedTuple):
 
     terms: Array
     weights: Array
-    count: Array  # of terms; the lanes share it
-    erased_at: Array  # for each index, the count at its last pivot, or -1
+    pivots: Array  # how many terms there are; the lanes share it
+    erased_at: Array  # for each index, the number of its last pivot, or -1
     sizes: Array  # of the terms that make up each diagonal entry
 
     @classmethod
@@ -51,7 +51,7 @@ class Swept(NamedTuple):
             return left - sum(factors[j] * terms[j] for j in range(_BLOCK))
 
         return lax.fori_loop(
-            jnp.int32(0), lax.div(self.count + _BLOCK - 1, jnp.int32(_BLOCK)), subtract, start
+            jnp.int32(0), lax.div(self.pivots + _BLOCK - 1, jnp.int32(_BLOCK)), subtract, start
         )
 
     def column(self, k: Array, of_original: Array) -> Array:
@@ -73,9 +73,9 @@ class Swept(NamedTuple):
         term = jnp.where(is_k, sign, jnp.where(is_made, column, 0))
         weight = jnp.where(is_made, 1 / row_of(column, k), 0)
         terms, weights = (
-            lax.dynamic_update_index_in_dim(a, new, self.count, 0, allow_negative_indices=False)
+            lax.dynamic_update_index_in_dim(a, new, self.pivots, 0, allow_negative_indices=False)
             for a, new in zip(self[:2], (term, weight), strict=True)
         )
         sizes = jnp.where(is_k, 0, self.sizes) + jnp.abs(weight) * term**2
-        erased_at = jnp.where(is_k, self.count, self.erased_at)
-        return Swept(terms, weights, self.count + 1, erased_at, sizes)
+        erased_at = jnp.where(is_k, self.pivots, self.erased_at)
+        return Swept(terms, weights, self.pivots + 1, erased_at, sizes)

@@ -73,7 +73,7 @@ class _Search(NamedTuple):
     length: Array
     target: Array
     mu: Array
-    count: Array
+    solves: Array
     is_open: Array
 
 
@@ -112,11 +112,11 @@ class System(NamedTuple):
             length = jnp.where(self.is_central, _longest(at, change), 1)
             return _next(path, at, search, change, length)
 
-        zeros = jax.tree.map(jnp.zeros_like, (at, at.x[0], at.s, at.x[0]))
+        still, zero = jax.tree.map(jnp.zeros_like, (at, at.x[0]))
         change, length, *_ = lax.while_loop(
-            lambda search: jnp.any(search.is_open) & (search.count < 2 + correctors),
+            lambda search: jnp.any(search.is_open) & (search.solves < 2 + correctors),
             improve,
-            _Search(*zeros, jnp.int32(0), needed),
+            _Search(still, zero, still.s, zero, jnp.int32(0), needed),
         )
 
         def escape(cleaned: Linear) -> Array:
@@ -144,7 +144,7 @@ def _longest(at: Iterate, change: Iterate) -> Array:
 
 def _next(path: Path, at: Iterate, search: _Search, change: Iterate, length: Array) -> _Search:
     """Keeps a step if it is better, and aims the next: Mehrotra's corrector, then Gondzio's."""
-    is_predictor = search.count == 0
+    is_predictor = search.solves == 0
     reach = jnp.where(is_predictor, length, jnp.minimum(1.5 * length + 0.1, 1))
     products = (at.s + reach * change.s) * (at.z + reach * change.z)
     gap = path.mean(at.s * at.z)
@@ -153,7 +153,7 @@ def _next(path: Path, at: Iterate, search: _Search, change: Iterate, length: Arr
     evening = jnp.maximum(jnp.clip(products, mu / 10, 10 * mu) - products, -10 * mu)
     target = jnp.where(is_predictor, mu - change.s * change.z, search.target + evening)
 
-    is_kept = search.is_open & ((search.count < 2) | (length > 1.01 * search.length))
+    is_kept = search.is_open & ((search.solves < 2) | (length > 1.01 * search.length))
     is_open = is_kept & (is_predictor | (length < _LONG_ENOUGH))
     step = select(is_kept, (change, length), search[:2])
-    return _Search(*step, target, mu, search.count + 1, is_open)
+    return _Search(*step, target, mu, search.solves + 1, is_open)

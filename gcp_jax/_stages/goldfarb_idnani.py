@@ -74,7 +74,7 @@ def solve(M: Stored, q: Array, lower: Array, upper: Array, needed: Array) -> Arr
     values = system.swapped(x, M @ x + q)[0]
     sizes = jnp.abs(values) + jnp.abs(system.swapped(zero, q)[0])
     basis = lax.while_loop(
-        lambda basis: jnp.any(basis.is_open) & (basis.tableau.count < capacity),
+        lambda basis: jnp.any(basis.is_open) & (basis.tableau.pivots < capacity),
         functools.partial(_advance, system),
         _Basis(tableau, values, zero, sizes, zero, none, none, needed),
     )
@@ -100,13 +100,13 @@ def _free_variables(system: _System, tableau: Swept, needed: Array) -> tuple[Swe
 
     def free(carry: tuple[Swept, Array]) -> tuple[Swept, Array]:
         tableau, is_definite = carry
-        k = tableau.count
+        k = tableau.pivots
         column, is_made = system.column(tableau, k), row_of(is_variable, k)
         is_definite &= ~is_made | (row_of(column, k) > _noise(column) * row_of(tableau.sizes, k))
         return tableau.pivoted(k, column, -1, is_made & is_definite), is_definite
 
     return lax.while_loop(
-        lambda carry: jnp.any(carry[1]) & (carry[0].count < end),
+        lambda carry: jnp.any(carry[1]) & (carry[0].pivots < end),
         free,
         (tableau, needed & jnp.any(is_variable, axis=0)),
     )
