@@ -1,4 +1,4 @@
-"""What release 0.1.0 pickled opens, whole. `stored/write_version_1.py` says what that was."""
+"""What earlier releases stored opens, whole. The scripts in `stored/` say what that was."""
 
 import dataclasses
 import pickle
@@ -52,3 +52,35 @@ def test_diagnoses(stored):
     assert stored["diagnosis of a failure"].status is gcp.Status.STALLED
     worst = stored["diagnosis of a failure"].worst[0]
     close(worst.violation, 1 + worst.g**2)
+
+
+@pytest.fixture(scope="module")
+def version_2():
+    return pickle.loads((ROOT / "tests/stored/version_2.pickle").read_bytes())
+
+
+def test_records_of_version_2(version_2):
+    records = version_2["records"]
+    for record in records.values():
+        assert repr(dataclasses.replace(pickle.loads(pickle.dumps(record)))) == repr(record)
+    program = jax.tree.map(np.asarray, records["program"])
+    close([*program.x, *program.multipliers, program.objective], [1, 1, 2, -6])
+    assert program.is_local_minimum and not program.is_unbounded
+    assert gcp.solve_qp(2 * np.eye(2), [-4, -4], [[1, 1]], u=2, x0=program).evaluations == 1
+    close(records["game"].x, [3, 3])
+    close(records["batch"].x, [0, 2])
+    assert records["diagnosis"].locally_unique
+    assert (records["default"], records["paper"]) == (gcp.Options(), gcp.Options.paper())
+    assert records["without interior"] == gcp.Options(interior=False, rtol=1e-9)
+
+
+def test_exported_programs_of_version_2(version_2):
+    call = {k: jax.export.deserialize(bytearray(v)).call for k, v in version_2["exports"].items()}
+    logged = call["history"](np.float64(3))
+    close(logged.x["a"], 3, 1e-5)
+    assert logged.history.phase[1] == np.int32(gcp.Phase.PLAIN) and "SUCCESS" in repr(logged)
+    programs = call["programs"](np.array([1.0, 2.0, 5.0]))
+    close(programs.x[:, 0], [0.5, 1, 2], 1e-5)
+    close(programs.multipliers[:, 0], [3, 2, 0], 1e-5)
+    assert programs.is_local_minimum.all() and not programs.is_unbounded.any()
+    close(call["of a solution"](jax.tree.map(lambda a: a[1], programs)), [1, 1], 1e-5)
