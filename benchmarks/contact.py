@@ -4,8 +4,9 @@ import numpy as np
 import scipy.sparse
 
 import gcp_jax as gcp
-from benchmarks import collection, peers
 from benchmarks.measure import describe_machine, pin_to_cores, print_table, timed
+from benchmarks.peers import solvers as peers
+from benchmarks.problems import collection
 
 LARGEST_DENSE = 200
 

@@ -8,14 +8,14 @@ import numpy as np
 import qpax
 
 import gcp_jax as gcp
-from benchmarks import collection
 from benchmarks.measure import (
     best_times,
     describe_machine,
-    drop_stage,
+    drop_method,
     pin_to_cores,
     print_table,
 )
+from benchmarks.problems import collection
 
 COUNT = 128
 NAMES = ["LIPMWALK0", "WHLIPBAL0", "WHLIPBAL7"]
@@ -62,9 +62,9 @@ def _share_solved(d: dict, sides: np.ndarray, x: np.ndarray) -> float:
 
 def main() -> None:
     parser = collection.parser(__doc__)
-    parser.add_argument("--without", choices=["dual"], help="a stage to turn off")
+    parser.add_argument("--without", choices=["dual"], help="a method to turn off")
     arguments = parser.parse_args()
-    drop_stage(arguments.without)
+    drop_method(arguments.without)
     pin_to_cores(1)
     print(describe_machine())
     by_size: dict[int, dict] = {}

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import gcp_jax as gcp
-from benchmarks import collection
 from benchmarks.measure import describe_machine, print_table
+from benchmarks.problems import collection
 
 
 def _verdict(found: Any, expected: np.ndarray, scale: float, tol: float) -> str:

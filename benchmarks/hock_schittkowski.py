@@ -15,7 +15,7 @@ import scipy.optimize
 from jax.numpy import log, sin
 
 import gcp_jax as gcp
-from benchmarks.measure import describe_machine, drop_stage, print_table
+from benchmarks.measure import describe_machine, drop_method, print_table
 
 INF, ROOT_2 = np.inf, 2**0.5
 
@@ -251,9 +251,9 @@ def _row(number: int) -> list:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("numbers", nargs="*", type=int, default=list(PROGRAMS))
-    parser.add_argument("--without", choices=["descent"], help="a stage to turn off")
+    parser.add_argument("--without", choices=["descent"], help="a method to turn off")
     arguments = parser.parse_args()
-    drop_stage(arguments.without)
+    drop_method(arguments.without)
     print(describe_machine())
     print_table(["problem", "minimize", "its evaluations", "SLSQP"], map(_row, arguments.numbers))
 

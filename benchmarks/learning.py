@@ -12,9 +12,9 @@ import optax
 from jax import Array
 
 import gcp_jax as gcp
-from benchmarks import workloads
 from benchmarks.measure import best_times, compiled, describe_machine, pin_to_cores
-from benchmarks.workloads import COURNOT_COSTS
+from benchmarks.problems import workloads
+from benchmarks.problems.workloads import COURNOT_COSTS
 from gcp_jax.problems import nash
 
 

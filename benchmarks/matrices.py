@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse
 
 import gcp_jax as gcp
-from benchmarks import collection
 from benchmarks.measure import (
     best_times,
     describe_machine,
@@ -19,6 +18,7 @@ from benchmarks.measure import (
     residuals,
     timed,
 )
+from benchmarks.problems import collection
 
 LARGEST_DENSE = 700
 LCP_SETS = ("siconos_lcp", "siconos_mlcp", "siconos_relay", "siconos_fc2d")

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gcp_jax._stages import chain
+from gcp_jax._methods import defaults
 
 jax.config.update("jax_enable_x64", True)
 
@@ -24,9 +24,10 @@ def pin_to_cores(count: int) -> None:
         os.execv(sys.executable, sys.orig_argv)
 
 
-def drop_stage(name: str | None) -> None:
-    """Takes the stage of that name, if there is one, out of the chain, for an ablation."""
-    chain.STAGES = tuple(s for s in chain.STAGES if s.__name__.rpartition(".")[2] != name)
+def drop_method(name: str | None) -> None:
+    """Takes the method of that name, if any, out of every default list, for an ablation."""
+    for kind, (fits, names) in defaults.KINDS.items():
+        defaults.KINDS[kind] = fits, tuple(other for other in names if other != name)
 
 
 def describe_machine() -> str:

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import gcp_jax as gcp
-from benchmarks import obstacle_grid as grid
 from benchmarks.measure import (
     best_times,
     describe_machine,
@@ -22,6 +21,7 @@ from benchmarks.measure import (
     print_table,
     timed,
 )
+from benchmarks.problems import obstacle_grid as grid
 
 RUNS = [(50, "sparse")] + [
     (side, method) for side in (100, 300) for method in ("sparse", "matrix-free", "vinewtonrsls")
@@ -56,7 +56,10 @@ def _row(side: int, method: str, folder: Path) -> list[str]:
     command = [sys.executable, "-m", "benchmarks.obstacle", str(folder), "--run"]
     environment, name = dict(os.environ), f"gcp_jax, {method}"
     if method.startswith("vinewton"):
-        command, name = ["/usr/bin/python3", "-m", "benchmarks.obstacle_petsc"], f"PETSc {method}"
+        command, name = (
+            ["/usr/bin/python3", "-m", "benchmarks.peers.obstacle_petsc"],
+            f"PETSc {method}",
+        )
         installed = glob.glob("/usr/lib/petscdir/petsc*/*-real")
         if not installed:
             return [

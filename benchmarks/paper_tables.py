@@ -6,8 +6,8 @@ from pathlib import Path
 import jax
 
 import gcp_jax as gcp
-from benchmarks import library
 from benchmarks.measure import print_table
+from benchmarks.problems import library
 
 # Iter, NF and Φ as printed; None where the paper reports a failure. It spells scarfbnum "scarfbum".
 PRINTED = {

@@ -1,4 +1,4 @@
-"""How many problems and starts the default options solve, and what each device buys."""
+"""How many problems and starts the default options solve, and what each heuristic buys."""
 
 import argparse
 import dataclasses
@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import gcp_jax as gcp
-from benchmarks import families, library, workloads
-from benchmarks.library import Published
-from benchmarks.measure import drop_stage, print_table, residuals
+from benchmarks.measure import drop_method, print_table, residuals
+from benchmarks.problems import families, library, workloads
+from benchmarks.problems.library import Published
 
 SMALL = 50
 ABLATIONS: dict[str, dict[str, Any]] = {
@@ -27,7 +27,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "nonmonotone ratio": {"memory": 0},
     "interior": {"interior": False},
 }
-STAGE_ABLATIONS = ("pivoting", "damped")  # these have no option of their own
+METHOD_ABLATIONS = ("lemke", "damped")  # these have no option of their own
 
 
 @dataclasses.dataclass
@@ -154,12 +154,12 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--only", nargs="+", help="the names of the problems and families to use")
-    devices = [*ABLATIONS, *STAGE_ABLATIONS, "steps along G"]
-    parser.add_argument("--without", choices=devices, help="a device to turn off")
+    heuristics = [*ABLATIONS, *METHOD_ABLATIONS, "steps along G"]
+    parser.add_argument("--without", choices=heuristics, help="a heuristic to turn off")
     arguments = parser.parse_args()
     without, seeds, tallies = arguments.without, arguments.seeds, {}
     options = gcp.Options(invert_g=without != "steps along G", **ABLATIONS.get(without, {}))
-    drop_stage(without if without in STAGE_ABLATIONS else None)
+    drop_method(without if without in METHOD_ABLATIONS else None)
     if {"published", "gcps"} & set(arguments.parts):
         problems = library.load(arguments.folder, arguments.only)
     if "published" in arguments.parts:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import gcp_jax as gcp
-from benchmarks import peers, workloads
 from benchmarks.measure import (
     best_times,
     compiled,
@@ -20,6 +19,8 @@ from benchmarks.measure import (
     print_table,
     timed,
 )
+from benchmarks.peers import solvers as peers
+from benchmarks.problems import workloads
 from gcp_jax.problems import nash
 
 

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 
 import jax
 
-from benchmarks import peers, workloads
 from benchmarks.measure import best_times, compiled, describe_machine, pin_to_cores, print_table
-from benchmarks.workloads import Workload
+from benchmarks.peers import solvers as peers
+from benchmarks.problems import workloads
+from benchmarks.problems.workloads import Workload
 
 
 def _rivals(workload: Workload, is_quick: bool) -> Iterator[tuple[str, Workload, peers.Call]]:

@@ -1,14 +1,14 @@
 """Generalized complementarity problems in JAX: F(x) >= 0, G(x) >= 0, F(x)·G(x) = 0."""
 
 from gcp_jax import plot, problems
-from gcp_jax._api.contact import solve_contact
-from gcp_jax._api.diagnosing import diagnose
 from gcp_jax._api.fit import fit
-from gcp_jax._api.games import solve_game
-from gcp_jax._api.programs import minimize
-from gcp_jax._api.quadratic import solve_qp
 from gcp_jax._api.solvers import merit, solve, solve_lcp, solve_mcp, solve_ncp
 from gcp_jax._api.streaming import solve_batch
+from gcp_jax._diagnostics.diagnose import diagnose
+from gcp_jax._front_ends.contact import solve_contact
+from gcp_jax._front_ends.games import solve_game
+from gcp_jax._front_ends.programs import minimize
+from gcp_jax._front_ends.quadratic import solve_qp
 from gcp_jax._options import Options
 from gcp_jax._solution import Phase, Solution, Status
 

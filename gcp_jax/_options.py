@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from gcp_jax._pattern import Pattern
+from gcp_jax._solution import METHODS
 
 _JACOBIANS = ("dense", "sparse", "matrix-free")
 _POSITIVE = ("a positive, finite number", lambda value: 0 < value < math.inf)
@@ -49,6 +50,9 @@ class Options:
         max_iterations: The limit on accepted steps.
         derivative_smoothing: μ. If positive, derivatives are those of the equations with
             F_i G_i = μ in place of F_i G_i = 0. The solution does not change.
+        methods: What runs, in order: one or several of "trust_region", "active_set", "dual",
+            "interior", "lemke", "damped" and "descent". Nothing else is compiled. None picks a list
+            for the kind of problem.
         history: Record every step in `Solution.history`.
         verbose: Print a line for every step.
         jacobian: "dense", "sparse" (coloured products and a sparse direct solver) or
@@ -68,15 +72,16 @@ class Options:
         qp_iterations: The limit on active-set iterations in subproblem (3.1). None solves it to
             the end.
         penalty: p in the penalized function (1 - p) φ(a, b) - p a₊b₊.
-        active_set_start: Begin with Newton steps on the min function, while they lower Φ, and try
-            pivoting methods on an affine problem.
-        interior: Try an interior-point method before the trust region.
+        active_set_start: False takes "active_set", "dual", "lemke" and "damped" out of the default
+            list of methods.
+        interior: False takes "interior" out of it.
         stay_inside: Cut the trust region to the bounds, and move off a start where F or its
             Jacobian is not finite.
         scaling: Equilibrate the Jacobian in the first trust-region attempt, and go on from a point
             that is within `tol` only because of its units.
         invert_g: For a general G, take that attempt's steps in the coordinates y = G(x).
-        proximal: Answer a stall with proximal rounds, and damp the steps on a system of equations.
+        proximal: Answer a stall of the trust region with proximal rounds. False also takes "damped"
+            and "descent" out of the default list.
         patience: The number of trial steps without progress that make a stall. None is unlimited.
 
     Example:
@@ -89,6 +94,7 @@ class Options:
     rtol: float | jax.Array = 0.0
     max_iterations: int = 500
     derivative_smoothing: float | jax.Array = 0.0
+    methods: str | Sequence[str] | None = None
     history: bool = False
     verbose: bool = False
     jacobian: Literal["dense", "sparse", "matrix-free"] = "dense"
@@ -120,8 +126,7 @@ class Options:
             raise TypeError("Options takes keywords only, as in Options(tol=1e-8).")
         known = [field.name for field in dataclasses.fields(cls)]
         for name in settings.keys() - known:
-            close = difflib.get_close_matches(name, known, n=1, cutoff=0.45)
-            guess = f" Did you mean {close[0]!r}?" if close else ""
+            guess = _guess(name, known)
             raise TypeError(f"Unknown option {name!r}.{guess} The options are {', '.join(known)}.")
         return super().__new__(cls)
 
@@ -171,6 +176,23 @@ def default_tolerance(dtype: DTypeLike) -> float:
     return 1e-6 if np.dtype(dtype) == np.float64 else 1e-4
 
 
+def _guess(name: Any, known: Sequence[str]) -> str:
+    close = difflib.get_close_matches(str(name), known, n=1, cutoff=0.45)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def _checked_methods(value: Any) -> tuple[str, ...]:
+    names, known = (value,) if isinstance(value, str) else value, ", ".join(map(repr, METHODS))
+    if not isinstance(names, Sequence) or not names:
+        raise ValueError(f"methods must be None, or one or a list of {known}, not {value!r}.")
+    for name in names:
+        if name not in METHODS:
+            raise ValueError(
+                f"Unknown method {name!r}.{_guess(name, METHODS)} The methods are {known}."
+            )
+    return tuple(names)
+
+
 def _checked(field: dataclasses.Field, value: Any) -> Any:
     """`value` as a plain hashable object, or an error that says what the option takes."""
     name = field.name
@@ -178,6 +200,8 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
         return None
     if name == "sparsity":
         return Pattern.of(value)
+    if name == "methods":
+        return _checked_methods(value)
     if name in _SCHEDULED and isinstance(value, jax.Array | np.ndarray):
         if value.shape or value.dtype.kind not in "iuf":
             raise ValueError(

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
+METHODS = ("trust_region", "active_set", "dual", "interior", "lemke", "damped", "descent")
+
 
 class Status(enum.IntEnum):
     """How a solve ended. `Status(int(sol.status)).message` gives the likely cause and remedy."""
@@ -108,6 +110,8 @@ class Solution:
         objective: The objective at x, or each player's cost.
         is_local_minimum: Whether x is a success that passes the second-order test.
         is_unbounded: For `solve_qp`: whether an `INFEASIBLE` status is due to the objective.
+        method: The method that finished the solve, as a position in ("trust_region", "active_set",
+            "dual", "interior", "lemke", "damped", "descent"). Printing the result names it.
     """
 
     x: Any
@@ -124,6 +128,7 @@ class Solution:
     objective: Any = None
     is_local_minimum: Array | None = None
     is_unbounded: Array | None = None
+    method: Array | None = None
 
     def __repr__(self) -> str:
         summary = (self.status, self.residual, self.iterations, self.evaluations)
@@ -139,6 +144,7 @@ class Solution:
             return (
                 f"Solution: {self._headline(outcome)}\n"
                 f"  residual {residual:.2e}, {iterations} iterations, {evaluations} evaluations\n"
+                f"{self._methods()}"
                 f"  x = {x}{remarks}"
             )
         lines = [f"Solution: batch of {' x '.join(f'{length:,}' for length in status.shape)}"]
@@ -148,10 +154,20 @@ class Solution:
             lines.append(f"  local minima: {np.sum(np.asarray(self.is_local_minimum)):,}")
         if status.size:
             lines.append(
-                f"  worst residual {residual.max():.2e}, "
+                f"{self._methods()}  worst residual {residual.max():.2e}, "
                 f"iterations: mean {iterations.mean():.1f}, most {iterations.max()}"
             )
         return "\n".join(lines)
+
+    def _methods(self) -> str:
+        if self.method is None:
+            return ""
+        codes, counts = np.unique(np.asarray(self.method), return_counts=True)
+        names = [
+            METHODS[code] + (f" ({count:,})" if np.ndim(self.method) else "")
+            for code, count in zip(codes, counts, strict=True)
+        ]
+        return f"  finished by {', '.join(names)}\n"
 
     def _headline(self, outcome: Status) -> str:
         if outcome != Status.INFEASIBLE or self.is_unbounded is None:
@@ -206,4 +222,5 @@ jax.export.register_pytree_node_serialization(
     serialized_name="gcp_jax.Solution",
     serialize_auxdata=lambda _: b"",
     deserialize_auxdata=lambda _: (),
+    from_children=lambda _, fields: Solution(*fields),  # older programs lack the last fields
 )

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from gcp_jax._stages import active_set, chain, search
+from gcp_jax._methods import defaults
 
 # Compilation is nearly all of the suite's time. Subprocess tests use XLA's defaults.
 QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
@@ -59,6 +59,12 @@ def _free_compiled_programs():
 
 
 @pytest.fixture
-def two_stages(monkeypatch):
+def default_methods(monkeypatch):
+    """Sets the list that every kind of problem gets."""
+    return lambda *names: monkeypatch.setattr(defaults, "_default", lambda *_: names)
+
+
+@pytest.fixture
+def two_methods(default_methods):
     """For tests of what follows a solve, which need not compile every way to find one."""
-    monkeypatch.setattr(chain, "STAGES", (active_set, search))
+    default_methods("active_set", "trust_region")

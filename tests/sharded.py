@@ -45,11 +45,19 @@ def under_shard_map(mesh):
 
 
 def streamed(mesh):
-    programs, compile_ = [], chunks._compiled
-    chunks._compiled = lambda *a: (programs.append(compile_(*a)), programs[-1])[1]
+    programs, solver_for = [], chunks._chunk_solver
+
+    def recording(*key):
+        def run(*arguments):
+            programs.append(solver_for(*key).lower(*arguments).compile())
+            return programs[-1](*arguments)
+
+        return run
+
+    chunks._chunk_solver = recording
     with jax.set_mesh(mesh):
         np.testing.assert_allclose(gcp.solve_batch(solve, ROOTS, mesh=mesh).x, ROOTS, atol=1e-3)
-    assert not communication(programs[0][0])
+    assert not communication(programs[0])
     spread = jax.device_put(ROOTS, jax.NamedSharding(mesh, jax.P("batch")))
     assert communication(jax.jit(jnp.sum).lower(spread).compile())  # the check can fail
 

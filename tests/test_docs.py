@@ -20,13 +20,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def _default_promotion():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
-    jax.clear_caches()  # which may hold programs with fewer stages
+    jax.clear_caches()  # which may hold programs with fewer methods
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, request):
     if page.stem in ("batching", "derivatives", "large_problems"):
-        request.getfixturevalue("two_stages")
+        request.getfixturevalue("two_methods")
     text = page.read_text()
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     plt.close("all")

@@ -7,9 +7,9 @@ import pytest
 from tests.helpers import ROOT
 
 PACKAGE = ROOT / "gcp_jax"
-LAYERS = ["_api", "_diagnostics", "_autodiff", "_batching", "_stages", "_boundary", "_method"]
-LAYERS += ["_linalg"]
-RECORDS = ["_diagnosis", "_solution", "_options", "_pattern", "_extras"]
+LAYERS = ["_diagnostics", "_front_ends", "_api", "_autodiff", "_batching", "_methods", "_judging"]
+LAYERS += ["_boundary", "_paper", "_linalg"]
+RECORDS = ["_diagnosis", "_options", "_solution", "_pattern", "_extras"]
 
 
 def imports(path):
@@ -28,7 +28,7 @@ def own_imports(path):
 @pytest.mark.parametrize("layer", LAYERS + RECORDS)
 def test_a_layer_imports_only_from_below(layer):
     order = LAYERS + RECORDS
-    paths = [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    paths = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
     assert paths
     for path in paths:
         assert own_imports(path) <= set(order[order.index(layer) :]), path

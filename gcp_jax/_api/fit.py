@@ -12,6 +12,7 @@ from jax import Array, lax
 from tqdm import tqdm
 
 from gcp_jax._autodiff.masking import harmless
+from gcp_jax._batching.host_driven import host_driven
 from gcp_jax._boundary.pytrees import as_arrays
 from gcp_jax._linalg.lanes import select
 from gcp_jax._solution import Solution
@@ -99,7 +100,7 @@ def fit(
     params = jax.tree.map(_as_float, as_arrays(params, "params"))
     cold = jax.tree.map(_as_float, as_arrays(x0, "x0"))
     trainer = _Trainer(solve_one, loss, optimizer, cold, warm_start)
-    update, has_gradient = jax.jit(trainer.update), jax.jit(trainer.has_gradient)
+    update, has_gradient = host_driven(trainer.update), jax.jit(trainer.has_gradient)
 
     def visit(point: _Point) -> _Visit:
         seen = update(point, None, inputs, observed)

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._api.core import solve_problem
-from gcp_jax._api.shortcut import solve_functions
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.functions import FlatFunction, check_callable, check_layouts
-from gcp_jax._method import reformulation
 from gcp_jax._options import Options
+from gcp_jax._paper import reformulation
 from gcp_jax._solution import Solution
 
 _DEFAULT = Options()
@@ -59,7 +58,7 @@ def solve(
     """
     check_callable("F", F, "solve(F, G, x0, args)")
     check_callable("G", G, "solve(F, G, x0, args); for G(x) = x, use solve_ncp(F, x0, args)")
-    return solve_functions(F, G, x0, args, lower, upper, options)
+    return solve_problem(intake.from_functions(F, G, x0, args, lower, upper, options), options)
 
 
 def solve_ncp(
@@ -98,7 +97,7 @@ def solve_mcp(
         [1. 2.]
     """
     check_callable("F", F, "solve_mcp(F, x0, args)")
-    return solve_functions(F, None, x0, args, lower, upper, options)
+    return solve_problem(intake.from_functions(F, None, x0, args, lower, upper, options), options)
 
 
 def solve_lcp(

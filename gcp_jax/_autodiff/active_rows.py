@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from gcp_jax._boundary.model import Instances
 from gcp_jax._linalg.lanes import generic, max_norm, positive_or_one, select
-from gcp_jax._method.reformulation import Slacks, on_bounds
+from gcp_jax._paper.reformulation import Slacks, on_bounds
 
 
 class Weights(NamedTuple):
@@ -48,8 +48,9 @@ def weights(
     """`along` gives the products of the Jacobians of F and G with a direction."""
     slacks, smoothing = instances.slacks(f, g), instances.data.smoothing
     # Where both F and the slack are within the tolerance, their units must not decide.
+    sizes = jnp.abs(lax.stop_gradient(x))
     f_rate, g_rate = map(
-        jnp.abs, along(generic(x) * (jnp.abs(x) + 1e-3 * positive_or_one(max_norm(x))))
+        jnp.abs, along(generic(x) * (sizes + 1e-3 * positive_or_one(max_norm(sizes))))
     )
     in_g_units = f * positive_or_one(g_rate) / positive_or_one(f_rate)
     gap = jnp.minimum(g - instances.lower, instances.upper - g)

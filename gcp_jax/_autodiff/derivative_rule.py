@@ -22,16 +22,18 @@ _attach.multiple_results = True
 
 def with_derivative(rule: Rule, outputs: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
     """`outputs` unchanged, as a function of `inputs` whose derivative is given by `rule`."""
-    return _attach.bind(*outputs, *inputs, rule=rule, count=len(outputs))
+    return _attach.bind(*outputs, *inputs, derivative_rule=rule, count=len(outputs))
 
 
-def _outputs(*operands: Any, rule: Rule, count: int) -> Sequence[Any]:
+def _outputs(*operands: Any, derivative_rule: Rule, count: int) -> Sequence[Any]:
     return operands[:count]
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, rule: Rule, count: int) -> tuple:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, derivative_rule: Rule, count: int
+) -> tuple:
     inputs = primals[count:]
-    outputs = with_derivative(rule, primals[:count], inputs)
+    outputs = with_derivative(derivative_rule, primals[:count], inputs)
     moving = {
         position: tangent
         for position, tangent in enumerate(tangents[count:])
@@ -39,10 +41,12 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, rule: Rule, count
     }
     if not moving:
         return outputs, [jnp.zeros_like(output) for output in outputs]
-    return outputs, list(rule(outputs, inputs, moving))
+    return outputs, list(derivative_rule(outputs, inputs, moving))
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[Any], *, rule: Rule, count: int) -> tuple:
+def _batch(
+    operands: Sequence[Array], axes: Sequence[Any], *, derivative_rule: Rule, count: int
+) -> tuple:
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
     outputs = [
@@ -51,7 +55,7 @@ def _batch(operands: Sequence[Array], axes: Sequence[Any], *, rule: Rule, count:
         else jnp.moveaxis(output, axis, 0)
         for output, axis in pairs[:count]
     ]
-    batched_rule = functools.partial(_batched, rule, tuple(axes[count:]))
+    batched_rule = functools.partial(_batched, derivative_rule, tuple(axes[count:]))
     return with_derivative(batched_rule, outputs, operands[count:]), [0] * count
 
 

@@ -15,22 +15,18 @@ from jax import Array, lax
 
 from gcp_jax._autodiff import active_rows
 from gcp_jax._autodiff.derivative_rule import with_derivative
-from gcp_jax._autodiff.linear_system import Solver, System
+from gcp_jax._autodiff.linear_system import LinearSolve, System
 from gcp_jax._autodiff.masking import harmless
 from gcp_jax._boundary.closures import LARGEST_FORMED, Program
 from gcp_jax._boundary.model import Data, Instances, Model
 from gcp_jax._linalg.lanes import all_finite, epsilon, lane_arithmetic
-from gcp_jax._solution import Status
-from gcp_jax._stages.bookkeeping import Progress
 
 
-def differentiable(model: Model, data: Data, result: Progress) -> Progress:
-    """`result`, with x, f and g differentiable in everything but x0."""
+def differentiable(model: Model, data: Data, vectors: Sequence[Array], solved: Array) -> Any:
+    """x, f and g, differentiable in everything but x0."""
     data = data._replace(x0=lax.stop_gradient(data.x0))
-    inputs, treedef = jax.tree.flatten((data, result.status == jnp.int32(Status.SUCCESS)))
-    rule = functools.partial(_tangents, model, treedef)
-    x, f, g = with_derivative(rule, (result.x, result.f, result.g), inputs)
-    return result._replace(x=x, f=f, g=g)
+    inputs, treedef = jax.tree.flatten((data, solved))
+    return with_derivative(functools.partial(_tangents, model, treedef), vectors, inputs)
 
 
 @lane_arithmetic()
@@ -82,7 +78,7 @@ def _solve(model: Model, moving: tuple, system: System, along: Callable, b: Arra
         return jnp.where(known, v, _rows(system, *along(jnp.where(known, 0, v))))
 
     def solver(is_transposed: bool) -> Callable:
-        solve = Solver(model, moving, is_transposed)
+        solve = LinearSolve(model, b.dtype, moving, is_transposed)
         return lambda _, b: solve(system._replace(right_side=b))
 
     free = lax.custom_linear_solve(product, b, solver(False), solver(True))

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._batching import driver
-from gcp_jax._batching.vmap_rule import Batch, Job, batchable, in_blocks, one_by_one
-from gcp_jax._boundary.model import Data, Instances, Model
+from gcp_jax._batching.vmap_rule import Batch, Job, in_blocks, one_by_one
+from gcp_jax._boundary.model import Data, Instances
 from gcp_jax._linalg import checked
 from gcp_jax._linalg.lanes import where_needed
 from gcp_jax._linalg.matrix import Jacobians, Matrix
@@ -36,20 +36,19 @@ class System(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Solver:
-    model: Model
+class LinearSolve(Job):
     moving: tuple[int, ...]  # the leaves of `Data` that the derivative is taken in
     is_transposed: bool
 
-    def __call__(self, system: System) -> Array:
-        like = jax.ShapeDtypeStruct(system.x.shape, system.x.dtype)
-        return batchable(Job(self._one, self._many, like, driver.effects(self.model)), system)
+    @property
+    def results(self) -> Any:
+        return jax.ShapeDtypeStruct((self.model.size,), self.dtype)
 
-    def _one(self, system: System) -> Array:
+    def one(self, system: System) -> Array:
         system = system._replace(right_side=system.right_side[None])
         return self._solve(Instances(self.model, system.data), system)[0]
 
-    def _many(self, batch: Batch) -> Array:
+    def many(self, batch: Batch) -> Array:
         """Levels of `vmap` that vary only the right side are directions, and share the factors."""
         levels = range(len(batch.shape))
         own = [k for k in levels if any(flags[k] for flags in batch.varies[:-1])]
@@ -94,7 +93,7 @@ class Solver:
                 matrix = matrix.T
                 if not any(function.has_reverse_rule for function in self.model.functions):
                     witness = functools.partial(self._generic_right_side, instances, system)
-            x = checked.solve(matrix, system.right_side, system.solved, witness)
+            x = checked.solve(matrix, system.right_side, system.solved, witness, self.model.primal)
             return jnp.where(jnp.any(instances.missed_entries(point), axis=0), jnp.nan, x)
 
         return where_needed(system.solved, compute, jnp.zeros_like(system.right_side))

@@ -24,6 +24,10 @@ def _stand_in_from_batch(
     return (jnp.any(solved), value), (False, False)
 
 
+# Each trace of a `custom_vmap` is a new rule, and so another program. This one is traced once.
+_traced_stand_in = jax.jit(_stand_in)
+
+
 def _of_first_solved(solved: Array, value: Array) -> Array:
     if all(jax.typeof(a).sharding.mesh.empty for a in (solved, value)):
         return value[jnp.argmax(solved)]
@@ -43,5 +47,5 @@ def harmless(solved: Array, value: Array) -> Array:
         return value
     if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value
-    keep, other = _stand_in(solved, lax.stop_gradient(value))
+    keep, other = _traced_stand_in(solved, lax.stop_gradient(value))
     return lax.select(keep, value, other)

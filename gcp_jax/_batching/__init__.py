@@ -1,1 +1,1 @@
-"""Drives one instance, or many, through the stages."""
+"""Drives one instance, or many, through the methods."""

@@ -4,7 +4,7 @@ import collections
 import functools
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -13,10 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from gcp_jax._batching.host_driven import host_driven
 from gcp_jax._boundary.closures import Program
+from gcp_jax._boundary.jaxprs import operations
 
 # Two batched LAPACK calls at once can deadlock, and a user's callback may not expect threads.
-_NEEDS_ONE_THREAD = re.compile(r'callback|@lapack.*num_batch_dims = "[1-9]')
+_NEEDS_ONE_THREAD = re.compile(
+    "callback|print|ffi|lu$|cholesky|qr|geqp3|householder|svd|eig|schur|hessenberg|tri.*(solve|al)"
+)
 
 
 def thread_count(mesh: Mesh | None) -> int:
@@ -45,17 +49,8 @@ def solve_all(
     kinds = tuple(jax.random.key_impl(a) if _is_key(a) else None for a in arrays)
     arrays = [np.asarray(jax.random.key_data(a)) if _is_key(a) else a for a in arrays]
     split = None if mesh is None else NamedSharding(mesh, PartitionSpec("instances"))
-    shapes = tuple(
-        jax.ShapeDtypeStruct((length, *a.shape[1:]), dtype_of(a), sharding=split) for a in arrays
-    )
-    shared = tuple(
-        jax.ShapeDtypeStruct(
-            a.shape, a.dtype, sharding=a.sharding, weak_type=jax.typeof(a).weak_type
-        )
-        for a in constants
-    )
-    solve_chunk, may_overlap = _compiled(program, mesh, kinds, shapes, shared)
-    threads = thread_count(mesh) if may_overlap else 1
+    solve_chunk = _chunk_solver(program, mesh, kinds)
+    threads = thread_count(mesh) if _may_overlap(program) else 1
     has_x64 = jnp.result_type(float) == jnp.float64
 
     def run(first: int) -> tuple[int, Any]:
@@ -73,10 +68,19 @@ def solve_all(
             yield running.popleft().result()
 
 
+def _may_overlap(program: Program) -> bool:
+    for eqn in operations(program.jaxpr):
+        if _NEEDS_ONE_THREAD.search(eqn.primitive.name):
+            return False
+        if job := eqn.params.get("job"):
+            calls_back = job.effects or job.model.jacobian == "sparse"
+            if calls_back or not all(map(_may_overlap, job.model.programs)):
+                return False
+    return True
+
+
 @functools.lru_cache(maxsize=8)
-def _compiled(
-    program: Program, mesh: Mesh | None, kinds: tuple, shapes: tuple, shared: tuple
-) -> tuple[Any, bool]:
+def _chunk_solver(program: Program, mesh: Mesh | None, kinds: tuple) -> Callable:
     def solve_chunk(chunk: tuple, constants: tuple) -> Any:
         pairs = zip(chunk, kinds, strict=True)
         inputs = [
@@ -84,18 +88,15 @@ def _compiled(
         ]
         return jax.vmap(program, in_axes=(0, None))(inputs, constants)
 
-    solver = jax.jit(solve_chunk)
-    if mesh is not None:
-        split, whole = PartitionSpec("instances"), PartitionSpec()
-        sharded = jax.shard_map(
-            solve_chunk, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
-        )
-        # Other hosts' results are gathered once a chunk is solved.
-        solver = jax.jit(
-            sharded, out_shardings=NamedSharding(mesh, whole if mesh.is_multi_process else split)
-        )
-    lowered = solver.lower(shapes, shared)
-    return lowered.compile(), not _NEEDS_ONE_THREAD.search(lowered.as_text())
+    if mesh is None:
+        return host_driven(solve_chunk)
+    split, whole = PartitionSpec("instances"), PartitionSpec()
+    sharded = jax.shard_map(
+        solve_chunk, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+    )
+    # Other hosts' results are gathered once a chunk is solved.
+    gathered = NamedSharding(mesh, whole if mesh.is_multi_process else split)
+    return jax.jit(sharded, out_shardings=gathered)
 
 
 def _load(array: Any, first: int, length: int, sharding: NamedSharding | None) -> jax.Array:

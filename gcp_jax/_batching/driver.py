@@ -2,18 +2,20 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 
+import numpy as np
 from jax import lax
 
 from gcp_jax._batching import single, table
-from gcp_jax._batching.vmap_rule import Batch, Job, batchable, one_by_one
+from gcp_jax._batching.vmap_rule import Batch, Job, one_by_one
 from gcp_jax._boundary.model import Data, Model
+from gcp_jax._judging import log
+from gcp_jax._judging.progress import RUNNING, Progress, shapes
+from gcp_jax._judging.task import Task
 from gcp_jax._linalg.lanes import on_accelerator
+from gcp_jax._methods.method import Listed
 from gcp_jax._options import Options
-from gcp_jax._stages import bookkeeping
-from gcp_jax._stages.bookkeeping import Progress
-from gcp_jax._stages.stage import Stage, Task
 
 _LARGEST_IN_LANES = 48  # on a CPU; beyond it, LAPACK dominates and lanes only fill the cache
 
@@ -30,35 +32,41 @@ def lane_count(model: Model) -> int | None:
     return min(256, max(16, 2 ** int(math.log2(16384 / entries))))
 
 
-def effects(model: Model) -> frozenset:
-    programs = [*model.functions, *filter(None, [model.preconditioner, model.objective])]
-    return frozenset().union(*(program.effects for program in programs))
+@dataclasses.dataclass(frozen=True)
+class Solve(Job):
+    """Takes instances through the methods. Its arguments are (data, earlier progress or None)."""
 
+    options: Options
+    methods: tuple[Listed, ...]
 
-def solve(
-    model: Model,
-    options: Options,
-    data: Data,
-    stages: Sequence[Stage],
-    progress: Progress | None = None,
-) -> Progress:
-    """Takes one instance, or under `vmap` all of them, through the stages.
+    @property
+    def results(self) -> Progress:
+        return shapes(self.model, self.dtype, self.options)
 
-    Only a single instance may bring the `progress` of earlier stages.
-    """
+    @property
+    def effects(self) -> frozenset:
+        return super().effects | (log.printing_effects() if self.options.verbose else frozenset())
 
-    def one(operands: tuple[Data, Progress | None]) -> Progress:
-        if model.size > _LARGEST_IN_LANES:  # or XLA spends seconds folding large constants
-            operands = lax.optimization_barrier(operands)
-        return single.run(stages, Task(model, operands[0], options=options), operands[1])
+    def one(self, arguments: tuple[Data, Progress | None]) -> Progress:
+        if self.model.size > _LARGEST_IN_LANES:  # or XLA spends seconds folding large constants
+            arguments = lax.optimization_barrier(arguments)
+        data, progress = arguments
+        return single.run(self.methods, Task(self.model, data, options=self.options), progress)
 
-    def many(batch: Batch) -> Progress:
-        lanes = lane_count(model)
-        if lanes is None or options.verbose or batch.size == 1:  # one table at a time, if verbose
-            return one_by_one(one, batch)
-        alone = dataclasses.replace(batch, treedef=batch.treedef.children()[0])
-        return table.run(stages, model, options, alone, lanes, like)
+    def many(self, batch: Batch) -> Progress:
+        lanes = lane_count(self.model)
+        if lanes is None or self.options.verbose or batch.size == 1:  # a printed table at a time
+            return one_by_one(self.one, batch)
+        return table.run(self.methods, self.model, self.options, batch, lanes, self.results)
 
-    like = bookkeeping.shapes(model.size, data.x0.dtype, options)
-    printing = bookkeeping.printing_effects() if options.verbose else frozenset()
-    return batchable(Job(one, many, like, effects(model) | printing), (data, progress))
+    def on_host(self, run: Callable[[Job, Progress | None], Progress]) -> Progress:
+        """The host can see the status, so a method is compiled only once an instance needs it."""
+        progress = None
+        for method in self.methods:
+            progress = run(dataclasses.replace(self, methods=(method,)), progress)
+            if method.is_last or not progress.status.is_fully_addressable:
+                continue
+            if RUNNING not in np.asarray(progress.status):
+                break
+        assert progress is not None
+        return progress

@@ -1,20 +1,19 @@
-"""Asks XLA to compile a stage as a single CPU kernel, or as few as its operations allow.
+"""Asks XLA to compile a method as a single CPU kernel, or as few as its operations allow.
 
 On small problems its runtime spends longer between operations than in them, and it compiles each
 of them apart.
 """
 
 import functools
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from gcp_jax._batching.kernel_safety import is_safe
-from gcp_jax._boundary.fingerprints import operations
+from gcp_jax._boundary import jaxprs
 from gcp_jax._boundary.model import Model, Quadratic
 from gcp_jax._linalg.lanes import ONE_KERNEL, on_accelerator, tracing_for
 
@@ -66,36 +65,17 @@ def fused(model: Model, *ways: Callable[[], Any]) -> Any:
 
 def _in_kernels(closed: ClosedJaxpr, *arguments: Any) -> list:
     """Evaluates a program, with each stretch of safe operations as a kernel."""
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
-    stretches = [(key, list(eqns)) for key, eqns in itertools.groupby(jaxpr.eqns, is_safe)]
-    read = [_variables(atom for eqn in eqns for atom in eqn.invars) for _, eqns in stretches]
-    for number, (are_safe, eqns) in enumerate(stretches):
-        later = set(_variables(jaxpr.outvars)).union(*read[number + 1 :])
-        inputs = [var for var in read[number] if var in known]
-        outputs = [var for eqn in eqns for var in eqn.outvars if var in later]
-        part = Jaxpr(
-            inputs,
-            [],
-            outputs,
-            eqns if are_safe else list(map(_with_kernels_inside, eqns)),
-            frozenset() if are_safe else jaxpr.effects,
-            jaxpr.debug_info.with_unknown_names(),
+
+    def prepare(are_safe: bool, stretch: Jaxpr) -> Callable[..., list]:
+        if not are_safe:
+            stretch = stretch.replace(eqns=list(map(_with_kernels_inside, stretch.eqns)))
+        run = functools.partial(jaxprs.evaluate, stretch)
+        is_long = sum(1 for _ in jaxprs.operations(stretch)) >= _SHORTEST
+        return (
+            functools.partial(_as_kernel, run) if are_safe and stretch.invars and is_long else run
         )
 
-        def run(*values: Any, part: Jaxpr = part) -> list:
-            return jaxpr_as_fun(ClosedJaxpr(part, values))()
-
-        is_worth_it = are_safe and inputs and sum(1 for _ in operations(part)) >= _SHORTEST
-        values = [known[var] for var in inputs]
-        known.update(
-            zip(outputs, _as_kernel(run, values) if is_worth_it else run(*values), strict=True)
-        )
-    return [known[atom] if isinstance(atom, Var) else atom.val for atom in jaxpr.outvars]
-
-
-def _variables(atoms: Iterable[Any]) -> list[Var]:
-    return list(dict.fromkeys(atom for atom in atoms if isinstance(atom, Var)))
+    return jaxprs.in_stretches(closed.jaxpr, is_safe, prepare)(*closed.consts, *arguments)
 
 
 def _with_kernels_inside(eqn: Any) -> Any:
@@ -111,12 +91,12 @@ def _with_kernels_inside(eqn: Any) -> Any:
     return eqn.replace(params={name: rewritten(value) for name, value in eqn.params.items()})
 
 
-def _as_kernel(function: Callable[..., list], arguments: list) -> list:
-    def run(*arguments: Any) -> tuple[list, list]:
-        touched = [lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(1) for a in arguments]
-        return function(*arguments), touched
+def _as_kernel(function: Callable[..., list], *arguments: Any) -> list:
+    def run(*arguments: Any) -> tuple[list, Any]:
+        firsts = (lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(1) for a in arguments)
+        return function(*arguments), sum(first.astype("float32") for first in firsts)
 
-    # XLA can abort on a kernel with an unused argument. So an entry of each is returned, and
-    # barriers keep it from folding the arguments in or dropping those entries.
+    # XLA can abort on a kernel with an unused argument. So an entry of each is added up, and
+    # barriers keep it from folding the arguments in or dropping that sum.
     kernel = cast(Callable, _hint())(run, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(kernel(*lax.optimization_barrier(arguments)))[0]

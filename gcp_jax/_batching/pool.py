@@ -1,6 +1,6 @@
-"""Takes a queue of instances through one stage in a fixed pool of lanes.
+"""Takes a queue of instances through one method in a fixed pool of lanes.
 
-Each lane is refilled as soon as its instance leaves the stage, so the cost follows the mean work.
+Each lane is refilled as soon as its instance leaves the method, so the cost follows the mean work.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import select
+from gcp_jax._judging.progress import Progress
+from gcp_jax._judging.task import Task
+from gcp_jax._linalg.lanes import anywhere, select
+from gcp_jax._methods.method import Listed
 from gcp_jax._solution import Status
-from gcp_jax._stages.bookkeeping import Progress
-from gcp_jax._stages.stage import Stage, Task
 
 
 class Queue(Protocol):
@@ -37,12 +38,12 @@ class _Pool(NamedTuple):
     table: Array
 
 
-def drain(stage: Stage, queue: Queue, lanes: int, table: Array) -> Array:
-    """The table, once every instance in the queue has left the stage."""
+def drain(method: Listed, queue: Queue, lanes: int, table: Array) -> Array:
+    """The table, once every instance in the queue has left the method."""
 
     def start(rows: Array, table: Array) -> tuple[Any, Progress]:
-        progress = queue.load(rows, table)
-        return stage.init(queue.task_of(rows), progress), progress
+        progress = queue.load(rows, table)._replace(method=None)
+        return method.init(queue.task_of(rows), progress), progress
 
     def advance(pool: _Pool) -> _Pool:
         is_free = ~pool.is_live
@@ -52,20 +53,18 @@ def drain(stage: Stage, queue: Queue, lanes: int, table: Array) -> Array:
         refilled = is_free & (is_live | (pool.served == 0))
         rows = jnp.where(refilled, queue.row_at(jnp.minimum(places, queue.length - 1)), pool.rows)
         state, progress = select(refilled, start(rows, pool.table), pool[:2])
-        is_taken = is_live & state.is_active  # a stage may decline an instance
-        state, stepped = stage.step(
-            queue.task_of(rows), state, progress.stop(~is_taken, Status.STALLED)
+        state, stepped = method.step(
+            queue.task_of(rows), state, progress.stop(~is_live, Status.STALLED)
         )
-        is_busy = is_taken & state.is_active & stepped.running
-        table = queue.store(
-            jnp.where(is_taken & ~is_busy, rows, pool.table.shape[0]), stepped, pool.table
-        )
+        is_busy = is_live & state.is_active & stepped.running
+        leaving = jnp.where(is_live & ~is_busy, rows, pool.table.shape[0])
+        table = queue.store(leaving, method.signed(stepped), pool.table)
         return _Pool(state, stepped, rows, is_busy, places[-1] + 1, table)
 
     rows = jnp.zeros(lanes, jnp.int32)
     state, progress = jax.tree.map(jnp.zeros_like, jax.eval_shape(start, rows, table))
     return lax.while_loop(
-        lambda pool: (pool.served < queue.length) | jnp.any(pool.is_live),
+        lambda pool: (pool.served < queue.length) | anywhere(pool.is_live),
         advance,
         _Pool(state, progress, rows, jnp.zeros(lanes, bool), jnp.int32(0), table),
     ).table

@@ -1,6 +1,6 @@
-"""Drives a batch through the stages, one stage at a time, for the instances that still need it.
+"""Drives a batch through the methods, one method at a time, for the instances that still need it.
 
-Their progress is kept in the rows of one table. So the easy ones never carry a later stage's state
+Their progress is kept in the rows of one table. So the easy ones never carry a later method's state
 or pay for its steps.
 """
 
@@ -14,16 +14,16 @@ from jax import Array, lax
 
 from gcp_jax._batching import pool
 from gcp_jax._batching.one_kernel import fused
-from gcp_jax._batching.single import run_stage
+from gcp_jax._batching.single import run_method
 from gcp_jax._batching.vmap_rule import Batch, in_blocks
 from gcp_jax._boundary.model import Model
 from gcp_jax._boundary.pytrees import Layout
+from gcp_jax._judging.progress import Progress, init
+from gcp_jax._judging.task import Task
 from gcp_jax._linalg.dense_solves import LARGEST_ELIMINATED
 from gcp_jax._linalg.lanes import in_one_kernel, on_accelerator
+from gcp_jax._methods.method import Listed
 from gcp_jax._options import Options
-from gcp_jax._stages import bookkeeping
-from gcp_jax._stages.bookkeeping import Progress
-from gcp_jax._stages.stage import Stage, Task
 
 _BLOCK_ENTRIES = 2**20  # numbers in one block's table
 _KERNEL_LANES = 64
@@ -31,11 +31,11 @@ _KERNEL_LANES = 64
 
 @dataclasses.dataclass(frozen=True)
 class _Queue:
-    """The rows `numbers[:length]` of a block, which wait for a stage."""
+    """The rows `numbers[:length]` of a block, which wait for a method."""
 
     task_of: Callable[[Array], Task]  # of one row, or of a vector of them
     like: Progress  # the shapes of one instance's progress
-    numbers: Array | None  # None for the first stage, which takes every row from its start
+    numbers: Array | None  # None for the first method, which takes every row from its start
     length: Array | int
 
     def row_at(self, places: Array) -> Array:
@@ -43,7 +43,7 @@ class _Queue:
 
     def load(self, rows: Array, table: Array) -> Progress:
         if self.numbers is None:
-            return bookkeeping.init(self.task_of(rows))
+            return init(self.task_of(rows))
         progress = _unpack(_take(table, rows), self.like)
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), progress) if rows.ndim else progress
 
@@ -79,30 +79,32 @@ def _unpack(rows: Array, like: Progress) -> Progress:
     return jax.tree.map(lambda field, model: field.astype(model.dtype), fields, like)
 
 
-def _in_turn(stage: Stage, queue: _Queue, table: Array) -> Array:
+def _in_turn(method: Listed, queue: _Queue, table: Array) -> Array:
     def visit(place: Array, table: Array) -> Array:
         row = queue.row_at(place)
-        return queue.store(row, run_stage(stage, queue.task_of(row), queue.load(row, table)), table)
+        return queue.store(
+            row, run_method(method, queue.task_of(row), queue.load(row, table)), table
+        )
 
     return lax.fori_loop(jnp.int32(0), jnp.asarray(queue.length, jnp.int32), visit, table)
 
 
-def _run_queue(stage: Stage, queue: _Queue, table: Array, model: Model, lanes: int) -> Array:
-    """The fastest way, by measurement. It is one kernel, if the stage can be that."""
-    pooled = functools.partial(pool.drain, stage, queue, lanes, table)
-    in_turn, is_first = functools.partial(_in_turn, stage, queue, table), queue.numbers is None
+def _run_queue(method: Listed, queue: _Queue, table: Array, model: Model, lanes: int) -> Array:
+    """The fastest way, by measurement. It is one kernel, if the method can be that."""
+    pooled = functools.partial(pool.drain, method, queue, lanes, table)
+    in_turn, is_first = functools.partial(_in_turn, method, queue, table), queue.numbers is None
     if on_accelerator():
         return pooled()
     if model.size > LARGEST_ELIMINATED:
         return fused(model, in_turn, pooled) if is_first else fused(model, in_turn)
     if not is_first or lanes < _KERNEL_LANES:
         return fused(model, in_turn, pooled)
-    side_by_side = functools.partial(pool.drain, stage, queue, _KERNEL_LANES, table)
+    side_by_side = functools.partial(pool.drain, method, queue, _KERNEL_LANES, table)
     return fused(model, side_by_side, in_turn, pooled)
 
 
 def run(
-    stages: Sequence[Stage],
+    methods: Sequence[Listed],
     model: Model,
     options: Options,
     batch: Batch,
@@ -111,18 +113,24 @@ def run(
 ) -> Progress:
     def run_block(first: Array, size: int) -> Progress:
         def task_of(rows: Array) -> Task:
-            axes, count = (batch.axes, len(rows)) if rows.ndim else (None, None)
-            return Task(model, batch.take(first + rows), axes, count, options=options)
+            axes, count = (batch.axes[0], len(rows)) if rows.ndim else (None, None)
+            return Task(model, batch.take(first + rows)[0], axes, count, options=options)
 
-        width = min(lanes, size) if isinstance(size, int) else lanes
+        every_row = jnp.arange(size, dtype=jnp.int32)
+        earlier = batch.take(first + every_row)[1]
         table = jnp.zeros((size, Layout.of(like).size), like.x.dtype)
-        queue = _Queue(task_of, like, None, size)
-        for stage in stages:
-            table = _run_queue(stage, queue, table, model, width)
-            waiting = _unpack(table, like).running
-            numbers = lax.sort(jnp.where(waiting, jnp.arange(size, dtype=jnp.int32), size))
-            queue = _Queue(task_of, like, numbers, jnp.sum(waiting, dtype=jnp.int32))
-            width = min(max(lanes // 8, 8), width)
+        if earlier is not None:
+            columns = [leaf.reshape(size, -1) for leaf in jax.tree.leaves(earlier)]
+            table = jnp.concatenate(columns, axis=1, dtype=table.dtype)
+        for number, method in enumerate(methods):
+            queue, width = _Queue(task_of, like, None, size), lanes
+            if number or earlier is not None:
+                waiting = _unpack(table, like).running
+                numbers = lax.sort(jnp.where(waiting, every_row, size))
+                queue = _Queue(task_of, like, numbers, jnp.sum(waiting, dtype=jnp.int32))
+                width = min(max(lanes // 8, 8), lanes)
+            width = min(width, size) if isinstance(size, int) else width
+            table = _run_queue(method, queue, table, model, width)
         return _unpack(table, like)
 
     largest = max(_BLOCK_ENTRIES // Layout.of(like).size, 16 * lanes)

@@ -1,5 +1,6 @@
 """Lets plain `jax.vmap`, at any depth, reach a driver that sees the whole batch."""
 
+import abc
 import dataclasses
 import functools
 import math
@@ -8,12 +9,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.core import min_dim
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from gcp_jax._batching import placement
+from gcp_jax._boundary.compiled import cached_jit
+from gcp_jax._boundary.model import Model
 from gcp_jax._linalg.lanes import lane_arithmetic, tracing_for
 
 
@@ -48,28 +52,64 @@ class Batch:
         return self.treedef.unflatten(map(pick, self.leaves, self.varies))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Job:
+@dataclasses.dataclass(frozen=True)
+class Job(abc.ABC):
     """Work on one instance, and on a batch of them, whose results then have one leading axis.
 
     Both are traced only when the program is lowered: the platform and every level of `vmap` are
-    known by then.
+    known by then. Equal jobs share their compiled programs.
     """
 
-    one: Callable[[Any], Any]
-    many: Callable[[Batch], Any]
-    results: Any  # the shapes of one instance's
-    effects: frozenset
+    model: Model
+    dtype: np.dtype
+
+    @property
+    @abc.abstractmethod
+    def results(self) -> Any:
+        """The shapes of one instance's."""
+
+    @property
+    def effects(self) -> frozenset:
+        return frozenset().union(*(program.effects for program in self.model.programs))
+
+    @abc.abstractmethod
+    def one(self, arguments: Any) -> Any: ...
+
+    def many(self, batch: Batch) -> Any:
+        return one_by_one(self.one, batch)
+
+    def on_host(self, run: Callable[["Job", Any], Any]) -> Any:
+        """Outside `jit`. `run(job, earlier)` runs a job, with `earlier` as its last argument."""
+        return run(self, None)
+
+    def __call__(self, arguments: Any) -> Any:
+        """The results for these arguments. Their derivatives are zero."""
+        leaves, treedef = jax.tree.flatten(arguments)
+        results = _work.bind(*leaves, job=self, treedef=treedef, varies=((),) * len(leaves))
+        return jax.tree.unflatten(jax.tree.structure(self.results), results)
 
 
 _work = Primitive("gcp_jax_job")
 _work.multiple_results = True
 
 
-def batchable(job: Job, arguments: Any) -> Any:
-    """The job's results for these arguments. Their derivatives are zero."""
-    leaves, treedef = jax.tree.flatten(arguments)
-    results = _work.bind(*leaves, job=job, treedef=treedef, varies=((),) * len(leaves))
+def _on_host(*leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Array]:
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return _run(jax.default_backend(), *leaves, job=job, treedef=treedef, varies=varies)
+
+    def run(job: Job, earlier: Any) -> Any:
+        if earlier is None:
+            return _compiled(job, treedef, varies, leaves)
+        operands, structure = jax.tree.flatten((*treedef.unflatten(leaves)[:-1], earlier))
+        everywhere = ((True,) * len(varies[0]),) * (len(operands) - len(leaves))
+        return _compiled(job, structure, varies + everywhere, operands)
+
+    return jax.tree.leaves(job.on_host(run))
+
+
+@functools.partial(cached_jit, static=3)
+def _compiled(job: Job, treedef: Any, varies: tuple, leaves: Sequence[Array]) -> Any:
+    results = _work.bind(*leaves, job=job, treedef=treedef, varies=varies)
     return jax.tree.unflatten(jax.tree.structure(job.results), results)
 
 
@@ -118,7 +158,7 @@ def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
     return mlir.lower_fun(run, multiple_results=True)(placement.plain(context), *operands)
 
 
-_work.def_impl(lambda *leaves, **params: _run(jax.default_backend(), *leaves, **params))
+_work.def_impl(_on_host)
 _work.def_effectful_abstract_eval(_types)
 batching.primitive_batchers[_work] = _add_level
 ad.primitive_jvps[_work] = _jvp

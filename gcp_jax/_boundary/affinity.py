@@ -18,9 +18,10 @@ _LINEAR = {
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
 
 
-def is_affine(jaxpr: Jaxpr) -> bool:
-    """In the arguments, for any constants. False if that cannot be shown."""
-    return OTHER not in _degrees(jaxpr, [AFFINE] * len(jaxpr.invars))
+def is_affine(jaxpr: Jaxpr, constants: int) -> bool:
+    """In the arguments after the first `constants`. False if that cannot be shown."""
+    inputs = [CONSTANT if k < constants else AFFINE for k in range(len(jaxpr.invars))]
+    return OTHER not in _degrees(jaxpr, inputs)
 
 
 def _degrees(jaxpr: Jaxpr, inputs: Sequence[int]) -> list[int]:

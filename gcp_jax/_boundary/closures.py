@@ -6,7 +6,6 @@ program's structure, so a new closure over new values does not compile again.
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -14,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var
 
-from gcp_jax._boundary import affinity, varying
-from gcp_jax._boundary.fingerprints import describe, fingerprint, is_hoisted, operations
+from gcp_jax._boundary import affinity, jaxprs, varying
+from gcp_jax._boundary.fingerprints import describe, fingerprint, is_hoisted
+from gcp_jax._boundary.jaxprs import operations
+from gcp_jax._boundary.pytrees import is_traced
 
 LARGEST_FORMED = 2000  # of a Jacobian that stands in for a missing forward or reverse rule
 
@@ -25,8 +26,13 @@ LARGEST_FORMED = 2000  # of a Jacobian that stands in for a missing forward or r
 class Program:
     """A function `program(x, constants)`, equal to any other of the same structure."""
 
-    def __init__(self, jaxpr: Jaxpr, out_tree: Any, key: Hashable) -> None:
-        self._jaxpr, self._out_tree, self._key = jaxpr, out_tree, (key, out_tree)
+    def __init__(self, closed: ClosedJaxpr, out_tree: Any, rules: Hashable = None) -> None:
+        jaxpr, self._count = closed.jaxpr, len(closed.consts)
+        # Its inputs are the constants and then x. Their values stay out, since caches keep this.
+        inputs = [*jaxpr.constvars, *jaxpr.invars]
+        self.jaxpr = jaxprs.opened(jaxpr, inputs, jaxpr.outvars, jaxpr.eqns)
+        key, self.has_custom_rule = fingerprint(self.jaxpr, hoisting=True)
+        self._out_tree, self._key = out_tree, (key, self._count, out_tree, rules)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -37,19 +43,19 @@ class Program:
 
     @property
     def is_identity(self) -> bool:
-        return self._jaxpr.outvars[0] is self._jaxpr.invars[0]
+        return self.jaxpr.outvars[0] is self.jaxpr.invars[self._count]
 
     @functools.cached_property
     def is_affine(self) -> bool:
-        return affinity.is_affine(self._jaxpr)
+        return affinity.is_affine(self.jaxpr, self._count)
 
     @property
     def effects(self) -> frozenset:
-        return frozenset(self._jaxpr.effects)
+        return frozenset(self.jaxpr.effects)
 
     @functools.cached_property
     def _names(self) -> set[str]:
-        return {eqn.primitive.name for eqn in operations(self._jaxpr)}
+        return {eqn.primitive.name for eqn in operations(self.jaxpr)}
 
     @property
     def has_reverse_rule(self) -> bool:
@@ -59,14 +65,6 @@ class Program:
     def has_loop(self) -> bool:
         """One of no fixed length, which reverse mode cannot pass."""
         return "while" in self._names
-
-    @property
-    def work(self) -> float:
-        """Roughly how many numbers one evaluation touches; infinite if it has a loop."""
-        if self._names & {"while", "scan"}:
-            return math.inf
-        atoms = (a for eqn in operations(self._jaxpr) for a in (*eqn.invars, *eqn.outvars))
-        return sum(getattr(atom.aval, "size", 0) for atom in atoms)
 
     def _is_reverse_only(self, x: Array, constants: Sequence[Any]) -> bool:
         """Whether x passes through a `custom_vjp`, whose forward derivative cannot be run."""
@@ -96,7 +94,7 @@ class Program:
     @functools.cached_property
     def _function(self) -> Callable[..., list[Array]]:
         """The program, with its constants and hoisted literals as further arguments."""
-        jaxpr, hoisted = self._jaxpr, []
+        jaxpr, hoisted = self.jaxpr, []
 
         def hoist(atom: Any) -> Any:
             if not is_hoisted(atom):
@@ -105,17 +103,18 @@ class Program:
             return hoisted[-1]
 
         eqns = [eqn.replace(invars=[hoist(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
-        opened = jaxpr.replace(constvars=[*jaxpr.constvars, *hoisted], eqns=eqns)
-        return lambda x, constants: jaxpr_as_fun(ClosedJaxpr(opened, list(constants)))(*x)
+        inputs = [*jaxpr.invars[: self._count], *hoisted, *jaxpr.invars[self._count :]]
+        opened = jaxprs.opened(jaxpr, inputs, jaxpr.outvars, eqns)
+        return lambda x, constants: jaxprs.evaluate(opened, *constants, *x)
 
     @functools.cached_property
     def _marks(self) -> list[list[frozenset]]:
-        groups = self._jaxpr.invars, self._jaxpr.constvars
+        groups = self.jaxpr.invars[self._count :], self.jaxpr.invars[: self._count]
         return [[varying.axes_of(var.aval) for var in group] for group in groups]
 
     @functools.cached_property
     def mesh(self) -> Any:
-        atoms: list[Any] = [*self._jaxpr.constvars, *self._jaxpr.outvars]
+        atoms: list[Any] = [*self.jaxpr.invars[: self._count], *self.jaxpr.outvars]
         meshes = [atom.aval.sharding.mesh for atom in atoms]
         return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
 
@@ -146,6 +145,8 @@ def convert(
 ) -> tuple[Program, tuple]:
     """The program and its constants. `function` must be new, since JAX caches traces by it."""
     closed, result = jax.make_jaxpr(function, return_shape=True)(x)
+    if any(map(_holds_values, closed.eqns)):
+        closed = jax.make_jaxpr(lambda x, whole=closed: _inlined(whole, *jax.tree.leaves(x)))(x)
     eqns: list[Any] = closed.eqns
     literals = [
         np.asarray(atom.val, atom.aval.dtype)
@@ -154,12 +155,34 @@ def convert(
         if is_hoisted(atom)
     ]
     constants = (*closed.consts, *literals)
-    key, has_custom_rule = fingerprint(closed.jaxpr, hoisting=True)
-    program = Program(closed.jaxpr, jax.tree.structure(result), key)
-    if has_custom_rule and differentiable:
-        key = key, _derivative_fingerprint(program, x, constants)
-        program = Program(closed.jaxpr, jax.tree.structure(result), key)
+    program = Program(closed, jax.tree.structure(result))
+    if program.has_custom_rule and differentiable:
+        rules = _derivative_fingerprint(program, x, constants)
+        program = Program(closed, jax.tree.structure(result), rules)
     return program, constants
+
+
+def _holds_values(eqn: Any) -> bool:
+    """Whether it is a call of a jitted function that closes over arrays."""
+    inner = eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None
+    return inner is not None and (bool(inner.consts) or any(map(_holds_values, inner.eqns)))
+
+
+def _inlined(closed: ClosedJaxpr, *arguments: Any) -> list:
+    """Evaluates a program with such calls written out, so that their arrays become constants."""
+
+    def prepare(call: Any, stretch: Jaxpr) -> Callable[..., list]:
+        if call is None:
+            return functools.partial(jaxprs.evaluate, stretch)
+        inner = stretch.eqns[0].params["jaxpr"]
+        return jaxprs.as_stretch(stretch, functools.partial(_inlined, inner))
+
+    run = jaxprs.in_stretches(closed.jaxpr, lambda e: id(e) if _holds_values(e) else None, prepare)
+    return run(*closed.consts, *arguments)
+
+
+class RuleHoldsTracerError(Exception):
+    """A custom rule closes over a traced value, which would be gone by the time that it is used."""
 
 
 def _derivative_fingerprint(program: Program, x: Any, constants: tuple) -> Hashable:
@@ -177,7 +200,12 @@ def _derivative_fingerprint(program: Program, x: Any, constants: tuple) -> Hasha
             return jax.jvp(call, primals, tangents)
 
         tangents = x, {i: shapes[i] for i in moving}
-        return describe(jax.make_jaxpr(derivatives)(x, shapes, tangents, x), [])
+        closed = jax.make_jaxpr(derivatives)(
+            x, shapes, tangents, jax.eval_shape(program, x, shapes)
+        )
+        if is_traced(closed.consts):
+            raise RuleHoldsTracerError
+        return describe(closed, [])
 
     # F need only be differentiable in x, and in whichever mode its use of the rule allows.
     floats = [i for i, c in enumerate(shapes) if jnp.issubdtype(c.dtype, jnp.floating)]

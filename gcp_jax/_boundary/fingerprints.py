@@ -1,8 +1,11 @@
-"""Hashable values that are equal for traced programs of the same structure."""
+"""Hashable values that are equal only for traced programs that compute the same.
+
+Whatever cannot be compared with certainty equals nothing else, and so compiles anew.
+"""
 
 import contextlib
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -11,21 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 # Parameters that are new objects at every trace. A trace of the derivative stands in for them.
-_CUSTOM_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
-
-
-def operations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation, at any depth."""
-    for eqn in jaxpr.eqns:
-        yield eqn
-        yield from within(eqn)
-
-
-def within(eqn: Any) -> Iterator[Any]:
-    for value in eqn.params.values():
-        for item in value if isinstance(value, tuple | list) else [value]:
-            if isinstance(item, Jaxpr | ClosedJaxpr):
-                yield from operations(item)
+_CUSTOM_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "derivative_rule"}
 
 
 def is_hoisted(atom: Any) -> bool:
@@ -51,12 +40,12 @@ _nested: weakref.WeakKeyDictionary[Any, tuple[Hashable, bool]] = weakref.WeakKey
 def fingerprint(jaxpr: Jaxpr, *, hoisting: bool) -> tuple[Hashable, bool]:
     """A value that is equal for equal programs, and whether a custom rule was left out of it."""
     inputs = [*jaxpr.constvars, *jaxpr.invars]
-    numbers = {var: number for number, var in enumerate(inputs)}
+    positions = {var: number for number, var in enumerate(inputs)}
     custom_rules: list[bool] = []
 
     def name(atom: Any, hoisting: bool) -> Hashable:
         if not isinstance(atom, Literal):
-            return numbers[atom]
+            return positions[atom]
         return atom.aval, None if hoisting and is_hoisted(atom) else _contents(atom.val)
 
     parts: list[Hashable] = [tuple(var.aval for var in inputs)]
@@ -65,9 +54,10 @@ def fingerprint(jaxpr: Jaxpr, *, hoisting: bool) -> tuple[Hashable, bool]:
         params = [
             (k, describe(v, custom_rules)) for k, v in eqn.params.items() if k not in _CUSTOM_RULES
         ]
-        parts.append((eqn.primitive, *params, *(name(atom, hoisting) for atom in eqn.invars)))
+        operands = (name(atom, hoisting) for atom in eqn.invars)
+        parts.append((eqn.primitive, eqn.ctx, *params, *operands))
         for var in eqn.outvars:
-            numbers[var] = len(numbers)
+            positions[var] = len(positions)
     parts.append(tuple(name(atom, False) for atom in jaxpr.outvars))
     return tuple(parts), any(custom_rules)
 
@@ -77,9 +67,11 @@ def describe(value: Any, custom_rules: list[bool]) -> Hashable:
         return _describe_nested(value, custom_rules)
     if isinstance(value, tuple | list):
         return tuple(describe(item, custom_rules) for item in value)
+    if isinstance(value, float | complex | np.generic):  # 0.0 equals -0.0, and NaN nothing
+        return _contents(value)
     with contextlib.suppress(TypeError):
         hash(value)
-        return value
+        return type(value), value  # 1 equals True
     return _contents(value)
 
 

@@ -23,6 +23,7 @@ from gcp_jax._boundary.pytrees import (
     is_traced,
     working_dtype,
 )
+from gcp_jax._boundary.refusals import check_operations, explaining_rules
 from gcp_jax._options import Options, default_tolerance
 from gcp_jax._solution import Solution
 
@@ -107,8 +108,15 @@ def flatten_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> t
     return lower, upper if has_upper else None
 
 
-def _has_equations(data: Data) -> bool:
-    return is_traced(data.lower) or bool(np.any(np.asarray(data.lower) == -np.inf))
+def _model(f: Program | Affine, g: Program | None, jacobian: str, data: Data) -> Model:
+    """With what the bounds show, where their values are known."""
+    lower, upper = data.lower, np.inf if data.upper is None else data.upper
+    is_unbounded = True if is_traced(lower) else np.asarray(lower) == -np.inf
+    has_equations = may_be_system = bool(np.any(is_unbounded))
+    if has_equations and not is_traced((lower, upper)):
+        lower, upper = np.asarray(lower), np.asarray(upper)
+        may_be_system = bool(np.all((is_unbounded & (upper == np.inf)) | (lower == upper)))
+    return Model(f, g, len(data.x0), jacobian, has_equations, may_be_system=may_be_system)
 
 
 def check_dense_size(size: int, dtype: np.dtype, jacobian: str) -> None:
@@ -128,13 +136,14 @@ def trace(
     flat = FlatFunction(name, function, args, layout)
     # A GPU's default for float32 products is TF32, whose errors exceed the tolerance.
     precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
-    with jax.default_matmul_precision(precision):
+    with jax.default_matmul_precision(precision), explaining_rules(name):
         like = x0 if varying.axes_in(x0) else jax.ShapeDtypeStruct((layout.size,), x0.dtype)
         program, constants = convert(flat, like)
         if program.mesh.explicit_axes and not varying.axes_in(x0):  # which x will be typed with
             whole = jax.NamedSharding(program.mesh, jax.P())
             like = jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=whole)
             program, constants = convert(lambda x: flat(x), like)
+    check_operations(name, program)
     return program, constants, flat.layout
 
 
@@ -184,7 +193,7 @@ def from_functions(
     if axes != varying.axes_in(x0):  # within shard_map, x differs between devices as the data does
         start = x_layout.unflatten(varying.widened(x0, axes))
         return from_functions(F, G, start, args, lower, upper, options, check_pattern=check_pattern)
-    model = Model(f, g, x_layout.size, options.jacobian, _has_equations(data))
+    model = _model(f, g, options.jacobian, data)
     if options.jacobian == "sparse" and model.size:
         data = sparsity.coloured(model, data, options.sparsity)
         if options.sparsity is not None and check_pattern:
@@ -254,7 +263,7 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
         *schedules(options, dtype),
     )
     f = Affine(is_sparse or jacobian == "sparse")
-    model = Model(f, None, size, jacobian, _has_equations(data))
+    model = _model(f, None, jacobian, data)
     if jacobian == "dense" and (n := _primal_size(constants[0])):
         known = np.asarray(constants[0])
         model = Model(Quadratic(False, n, 0), None, size, jacobian, has_equations=False)

@@ -12,12 +12,12 @@ from gcp_jax._boundary.closures import Program
 from gcp_jax._linalg.colouring import Colouring
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt import Blocks, Kkt
-from gcp_jax._linalg.lanes import all_finite, epsilon, generic
+from gcp_jax._linalg.lanes import all_finite, dot, epsilon, generic, indices
 from gcp_jax._linalg.matrix import Jacobians, Matrix, equilibrate
 from gcp_jax._linalg.matrix_free import MatrixFree
 from gcp_jax._linalg.sparse import Sparse
-from gcp_jax._method.problem import Point
-from gcp_jax._method.reformulation import Slacks, slacks_of
+from gcp_jax._paper.problem import Point
+from gcp_jax._paper.reformulation import Slacks, slacks_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,18 +43,17 @@ class Affine:
 
 @dataclasses.dataclass(frozen=True)
 class Quadratic(Affine):
-    """A QP's KKT system. Its constants are (P, A, q), or a sparse `Affine`'s without twins."""
+    """A QP's KKT system. Its constants are an `Affine`'s without twins; if A is tall, (P, A, q)."""
 
     primal: int
     twins: int
 
     def matrix(self, constants: tuple) -> Matrix:
         *parts, q = constants
-        core = (
-            Sparse(parts[0], parts[1], parts[2], len(q) - self.twins)
-            if self.is_sparse
-            else Blocks(*parts)
-        )
+        if self.is_sparse:
+            core: Any = Sparse(parts[0], parts[1], parts[2], len(q) - self.twins)
+        else:
+            core = Dense(parts[0]) if len(parts) == 1 else Blocks(*parts)
         return Kkt(
             core, self.primal, self.twins, jnp.ones_like(q), jnp.ones_like(q), jnp.zeros_like(q)
         )
@@ -70,8 +69,25 @@ class Model:
     jacobian: str
     has_equations: bool  # whether a row may be unbounded, and so be written in either sign
     preconditioner: Program | None = None
-    primal: int = 0  # of a KKT system: how many variables come before the multipliers
+    players: tuple[tuple[int, int], ...] = ()  # of a KKT system: where each one's variables lie
     objective: Program | None = None  # of a program: what its solutions are to be minima of
+    may_be_system: bool = False  # whether every row may be an equation or fixed
+    is_convex: bool = False  # of a QP: whether P is known to be positive semidefinite
+    has_start: bool = True  # of a QP: whether the user gave x0
+
+    @property
+    def primal(self) -> int:
+        """How many variables of a KKT system come before the multipliers."""
+        return self.players[-1][1] if self.players else 0
+
+    @property
+    def is_qp(self) -> bool:
+        return isinstance(self.f, Quadratic) and self.primal > 0
+
+    @property
+    def programs(self) -> list[Program]:
+        parts = self.f, self.g, self.preconditioner, self.objective
+        return [part for part in parts if isinstance(part, Program)]
 
     @property
     def is_affine(self) -> bool:
@@ -193,6 +209,18 @@ class Instances:
             f_entries = jnp.where(idle & ~jnp.isfinite(f_entries), 0, f_entries)
         return Point(x, f, g, f_entries, g_entries)
 
+    def blank_point(self) -> Point:
+        """Zeros in the shapes of what `linearize` gives, without tracing F."""
+        x, colouring = jnp.zeros_like(self.x0), self.data.colouring
+
+        def entries(function: Program | Affine | None) -> Array | None:
+            if not isinstance(function, Program) or self.model.jacobian == "matrix-free":
+                return None
+            shape = (len(x), *x.shape) if colouring is None else colouring.rows.shape
+            return jnp.zeros(shape, x.dtype)
+
+        return Point(x, x, x, entries(self.model.f), entries(self.model.g))
+
     def linearize_g(self, x: Array) -> tuple[Array, Matrix]:
         g, entries = self._differentiate("g", x)
         return g, self._matrix("g", x, entries)
@@ -220,7 +248,9 @@ class Instances:
         return self._apply(f, x, "f"), x if g is None else self._apply(g, x, "g")
 
     def objective(self, x: Array) -> Array:
-        assert self.model.objective is not None
+        if self.model.objective is None:  # a QP's
+            x, constants = jnp.where(indices(x) < self.model.primal, x, 0), self._affine_constants()
+            return dot(x, self.model.f(x, constants) + constants[-1]) / 2
         return self._apply(self.model.objective, x, "objective")[0]
 
     def missed_entries(self, point: Point) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from gcp_jax._boundary import dependence
+from gcp_jax._boundary.compiled import cached_jit
 from gcp_jax._boundary.dependence_rules import MOST_ENTRIES, TooDense, Value
 from gcp_jax._boundary.model import Data, Instances, Model
 from gcp_jax._boundary.pytrees import is_traced
@@ -55,7 +56,7 @@ def check_given(model: Model, data: Data) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(cached_jit, static=1)
 @lane_arithmetic()
 def _misses_at_start(model: Model, data: Data) -> Array:
     instances = Instances(model, data)

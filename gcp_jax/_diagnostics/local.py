@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from gcp_jax._boundary.compiled import cached_jit
 from gcp_jax._boundary.intake import Problem
 from gcp_jax._boundary.model import Data, Instances, Model
 from gcp_jax._linalg import checked
@@ -16,8 +17,8 @@ from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.lanes import all_finite, generic, lane_arithmetic
 from gcp_jax._linalg.sparse import Sparse
-from gcp_jax._method.b_jacobian import b_jacobian
-from gcp_jax._method.reformulation import on_bounds, violations
+from gcp_jax._paper.b_jacobian import b_jacobian
+from gcp_jax._paper.reformulation import on_bounds, violations
 
 LARGEST_FACTORIZED = 2000
 
@@ -51,7 +52,7 @@ def evaluate(problem: Problem, x: Any = None) -> Local:
     return local
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(cached_jit, static=1)
 @lane_arithmetic()
 def _evaluate(model: Model, data: Data) -> Local:
     instances = Instances(model, data)
@@ -92,12 +93,12 @@ def try_derivative(problem: Problem) -> Trial:
     return Trial(np.flatnonzero(missed), bool(is_solved))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(cached_jit, static=1)
 @lane_arithmetic()
 def _try_derivative(model: Model, data: Data) -> tuple[jax.Array, jax.Array]:
     instances = Instances(model, data)
     point = instances.linearize(data.x0)
     held = jnp.logical_or(*on_bounds(instances.slacks(point.f, point.g))).astype(point.x.dtype)
     matrix = instances.jacobians(point).combine(1 - held, held)
-    x = checked.solve(matrix, generic(point.x)[None], jnp.array(True))[0]
+    x = checked.solve(matrix, generic(point.x)[None], jnp.array(True), None, model.primal)[0]
     return instances.missed_entries(point), all_finite(x)

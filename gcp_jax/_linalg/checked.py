@@ -1,57 +1,67 @@
 """Linear solves that are right to a stated accuracy, or say that they are not.
 
-All judgements are made on the equilibrated matrix S, so they do not depend on units. A singular S
-gets the least-squares answer of least norm, provided that its rank is beyond doubt.
+All judgements are made on the equilibrated matrix S, so they do not depend on units. If S itself
+gives no trustworthy answer, iterated solves with S + δI give the one in S's range, provided that
+its rank is beyond doubt. For a monotone S, such as a convex QP's, that answer has the least norm.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from gcp_jax._linalg.lanes import (
+    anywhere,
+    dot,
     epsilon,
     generic,
+    indices,
     max_norm,
     positive_or_one,
-    select,
-    where_needed,
 )
-from gcp_jax._linalg.matrix import Matrix, Stored, equilibrate
+from gcp_jax._linalg.matrix import Matrix, equilibrate
 from gcp_jax._linalg.matrix_free import MatrixFree
 
-_PASSES = 6  # of equilibration
-_ROUNDS = 8  # of a damped solve; each leaves δ²/(σ² + δ²) of the error along a singular value σ
+_PASSES = 6  # of equilibration; each halves the logarithm of a ratio of units
+_ROUNDS = 8  # of a shifted solve; each leaves δ/(λ + δ) of the error along an eigenvalue λ
 _KRYLOV_ROUNDS = 6
 
 
 class _Limits(NamedTuple):
+    """These were fixed on `benchmarks.planted` and `benchmarks.derivatives`."""
+
     accuracy: float  # the largest error, relative to the answer's largest entry
-    damping: float  # δ
+    shift: float  # δ
     zero: float  # a singular value up to this many ε is zero
     consistency: float  # the share of a right side that may lie outside the range
 
 
 def limits(like: Array) -> _Limits:
     if like.dtype == jnp.float64:
-        return _Limits(1e-5, 1e-9, 64, 1e-7)
-    return _Limits(1e-2, 1e-4, 8, 1e-4)
+        return _Limits(1e-5, 1e-10, 64, 1e-7)
+    return _Limits(1e-2, 2e-5, 8, 1e-4)
 
 
-def _for_each(solve: Callable[[Array], Array], right_sides: Array) -> Array:
-    return solve(right_sides[0])[None] if len(right_sides) == 1 else jax.vmap(solve)(right_sides)
+def _for_each(function: Callable[..., Array], *stacks: Array) -> Array:
+    if len(stacks[0]) == 1:
+        return function(*(stack[0] for stack in stacks))[None]
+    return jax.vmap(function)(*stacks)
 
 
 def solve(
-    matrix: Matrix, right_sides: Array, needed: Array, witness: Callable[[], Array] | None = None
+    matrix: Matrix,
+    right_sides: Array,
+    needed: Array,
+    witness: Callable[[], Array] | None = None,
+    primal: int = 0,
 ) -> Array:
     """A⁻¹b for each b along the first axis, from one factorization; NaN where it is in doubt.
 
     A b outside the range of a singular A gives NaN too, unless `witness()` is in the range of Aᵀ:
-    then the answer's product with any such vector is still well defined.
+    then the answer's product with any such vector is still well defined. `primal` is the number of
+    variables before the multipliers, if A is a KKT matrix.
     """
     like = right_sides[0]
     if isinstance(matrix, MatrixFree):
@@ -59,68 +69,81 @@ def solve(
         return columns * _for_each(lambda b: _by_krylov(operator, rows * b, needed), right_sides)
     rows, columns = equilibrate(matrix, like, _PASSES)
     scaled, right_sides = matrix.scale_rows(rows).scale_columns(columns), rows * right_sides
-    x, is_regular = _by_factors(scaled, right_sides, needed)
-    singular = needed & ~is_regular
+    other = witness and (lambda: columns * witness())
 
-    def by_damping() -> Array:
-        other = None if witness is None else columns * witness()
-        return _by_damping(cast(Stored, scaled), right_sides, singular, other)
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, answers, is_open = carry
+        x, is_right = _attempt(scaled, right_sides, is_open, number > 0, other, primal)
+        answers = jnp.where(is_open & is_right[:, None], x, answers)
+        return number + 1, answers, is_open & ~jnp.all(is_right, axis=0)
 
-    return columns * where_needed(singular, by_damping, x)
-
-
-def _by_factors(matrix: Matrix, right_sides: Array, needed: Array) -> tuple[Array, Array]:
-    """The answers, refined once, and whether the condition number allows the accuracy."""
-    inverse, like = matrix.factorize(needed), right_sides[0]
-    accuracy = limits(like).accuracy
-
-    def magnify(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        image = inverse(carry[0])
-        return image / max_norm(image), jnp.maximum(carry[1], max_norm(image))
-
-    growth = lax.fori_loop(0, 2, magnify, (generic(like), jnp.zeros_like(like[0])))[1]
-
-    def refined(b: Array) -> Array:
-        def improve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            correction = inverse(b - matrix @ carry[0])
-            return carry[0] + correction, correction
-
-        x, correction = lax.fori_loop(0, 2, improve, (jnp.zeros_like(b), b))
-        return jnp.where(max_norm(correction) <= accuracy * max_norm(x), x, jnp.nan)
-
-    return _for_each(refined, right_sides), growth * epsilon(like) <= accuracy
+    start = jnp.int32(0), jnp.full_like(right_sides, jnp.nan), needed
+    return columns * lax.while_loop(lambda c: (c[0] < 2) & anywhere(c[2]), attempt, start)[1]
 
 
-def _by_damping(matrix: Stored, right_sides: Array, needed: Array, witness: Array | None) -> Array:
-    """Through [[δI, S], [Sᵀ, -δI]], which is regular at any rank and does not square S."""
+def _attempt(
+    matrix: Matrix,
+    right_sides: Array,
+    needed: Array,
+    is_shifted: Array,
+    witness: Callable[[], Array] | None,
+    primal: int,
+) -> tuple[Array, Array]:
+    """The answers from S or from S + δI, and whether each is right. One loop serves both.
+
+    With the shift, the first rounds leave of each b its part outside the range, and of a generic
+    vector a null vector. Then come rounds of refinement. The last round solves for the error that
+    rounding each term of the equations could cause (Arioli, Demmel and Duff 1989).
+    """
     like = right_sides[0]
-    size, limit, rounding = len(like), limits(like), 16 * epsilon(like)
-    inverse = matrix.factorize_augmented(limit.damping, needed)
+    limit, eps = limits(like), epsilon(like)
+    shift = jnp.where(is_shifted, limit.shift, jnp.zeros((), like.dtype))
+    inverse = matrix.plus_diagonal(shift + jnp.zeros_like(like)).factorize(needed)
+    signs = generic(like, seed=1)
 
-    def split(b: Array, is_transposed: Array) -> tuple[Array, Array]:
-        """The damped least-squares answer, and the part of b that is outside the range."""
+    def rounds(b: Array) -> tuple[Array, Array, Array]:
+        def one_round(carry: tuple) -> tuple:
+            left, x, outside, error = carry
+            residual = b - outside - matrix @ x
+            # Along a null vector the noise would only move x among the answers.
+            noise = jnp.where(is_shifted | (left > 1), 0, eps * signs)
+            is_projecting = left > _ROUNDS
+            step = inverse(
+                jnp.where(
+                    is_projecting, outside, residual + noise * (matrix.term_sizes(x) + abs(b))
+                )
+            )
+            x = jnp.where(is_projecting | (left == 1), x, x + step)
+            return left - 1, x, jnp.where(is_projecting, shift * step, outside), step
 
-        def solve(b: Array) -> tuple[Array, Array]:
-            halves = select(is_transposed, (0 * b, -b), (b, 0 * b))
-            both = inverse(jnp.concatenate(halves))
-            return select(is_transposed, (-both[:size], both[size:]), (both[size:], both[:size]))
+        count = jnp.where(is_shifted, jnp.int32(2 * _ROUNDS), 3)
+        start = count, jnp.zeros_like(b), jnp.where(is_shifted, b, 0), b
+        return lax.while_loop(lambda carry: carry[0] > 0, one_round, start)[1:]
 
-        outside = lax.fori_loop(0, _ROUNDS, lambda _, b: limit.damping * solve(b)[1], b)
-
-        def improve(_: int, x: Array) -> Array:
-            return x + solve(b - outside - select(is_transposed, matrix.T @ x, matrix @ x))[0]
-
-        return lax.fori_loop(0, _ROUNDS, improve, jnp.zeros_like(b)), outside
-
-    vectors = jnp.stack([generic(like), 0 * like if witness is None else witness])
-    vectors = jnp.concatenate([vectors, right_sides])
-    x, outside = jax.vmap(split)(vectors, np.arange(len(vectors)) == 1)
+    vectors = jnp.concatenate([generic(like)[None], right_sides])
+    x, outside, error = jax.vmap(rounds)(vectors)
     sizes = jax.vmap(max_norm)
-    is_consistent = sizes(outside) <= limit.consistency * sizes(vectors) + rounding * sizes(x)
-    # Whatever the damping has taken for a null vector must be one, to rounding.
-    is_sure = max_norm(matrix.T @ outside[0]) <= limit.zero * epsilon(like) * max_norm(outside[0])
-    is_excused = is_consistent[1] & (witness is not None)
-    return jnp.where((is_sure & (is_consistent[2:] | is_excused))[:, None], x[2:], jnp.nan)
+    is_accurate = sizes(error[1:]) <= limit.accuracy * sizes(x[1:])
+
+    def is_well_defined() -> Array:
+        # Whatever the shift has taken for a null vector must be one, to rounding. A KKT matrix
+        # squares the angle between two rows, which its part in the multipliers alone does not.
+        null = outside[0]
+        part = jnp.where(indices(null) < primal, 0, null)
+        images = [matrix @ v for v in ([null, part] if primal else [null])]
+        bound = eps * jnp.maximum(limit.zero * max_norm(null), eps)
+        is_sure = max_norm(sum(map(jnp.abs, images))) <= bound
+        allowed = limit.consistency * sizes(right_sides) + 16 * eps * sizes(x[1:])
+        is_consistent = sizes(outside[1:]) <= allowed
+        if witness is not None:
+            other = witness()
+            is_consistent |= abs(dot(other, null)) <= limit.consistency * max_norm(
+                other
+            ) * max_norm(null)
+        return is_sure & is_consistent
+
+    is_defined = lax.cond(is_shifted, is_well_defined, lambda: jnp.ones_like(is_accurate))
+    return x[1:], is_accurate & is_defined
 
 
 def _by_krylov(matrix: MatrixFree, b: Array, needed: Array) -> Array:

@@ -1,14 +1,36 @@
 """Whether a KKT matrix [[H, -Aᵀ], [A, 0]] has upward curvature where its constraints allow."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 from jax import Array
 
-from gcp_jax._linalg import dense_solves
+from gcp_jax._linalg import dense_solves, superlu
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.lanes import indices, positive_or_one
 from gcp_jax._linalg.matrix import Matrix
 from gcp_jax._linalg.sparse import Sparse
+
+
+@np.errstate(all="ignore")
+def is_semidefinite(P: Any, dtype: np.dtype) -> bool:
+    """On the host: whether a dense or CSR matrix is, within the rounding errors of `dtype`."""
+    diagonal, size = P.diagonal(), P.shape[0]
+    is_empty = abs(P).sum(axis=1) + abs(P).sum(axis=0) == 0
+    if not np.all(is_empty | ((diagonal > 0) & (diagonal < np.inf))):
+        return False
+    units = np.where(is_empty, 1, diagonal) ** -0.5
+    scaled, shift = (P + P.T) * (units / 2) * units[:, None], 4 * size**0.5 * np.finfo(dtype).eps
+    if scipy.sparse.issparse(P):
+        return superlu.negative_pivots(scaled + shift * scipy.sparse.eye_array(size)) == 0
+    scaled[np.diag_indices(size)] += shift
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(scaled)).all())
+    except np.linalg.LinAlgError:
+        return False
 
 
 def is_convex(

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gcp_jax._linalg import dense_solves, reduction
 from gcp_jax._linalg.lanes import epsilon, indices, positive_or_one, row_sums, total
@@ -47,8 +47,8 @@ class Dense:
         return row_sums(jnp.abs(self.entries), jnp.abs(vector))
 
     def diagonal(self) -> Array:
-        index = indices(self.entries[0])
-        return total(jnp.where(index[:, None] == index, self.entries, 0), axis=1)
+        size, _, *lanes = self.entries.shape
+        return lax.slice_in_dim(self.entries.reshape(size**2, *lanes), 0, None, size + 1)
 
     def diagonal_signs(self) -> Array:
         return jnp.sign(self.diagonal())

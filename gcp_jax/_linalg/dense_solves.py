@@ -11,6 +11,8 @@ from jax import Array, lax
 from gcp_jax._linalg import elimination
 from gcp_jax._linalg.elimination import augmented
 from gcp_jax._linalg.lanes import (
+    anywhere,
+    entry,
     epsilon,
     in_one_kernel,
     on_accelerator,
@@ -56,7 +58,7 @@ def _map_lanes(
 
         def visit(turn: Array, results: Any) -> Any:
             lane = queue[turn]
-            result = function(*(lax.dynamic_index_in_dim(a, lane, 0, False) for a in operands))
+            result = function(*(entry(a, lane, 0) for a in operands))
             return jax.tree.map(
                 lambda old, new: lax.dynamic_update_index_in_dim(old, new, lane, 0), results, result
             )
@@ -156,7 +158,7 @@ def pseudo_solve(a: Array, b: Array, needed: Array) -> Array:
         return jnp.matmul(jnp.linalg.pinv(a, rtol=len(b) * epsilon(b)), b, precision="highest")
 
     return lax.cond(
-        jnp.any(singular),
+        anywhere(singular),
         lambda: select(singular, each_lane(by_svd, singular, a, b, is_rare=True), x),
         lambda: x,
     )
@@ -173,12 +175,12 @@ def damped_least_squares(a: Array, b: Array, damping: float, needed: Array) -> A
 
     def prepare(k: Array | int, table: Array) -> tuple[Array, Array, Array]:
         """Carrying the column and its shares lets XLA update the table in place."""
-        column = lax.dynamic_index_in_dim(table, k, 1)
+        column = entry(table, k, 1, keepdims=True)
         if table.ndim == 2:
             overlap = jnp.matmul(column[:, 0], table, precision="highest")
         else:
             overlap = total(column * table, axis=0)
-        return table, column, overlap / lax.dynamic_index_in_dim(overlap, k, 0, False)
+        return table, column, overlap / entry(overlap, k, 0)
 
     def project_out(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         table, column, shares = carry

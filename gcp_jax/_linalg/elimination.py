@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import indices, repeat, total
+from gcp_jax._linalg.lanes import entry, indices, largest, repeat, smallest, total
 
 
 def augmented(a: Array, b: Array) -> Array:
@@ -18,8 +18,8 @@ def in_order(a: Array, b: Array) -> tuple[Array, Array]:
 
     def prepare(k: Array | int, table: Array) -> tuple[Array, Array, Array]:
         """Carrying the pivot's row and multipliers lets XLA update the table in place."""
-        row, column = (lax.dynamic_index_in_dim(table, k, axis) for axis in (0, 1))
-        pivot = lax.dynamic_index_in_dim(row, k, 1)
+        row, column = (entry(table, k, axis, keepdims=True) for axis in (0, 1))
+        pivot = entry(row, k, 1, keepdims=True)
         return table, row, jnp.where(row_numbers == k, 0, column) / pivot
 
     def clear_column(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -28,7 +28,7 @@ def in_order(a: Array, b: Array) -> tuple[Array, Array]:
 
     table = repeat(len(b), clear_column, prepare(0, augmented(a, b)))[0]
     pivots = total(jnp.where(row_numbers == indices(b), table[:, :-1], 0), axis=1)
-    return table[:, -1] / pivots, jnp.min(jnp.abs(pivots), axis=0)
+    return table[:, -1] / pivots, smallest(jnp.abs(pivots))
 
 
 def with_pivots(a: Array, b: Array) -> tuple[Array, Array]:
@@ -51,12 +51,12 @@ def _eliminate(table: Array) -> tuple[Array, Array, Array]:
 
     def clear_column(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         table, solves_for, least_pivot = carry
-        column = lax.dynamic_index_in_dim(table, k, 1, False)
+        column = entry(table, k, 1)
         candidates = jnp.where(solves_for == size, jnp.abs(column), -1)
-        pivot = jnp.max(candidates, axis=0)
-        chosen = row_numbers == jnp.min(jnp.where(candidates == pivot, row_numbers, size), axis=0)
+        pivot = largest(candidates)
+        chosen = row_numbers == smallest(jnp.where(candidates == pivot, row_numbers, size))
         row = total(jnp.where(chosen[:, None], table, 0), axis=0)
-        row = row / lax.dynamic_index_in_dim(row, k, 0, False)
+        row = row / entry(row, k, 0)
         table = jnp.where(chosen[:, None], row, table - column[:, None] * row)
         return table, jnp.where(chosen, jnp.int32(k), solves_for), jnp.minimum(least_pivot, pivot)
 
@@ -70,18 +70,15 @@ def factorize(a: Array) -> Callable[[Array], Array]:
     """b -> A⁻¹b for one instance, by LU with partial pivoting. Rows are not swapped."""
     size, index = len(a), indices(a[0])
 
-    def at(array: Array, k: Array | int, axis: int = 0) -> Array:
-        return lax.dynamic_index_in_dim(array, k, axis, False, allow_negative_indices=False)
-
     def put(array: Array, value: Array, k: Array) -> Array:
         return lax.dynamic_update_index_in_dim(array, value, k, 0, allow_negative_indices=False)
 
     def prepare(k: Array | int, table: Array, is_open: Array) -> tuple[Array, ...]:
-        column = jnp.where(is_open, at(table, k, 1), 0)
+        column = jnp.where(is_open, entry(table, k, 1), 0)
         chosen = lax.argmax(jnp.abs(column), 0, jnp.int32)
         is_open = is_open & (index != chosen)
-        multipliers = jnp.where(is_open, column / at(column, chosen), 0)
-        return table, is_open, chosen, at(table, chosen), multipliers
+        multipliers = jnp.where(is_open, column / entry(column, chosen), 0)
+        return table, is_open, chosen, entry(table, chosen), multipliers
 
     def clear_column(k: Array, carry: tuple) -> tuple:
         (table, is_open, chosen, row, multipliers), (order, lower, upper) = carry
@@ -94,14 +91,19 @@ def factorize(a: Array) -> Callable[[Array], Array]:
 
     def solve(b: Array) -> Array:
         def forward(k: Array, b: Array) -> Array:
-            return b - at(lower, k) * at(b, at(order, k))
+            return b - entry(lower, k) * entry(b, entry(order, k))
 
         def backward(k: Array, y: Array) -> Array:
             k = jnp.int32(size - 1 - k)
-            column = at(columns, k)
-            x = at(y, k) / at(column, k)
+            column = entry(columns, k)
+            x = entry(y, k) / entry(column, k)
             return jnp.where(index < k, y - column * x, jnp.where(index == k, x, y))
 
-        return lax.fori_loop(0, size, backward, lax.fori_loop(0, size, forward, b)[order])
+        y = (
+            lax.fori_loop(0, size, forward, b)
+            .at[order]
+            .get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+        return lax.fori_loop(0, size, backward, y)
 
     return solve

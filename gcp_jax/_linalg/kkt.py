@@ -13,6 +13,7 @@ from jax import Array, lax
 from gcp_jax._linalg import dense_solves
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.lanes import (
+    anywhere,
     epsilon,
     in_one_kernel,
     max_norm,
@@ -60,17 +61,22 @@ class Blocks:
         return Dense(jnp.concatenate([head, tail]))
 
 
-def _magnitudes(core: Blocks | Sparse, of: Linear) -> Blocks | Sparse:
-    if isinstance(core, Sparse):
-        return dataclasses.replace(core, entries=of(core.entries))
-    return Blocks(of(core.P), of(core.A), 1, 1)
+def _magnitudes(core: Blocks | Dense | Sparse, of: Linear) -> Blocks | Dense | Sparse:
+    if isinstance(core, Blocks):
+        return Blocks(of(core.P), of(core.A), 1, 1)
+    return dataclasses.replace(core, entries=of(core.entries))
+
+
+def is_tall(primal: int, rows: int) -> bool:
+    """Whether A has so many rows that the solves eliminate their multipliers, and keep `Blocks`."""
+    return primal + rows > max(_LARGEST_WHOLE, 1.5 * primal)
 
 
 @dataclasses.dataclass(frozen=True)
 class Kkt:
     """diag(rows) J diag(columns) + diag(diagonal), where J is `core` with any twins added."""
 
-    core: Blocks | Sparse
+    core: Blocks | Dense | Sparse
     primal: int
     twins: int  # how many: all the multipliers, or none
     rows: Array
@@ -83,7 +89,7 @@ class Kkt:
         head, first, second = jnp.split(vector, [self.primal, self.primal + self.twins])
         return jnp.concatenate([head, first + second])
 
-    def _through(self, core: Blocks | Sparse, vector: Array) -> Array:
+    def _through(self, core: Blocks | Dense | Sparse, vector: Array) -> Array:
         image = core @ self._fold(vector)
         return jnp.concatenate([image, image[self.primal :]]) if self.twins else image
 
@@ -115,7 +121,7 @@ class Kkt:
 
     def _core_diagonal(self) -> Array:
         core = self.core
-        head = (core if isinstance(core, Sparse) else Dense(core.P)).diagonal()
+        head = (Dense(core.P) if isinstance(core, Blocks) else core).diagonal()
         return jnp.pad(head, [(0, len(self.rows) - len(head))] + [(0, 0)] * (head.ndim - 1))
 
     def term_sizes(self, vector: Array) -> Array:
@@ -161,8 +167,7 @@ class Kkt:
     def factorize(self, needed: Array) -> Linear:
         if self.twins:
             return _merging_twins(self, needed)
-        is_worth_it = len(self.rows) > max(_LARGEST_WHOLE, 1.5 * self.primal)
-        if isinstance(self.core, Blocks) and is_worth_it:
+        if isinstance(self.core, Blocks):
             return _eliminating_multipliers(self, self.core, needed)
         return self.explicit().factorize(needed)
 
@@ -238,7 +243,7 @@ def _eliminating_multipliers(matrix: Kkt, core: Blocks, needed: Array) -> Linear
             return count + 1, x, b - matrix @ x
 
         _, x, left = lax.while_loop(
-            lambda carry: (carry[0] < 3) & jnp.any(is_off(carry[2])),
+            lambda carry: (carry[0] < 3) & anywhere(is_off(carry[2])),
             refine,
             (jnp.int32(0), jnp.zeros_like(b), b),
         )

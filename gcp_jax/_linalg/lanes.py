@@ -2,7 +2,7 @@
 
 One instance has scalars (), vectors (n,) and matrices (n, n). A pool of L instances has (L,),
 (n, L) and (n, n, L). Broadcasting and reductions over axis 0 then mean the same in both, so one
-text serves both, vector instructions run across instances, and `lax.cond(jnp.any(...))` skips work
+text serves both, vector instructions run across instances, and `where_needed` skips work
 that no lane needs, which `vmap` cannot do.
 """
 
@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
+_LONGEST_IN_ONE_LOOP = 512  # longer sums are more accurate, and quicker, in parts
 
 
 @contextlib.contextmanager
@@ -27,7 +28,7 @@ def lane_arithmetic() -> Iterator[None]:
 
 
 ONE_KERNEL = "one CPU kernel"
-_target = contextvars.ContextVar("target", default="cpu")
+_target = contextvars.ContextVar("target", default="")
 
 
 @contextlib.contextmanager
@@ -42,7 +43,7 @@ def tracing_for(target: str) -> Iterator[None]:
 
 def on_accelerator() -> bool:
     """Whether the program being traced is for one. There, each branch is a trip to the host."""
-    return _target.get() not in ("cpu", ONE_KERNEL)
+    return _target.get() not in ("", "cpu", ONE_KERNEL)
 
 
 def in_one_kernel() -> bool:
@@ -55,14 +56,21 @@ def repeat(count: int, body: Callable[[Any, Tree], Tree], start: Tree) -> Tree:
     return lax.fori_loop(0, count, body, start, unroll=on_accelerator())
 
 
+def entry(array: Array, k: Array | int, axis: int = 0, keepdims: bool = False) -> Array:
+    """Entry k along an axis, for a k that all lanes share."""
+    return lax.dynamic_index_in_dim(array, k, axis, keepdims, allow_negative_indices=False)
+
+
 def select(choice: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(choice, a, b), if_true, if_false)
 
 
 def where_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` in the lanes that need it; it does not run if none does."""
+    if not needed.ndim:
+        return lax.cond(needed, compute, lambda: otherwise)
     return lax.cond(
-        jnp.any(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
+        anywhere(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
     )
 
 
@@ -73,9 +81,42 @@ def usually_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) 
     return where_needed(needed, compute, otherwise)
 
 
-def total(a: Array, axis: int) -> Array:
+def _reduced(a: Array, axis: int, start: Any, combine: Callable) -> Array:
+    """On the CPU, XLA makes three kernels of a reduction over more than 32 entries, but not of two
+    reductions that share a loop."""
+    start = np.asarray(start, a.dtype)
+    is_cpu, length = _target.get() in ("cpu", ONE_KERNEL), a.shape[axis]
+    if not (is_cpu and axis == a.ndim - 1 and 32 < length <= _LONGEST_IN_ONE_LOOP):
+        return lax.reduce(a, start, combine, (axis,))
+    return lax.reduce(
+        (a, a), (start, start), lambda p, q: (combine(p[0], q[1]), combine(p[1], q[0])), (axis,)
+    )[0]
+
+
+def total(a: Array, axis: int = 0) -> Array:
     """A sum that stays one fused loop. XLA hands a plain one to a library, slow at these sizes."""
-    return lax.reduce(a, np.zeros((), a.dtype), lambda left, right: left - -right, (axis,))
+    return _reduced(a, axis, 0, lambda left, right: left - -right)
+
+
+def largest(a: Array) -> Array:
+    return _reduced(a, 0, -np.inf if a.dtype.kind == "f" else np.iinfo(a.dtype).min, lax.max)
+
+
+def smallest(a: Array) -> Array:
+    return _reduced(a, 0, np.inf if a.dtype.kind == "f" else np.iinfo(a.dtype).max, lax.min)
+
+
+def every(mask: Array) -> Array:
+    return _reduced(mask, 0, True, lax.bitwise_and)
+
+
+def some(mask: Array) -> Array:
+    return _reduced(mask, 0, False, lax.bitwise_or)
+
+
+def anywhere(mask: Array) -> Array:
+    """Whether it holds for any entry in any lane."""
+    return some(mask.ravel()) if mask.ndim else mask
 
 
 def is_for_blas(vector: Array) -> bool:
@@ -92,15 +133,15 @@ def row_sums(matrix: Array, weights: Array) -> Array:
 def dot(a: Array, b: Array) -> Array:
     if is_for_blas(a) and is_for_blas(b):
         return jnp.dot(a, b, precision="highest")
-    return jnp.sum(a * b, axis=0)
+    return total(a * b)
 
 
 def max_norm(a: Array) -> Array:
-    return jnp.max(jnp.abs(a), axis=0)
+    return largest(jnp.abs(a))
 
 
 def all_finite(a: Array) -> Array:
-    return jnp.all(jnp.isfinite(a), axis=0)
+    return every(jnp.isfinite(a))
 
 
 def positive_or_one(a: Array) -> Array:
@@ -119,8 +160,9 @@ def indices(like: Array) -> Array:
 
 def is_largest(values: Array) -> Array:
     """A mask of the first largest entry."""
-    is_top, index = values == jnp.max(values, axis=0), indices(values)
-    return index == jnp.min(jnp.where(is_top, index, len(values)), axis=0)
+    values = values.astype(jnp.int32) if values.dtype == bool else values
+    is_top, index = values == largest(values), indices(values)
+    return index == smallest(jnp.where(is_top, index, len(values)))
 
 
 def irregular(like: Array) -> Array:

@@ -187,10 +187,16 @@ def is_definite_with(matrix: HostMatrix, penalized: np.ndarray) -> np.ndarray:
     )
     half = others / 2 + border
     total = half + half.T + rows.T @ rows + scipy.sparse.diags_array(penalized - 2 * is_border)
-    if not total.diagonal().all():
-        return np.zeros_like(penalized)
-    factor = _symmetric_lu(total.tocsc(), "COLAMD" if is_border.any() else "MMD_AT_PLUS_A", 0)
-    is_diagonal = (factor.perm_r == factor.perm_c).all()
-    return np.full_like(
-        penalized, is_diagonal and (factor.U.diagonal() < 0).sum() == is_border.sum()
-    )
+    count = negative_pivots(total, "COLAMD" if is_border.any() else "MMD_AT_PLUS_A")
+    return np.full_like(penalized, count == is_border.sum())
+
+
+def negative_pivots(matrix: Any, ordering: str = "MMD_AT_PLUS_A") -> int | None:
+    """How many an elimination on the diagonal of a symmetric matrix has; None if it breaks down."""
+    if not (matrix.diagonal().all() and np.isfinite(matrix.data).all()):
+        return None
+    try:
+        factor = _symmetric_lu(matrix.tocsc(), ordering, 0)
+    except RuntimeError:
+        return None
+    return int(np.sum(factor.U.diagonal() < 0)) if (factor.perm_r == factor.perm_c).all() else None

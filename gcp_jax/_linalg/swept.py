@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import indices, total
+from gcp_jax._linalg.lanes import entry, indices, total
 
 _BLOCK = 8  # terms read at a time
 
@@ -18,7 +18,7 @@ _BLOCK = 8  # terms read at a time
 def row_of(matrix: Array, k: Array) -> Array:
     """Row k, where k may differ by lane."""
     if not k.ndim:
-        return lax.dynamic_index_in_dim(matrix, k, 0, False, allow_negative_indices=False)
+        return entry(matrix, k)
     matrix = jnp.broadcast_to(matrix, matrix.shape[:-1] + k.shape)
     return jnp.take_along_axis(matrix, k[(None,) * (matrix.ndim - 1)], 0, mode="clip")[0]
 

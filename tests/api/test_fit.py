@@ -7,7 +7,7 @@ import pytest
 import gcp_jax as gcp
 from tests.helpers import close
 
-pytestmark = pytest.mark.usefixtures("two_stages")
+pytestmark = pytest.mark.usefixtures("two_methods")
 DEMANDS = np.linspace(2, 30, 12)
 
 

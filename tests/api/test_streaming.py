@@ -8,7 +8,7 @@ import pytest
 import gcp_jax as gcp
 from tests.helpers import close, counting_compilations, output_of, start_python
 
-pytestmark = pytest.mark.usefixtures("two_stages")
+pytestmark = pytest.mark.usefixtures("two_methods")
 
 
 def solve_one(target, more):

@@ -11,7 +11,7 @@ import gcp_jax as gcp
 from tests.helpers import close
 
 INF = np.inf
-# The derivative does not depend on how the solution was found, and fewer stages compile sooner.
+# The derivative does not depend on how the solution was found, and fewer methods compile sooner.
 QUICK = {"active_set_start": False, "interior": False}
 
 

@@ -8,7 +8,7 @@ import gcp_jax as gcp
 from gcp_jax import problems
 from tests.helpers import central_differences, close, monotone_lcps
 
-pytestmark = pytest.mark.usefixtures("two_stages")
+pytestmark = pytest.mark.usefixtures("two_methods")
 INF = np.inf
 
 

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 import gcp_jax as gcp
-from benchmarks import families
+from benchmarks.problems import families
 from gcp_jax._batching import vmap_rule
 from gcp_jax._linalg import lanes
-from gcp_jax._stages import active_set, chain
 from tests.helpers import close, monotone_lcps
 
 
@@ -32,8 +31,8 @@ def test_every_lu_is_batched_and_square_and_no_svd_is():
 
 
 @pytest.mark.parametrize("size", [4, 32])
-def test_a_pass_of_the_common_stage_goes_to_the_host_once(size, monkeypatch):
-    monkeypatch.setattr(chain, "STAGES", (active_set,))
+def test_a_pass_of_the_common_stage_goes_to_the_host_once(size, default_methods):
+    default_methods("active_set")
     text = for_cuda(jax.vmap(lambda c: gcp.solve_ncp(lambda x: x**3 - c, c)), (300, size))
     assert re.findall(r"stablehlo\.(while|case|if)\b", text) == ["while"]
 

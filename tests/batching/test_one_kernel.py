@@ -11,7 +11,6 @@ from jax import lax
 
 import gcp_jax as gcp
 from gcp_jax._batching import one_kernel
-from gcp_jax._stages import active_set, chain
 from tests.helpers import close, counting_compilations, output_of, start_python
 
 B, LONG = np.eye(4) + 0.1, np.linspace(0, 0.1, 9000)
@@ -46,8 +45,8 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_any_f_compiles_alone_and_in_a_batch(name, monkeypatch):
-    monkeypatch.setattr(chain, "STAGES", (active_set,))
+def test_any_f_compiles_alone_and_in_a_batch(name, default_methods):
+    default_methods("active_set")
 
     def solve(c):
         return gcp.solve_ncp(FUNCTIONS[name], jnp.ones(4), c).x

@@ -35,7 +35,7 @@ def test_a_batch_agrees_with_single_solves(make_options, monkeypatch):
 
 
 @pytest.mark.parametrize("size", [20, 60])
-@pytest.mark.usefixtures("two_stages")
+@pytest.mark.usefixtures("two_methods")
 def test_larger_sizes_agree_with_single_solves(size):
     M, q = monotone_lcps(40, size)
     batch = jax.vmap(gcp.solve_lcp)(M, q)
@@ -46,7 +46,7 @@ def test_larger_sizes_agree_with_single_solves(size):
     np.testing.assert_array_equal(batch.evaluations, singles.evaluations)
 
 
-@pytest.mark.usefixtures("two_stages")
+@pytest.mark.usefixtures("two_methods")
 def test_nested_vmap_over_starts_args_closures_and_bounds():
     def solve(x0, a, b, upper):
         return gcp.solve_mcp(lambda x, a: a * x - b, x0, (a,), upper=upper).x
@@ -59,14 +59,14 @@ def test_nested_vmap_over_starts_args_closures_and_bounds():
 
 
 @pytest.mark.parametrize("count", [0, 1])
-@pytest.mark.usefixtures("two_stages")
+@pytest.mark.usefixtures("two_methods")
 def test_tiny_batches(count):
     sols = jax.vmap(lambda c: gcp.solve_ncp(lambda x: x - c, [0.0, 0.0]))(np.ones(count))
     chex.assert_shape([sols.x, sols.status], [(count, 2), (count,)])
     close(sols.x, np.ones((count, 2)))
 
 
-@pytest.mark.usefixtures("two_stages")
+@pytest.mark.usefixtures("two_methods")
 def test_a_shared_argument_is_not_copied_even_for_its_gradient():
     def loss(weights, targets):
         def solve(target):

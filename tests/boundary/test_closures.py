@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
+from jax.experimental import checkify
 
 import gcp_jax as gcp
 from gcp_jax._boundary import intake
 from tests.helpers import close, counting_compilations
 
-pytestmark = pytest.mark.usefixtures("two_stages")
+pytestmark = pytest.mark.usefixtures("two_methods")
 
 
 @pytest.mark.parametrize("convert", [float, np.float64, jnp.asarray])
@@ -105,18 +107,99 @@ def test_a_reverse_rule_compiles_once_unless_it_changes():
     assert with_limit(1.0) == with_limit(1.0) != with_limit(2.0)
 
 
-def test_a_jitted_f_is_not_traced_again_and_keeps_its_checks_and_derivative(monkeypatch):
+def test_a_jitted_f_compiles_once_and_keeps_its_checks_and_derivative():
     F = jax.jit(lambda x, theta: x**2 - theta)
 
     def solve(theta, upper=9.0):
         return gcp.solve_mcp(F, np.ones(2), (theta,), upper=upper).x
 
     solve(1.0)
-    with monkeypatch.context() as patch:
-        patch.delattr(intake, "from_functions")
+    with counting_compilations() as compilations:
         close([solve(4.0), solve(25.0, 3.0)], [[2, 2], [3, 3]])
+    assert not compilations
     close(jax.grad(lambda theta: solve(theta)[0])(4.0), 0.25)
     closed = jax.grad(lambda theta: gcp.solve_ncp(jax.jit(lambda x: x**2 - theta), 1.0).x)
     close([closed(4.0), closed(1.0)], [0.25, 0.5])
     with pytest.raises(ValueError, match="no room"):
         solve(4.0, -1.0)
+
+
+def test_the_settings_under_which_an_operation_was_traced_tell_functions_apart():
+    def with_bits(are_partitionable):
+        def F(x):
+            with jax.threefry_partitionable(are_partitionable):
+                return x - jax.random.uniform(jax.random.key(3), (2,))
+
+        return F
+
+    for F in map(with_bits, (True, False)):
+        close(gcp.solve_ncp(F, np.zeros(2)).x, -F(np.zeros(2)))
+
+
+def test_rules_that_differ_only_in_a_higher_derivative():
+    def second_derivative(curvature):
+        slope, cube = jax.custom_jvp(lambda t: 3 * t**2), jax.custom_jvp(lambda t: t**3)
+        slope.defjvps(lambda tangent, *_: curvature * tangent)
+        cube.defjvps(lambda tangent, _, t: slope(t) * tangent)
+        return jax.jit(jax.hessian(lambda t: gcp.solve_ncp(lambda x: x - cube(t), 1.0).x))(2.0)
+
+    close([second_derivative(12.0), second_derivative(5.0)], [12, 5])
+
+
+def test_a_jitted_f_is_read_anew_after_its_cache_is_cleared_and_its_arrays_are_freed():
+    state = {"table": jnp.full(3, 2.0)}
+    F, reference = jax.jit(lambda x: x - state["table"].mean()), weakref.ref(state["table"])
+    close(gcp.solve_ncp(F, 0.0).x, 2)
+    state["table"] = jnp.full(3, 7.0)
+    F.clear_cache()
+    with counting_compilations() as compilations:
+        close(gcp.solve_ncp(F, 0.0).x, 7)
+    gc.collect()
+    assert not compilations and reference() is None
+
+
+def test_no_tracer_is_kept():
+    with jax.checking_leaks():
+        close(jax.jit(lambda t: gcp.solve_ncp(lambda x: jnp.sinh(x - t), 1.0).x)(3.0), 3)
+
+
+def test_an_objective_with_a_reverse_rule_compiles_once():
+    exp = jax.custom_vjp(jnp.exp)
+    exp.defvjp(lambda x: (exp(x), x), lambda x, bar: (bar * jnp.exp(x),))
+    for is_first in (True, False):
+        with counting_compilations() as compilations:
+            close(gcp.minimize(lambda x: exp(x) - 2 * x, 0.0).x, np.log(2))
+        assert bool(compilations) == is_first
+
+
+def _with_an_axis_name(t):
+    return lambda x: x - lax.psum(t, "batch")
+
+
+def _with_a_check(t):
+    return lambda x: (checkify.check(t > 0, "positive"), x - t)[1]
+
+
+def _with_an_ordered_print(t):
+    return lambda x: (jax.debug.print("{}", x, ordered=True), x - t)[1]
+
+
+def _with_a_rule_that_closes_over_a_tracer(t):
+    times = jax.custom_jvp(lambda x: t * x)
+    times.defjvps(lambda tangent, *_: t * tangent)
+    return times
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (_with_an_axis_name, "axis name 'batch'"),
+        (_with_a_check, "checkify"),
+        (_with_an_ordered_print, "ordered=True"),
+        (_with_a_rule_that_closes_over_a_tracer, "custom_jvp"),
+    ],
+)
+def test_what_cannot_run_inside_the_solver_is_refused_by_name(make, cause):
+    solve = jax.jit(jax.vmap(lambda t: gcp.solve_ncp(make(t), 1.0).x, axis_name="batch"))
+    with pytest.raises((TypeError, ValueError), match=f"^F .*{cause}"):
+        checkify.checkify(solve)(np.ones(2))

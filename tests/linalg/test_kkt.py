@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gcp_jax._linalg import kkt
 from gcp_jax._linalg.kkt import Blocks, Kkt
 from gcp_jax._linalg.lanes import lane_arithmetic
 from gcp_jax._linalg.sparse import Sparse
@@ -14,8 +13,7 @@ from tests.helpers import close
 
 @pytest.mark.parametrize("twins", [0, 4])
 @pytest.mark.parametrize("is_sparse", [False, True])
-def test_matches_numpy(is_sparse, twins, monkeypatch):
-    monkeypatch.setattr(kkt, "_LARGEST_WHOLE", 0)
+def test_matches_numpy(is_sparse, twins):
     rng, size = np.random.default_rng(0), 7 + twins
     root, A = rng.normal(size=(3, 3)), rng.normal(size=(4, 3))
     both = np.vstack([A, A[:twins]])

@@ -47,7 +47,7 @@ def test_a_general_g_with_bounds_matches_the_dense_path(jacobian, active_set_sta
 
 
 @EACH_KIND
-@pytest.mark.usefixtures("two_stages")
+@pytest.mark.usefixtures("two_methods")
 def test_batched_gradients_match_finite_differences(jacobian):
     def loss(p, jacobian="dense"):
         return jnp.sum(membrane(p, gcp.Options(jacobian=jacobian, tol=1e-11)).x ** 2)

@@ -1,0 +1,25 @@
+"""The compiled programs that the package keeps: the most recently used, and no more."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# Each holds memory maps, of which a process may have some 65,000, and whatever its key refers to.
+_MOST_KEPT = 256
+
+
+@functools.lru_cache(maxsize=_MOST_KEPT)
+def _jitted(function: Callable, *static: Any) -> Callable:
+    return jax.jit(functools.partial(function, *static))
+
+
+def cached_jit(function: Callable, static: int) -> Callable:
+    """`jax.jit`, with that many static arguments first."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return _jitted(function, *arguments[:static])(*arguments[static:])
+
+    return call

@@ -1,0 +1,98 @@
+"""`diagnose`."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gcp_jax._boundary import intake
+from gcp_jax._boundary.functions import check_callable
+from gcp_jax._boundary.pytrees import is_traced
+from gcp_jax._diagnosis import Diagnosis
+from gcp_jax._diagnostics.examine import examine
+from gcp_jax._diagnostics.local import LARGEST_FACTORIZED
+from gcp_jax._front_ends import contact, games, programs, quadratic
+from gcp_jax._options import Options
+from gcp_jax._solution import Solution, Status
+
+_FRONT_ENDS = quadratic.solve_qp, programs.minimize, games.solve_game, contact.solve_contact
+_QP_DEFAULTS = [None, -math.inf, math.inf]  # A, l and u
+
+
+def diagnose(
+    F: Callable[..., Any],
+    G: Any,
+    solution: Solution,
+    args: Any = (),
+    *,
+    lower: Any = None,
+    upper: Any = math.inf,
+    options: Options | None = None,
+    equalities: Callable[..., Any] | None = None,
+    inequalities: Callable[..., Any] | None = None,
+) -> Diagnosis:
+    """Explains a result: what is violated, how well posed the problem is there, what to try next.
+
+    Pass what you passed to the solver, with the solution in place of x0 and None for G(x) = x.
+    For a front end, pass it as F, and as G what comes before its x0:
+
+        diagnose(gcp.minimize, objective, solution, args, inequalities=...)
+        diagnose(gcp.solve_qp, (P, q, A, l, u), solution)
+
+    It runs on the host, on one instance.
+
+    Example:
+        >>> import gcp_jax as gcp
+        >>> F = lambda x: x - 1
+        >>> gcp.diagnose(F, None, gcp.solve_ncp(F, [0.0, 3.0])).locally_unique
+        True
+    """
+    is_front_end = any(F is one for one in _FRONT_ENDS)
+    _check(F, None if is_front_end else G, solution)
+    options = Options() if options is None else options
+    intake.check_options(options)
+    lower = (-math.inf if is_front_end else 0.0) if lower is None else lower
+    size = intake.flatten_point(solution.x, "solution.x")[1].size
+    if not size:
+        raise ValueError("This problem has no variables, so there is nothing to diagnose.")
+    if size > intake.LARGEST_DENSE and options.jacobian == "dense" and not is_front_end:
+        options = dataclasses.replace(options, jacobian="matrix-free")
+
+    def posed(options: Options) -> intake.Problem:
+        if F is quadratic.solve_qp:
+            P, q, A, low, high = list(G) + _QP_DEFAULTS[len(G) - 2 :]
+            return quadratic.pose(P, q, A, low, high, solution, lower, upper, options)
+        if F is contact.solve_contact:
+            return contact.pose(G[0], G[1], G[2], solution, options)[0]
+        if is_front_end:
+            pose = programs.pose if F is programs.minimize else games.pose
+            return pose(G, solution, args, equalities, inequalities, lower, upper, options).problem
+        return intake.from_functions(
+            F, G, solution, args, lower, upper, options, check_pattern=False
+        )
+
+    problem = as_solved = posed(options)
+    if problem.model.size <= LARGEST_FACTORIZED and options.jacobian != "dense":
+        problem = posed(
+            dataclasses.replace(options, jacobian="dense", sparsity=None, preconditioner=None)
+        )
+    with np.errstate(all="ignore"):
+        return examine(problem, as_solved, Status(int(solution.status)))
+
+
+def _check(F: Any, G: Any, solution: Any) -> None:
+    usage = "diagnose(F, G, solution, args), with None for G(x) = x"
+    check_callable("F", F, usage)
+    if G is not None:
+        check_callable("G", G, usage)
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution, not {type(solution).__name__}: {usage}.")
+    if is_traced(solution):
+        raise TypeError("diagnose needs values. Call it outside jit, grad and vmap.")
+    if np.ndim(solution.status):
+        raise ValueError(
+            "diagnose takes one instance, not a batch. Pick instance i with "
+            "jax.tree.map(lambda a: a[i], solutions), and pass its own args."
+        )

@@ -1,0 +1,1 @@
+"""The solvers that build their own F: programs, QPs, games and contact."""

@@ -1,0 +1,141 @@
+"""`solve_contact`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gcp_jax import _pattern
+from gcp_jax._api.core import solve_problem
+from gcp_jax._boundary import intake
+from gcp_jax._boundary.matrices import as_matrix, as_vector, dtype_of
+from gcp_jax._boundary.pytrees import is_traced
+from gcp_jax._front_ends.kkt_systems import guarded
+from gcp_jax._linalg.lanes import lane_arithmetic, positive_or_one
+from gcp_jax._options import Options
+from gcp_jax._solution import Solution
+
+_DEFAULT = Options()
+
+
+def solve_contact(
+    W: Any, q: Any, mu: Any, x0: Any = None, *, options: Options = _DEFAULT
+) -> Solution:
+    """Finds reactions r in Coulomb's cones for the velocities u = Wr + q.
+
+    Each contact separates (r = 0), sticks (u = 0) or slides, with r on its cone and opposed to u.
+    The problem is solved in Alart and Curnier's form, with velocities as shares of the largest in q
+    and reactions as the velocities that they cause. `tol` and `residual` refer to that form, so
+    nothing depends on the units.
+
+    Args:
+        W: The Delassus matrix, dense or sparse, with two or three rows for each contact, the
+            normal first.
+        q: The velocities without reactions.
+        mu: The coefficient of friction of each contact.
+        x0: A start for r, or an earlier result.
+        options: The solver's settings.
+
+    Returns:
+        A `Solution` with r in `x` and u in `f`.
+
+    Example:
+        >>> import numpy as np
+        >>> import gcp_jax as gcp
+        >>> print(gcp.solve_contact(np.eye(2), [-1.0, 2.0], [0.5]).x.round(3))  # it slides
+        [ 1.  -0.5]
+    """
+    problem, options, restore = pose(W, q, mu, x0, options)
+    return restore(solve_problem(problem, options))
+
+
+def pose(
+    W: Any, q: Any, mu: Any, x0: Any, options: Options
+) -> tuple[intake.Problem, Options, Callable[[Solution], Solution]]:
+    """The scaled problem, its options, and the way back from its solution."""
+    intake.check_options(options)
+    x0 = intake.start_of(x0)
+    dtype, q = dtype_of(x0, W, q), as_vector(q, "q")
+    size, because = len(q), f"q has {len(q)} entries"
+    mu, dimension = _friction(mu, size)
+    x0 = np.zeros(size) if x0 is None else as_vector(x0, "x0", size, because)
+    W = as_matrix(W, "W", (size, size), because)
+    if _pattern.is_sparse(W) and options.jacobian == "dense":
+        options = dataclasses.replace(options, jacobian="sparse")
+    with jax.ensure_compile_time_eval():
+        W = intake.matrix_constants(W, dtype, options.jacobian)
+    q, mu, x0 = (a.astype(dtype) for a in (q, mu, x0))
+    units, speed, start = _scales(W, q.reshape(-1, dimension), x0)
+
+    lower = np.where(np.arange(size) % dimension, -np.inf, 0)
+    with lane_arithmetic():
+        problem = intake.from_functions(
+            _equations, None, start, (W, q, mu, units, speed), lower, np.inf, options
+        )
+    problem = problem._replace(model=dataclasses.replace(problem.model, has_equations=False))
+    return problem, options, lambda result: _in_users_terms(W, q, units, result)
+
+
+def _friction(mu: Any, size: int) -> tuple[Any, int]:
+    """mu as a vector, and the number of rows of a contact."""
+    mu = as_vector(mu, "mu", spreads=True).reshape(-1)
+    if size not in (2 * len(mu), 3 * len(mu)):
+        raise ValueError(
+            f"mu has {len(mu)} entries, but q has {size}. Give one coefficient for each contact, "
+            "and two or three rows of W and q for each, the normal first."
+        )
+    if not is_traced(mu) and not np.all((np.asarray(mu) >= 0) & np.isfinite(mu)):
+        raise ValueError(
+            "mu must be finite and not negative. Use 0 for a contact without friction."
+        )
+    return mu, size // len(mu) if size else 2
+
+
+def _velocities(W: tuple, q: Array, r: Array) -> Array:
+    if len(W) == 1:
+        return jnp.matmul(W[0], r, precision="highest") + q
+    rows, columns, entries = W
+    return jnp.asarray(q).at[rows].add(entries * r[columns])
+
+
+@jax.jit
+@lane_arithmetic()
+def _scales(W: tuple, q: Array, r: Array) -> tuple[Array, Array, Array]:
+    """The units of the reactions and of the velocities, and r in its units."""
+    if len(W) == 1:
+        diagonal = jnp.diagonal(W[0])
+    else:
+        diagonal = jnp.zeros_like(r).at[W[0]].add(jnp.where(W[0] == W[1], W[2], 0))
+    mobility = positive_or_one(jnp.mean(jnp.abs(diagonal).reshape(q.shape), axis=1))
+    # A contact that is separating fast says nothing of the others' speeds.
+    speed = positive_or_one(jnp.max(jnp.abs(q.at[:, 0].min(0)), initial=0))
+    units, speed = lax.stop_gradient((jnp.repeat(speed / mobility, q.shape[1]), speed))
+    return units, speed, r / units
+
+
+@jax.jit
+def _equations(s: Array, W: tuple, q: Array, mu: Array, units: Array, speed: Array) -> Array:
+    """F. It is jitted so that a repeated solve does not trace it again."""
+    r = s.reshape(len(mu), -1) if len(mu) else s.reshape(0, 2)
+    return _alart_curnier(r, _velocities(W, q, units * s) / speed, mu)
+
+
+def _alart_curnier(r: Array, u: Array, mu: Array) -> Array:
+    """The normal velocity, and how far friction is from its projection onto the cone's disc."""
+    u = u.reshape(r.shape)
+    wanted, radius = r[:, 1:] - u[:, 1:], jnp.where(mu >= 0, mu, jnp.nan)[:, None] * r[:, :1]
+    squares = jnp.sum(wanted**2, axis=1, keepdims=True)
+    sticks = squares < radius**2
+    length = jnp.sqrt(jnp.where(sticks | (squares == 0), 1, squares))
+    friction = jnp.where(sticks, u[:, 1:], r[:, 1:] - radius * wanted / length)
+    return jnp.concatenate([u[:, :1], friction], axis=1).ravel()
+
+
+@jax.jit
+def _in_users_terms(W: tuple, q: Array, units: Array, result: Solution) -> Solution:
+    r = guarded(result.success, jnp.multiply, units, result.x)
+    return dataclasses.replace(result, x=r, f=guarded(result.success, _velocities, W, q, r), g=r)

@@ -1,0 +1,73 @@
+"""`minimize`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from gcp_jax._boundary import intake
+from gcp_jax._front_ends import kkt_systems
+from gcp_jax._options import Options
+from gcp_jax._solution import Solution
+
+_DEFAULT = Options()
+
+
+def minimize(
+    objective: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    equalities: Callable[..., Any] | None = None,
+    inequalities: Callable[..., Any] | None = None,
+    lower: Any = -math.inf,
+    upper: Any = math.inf,
+    options: Options = _DEFAULT,
+) -> Solution:
+    """Finds a local minimum of a smooth function under constraints, through its KKT system.
+
+    The Lagrangian is objective - y·equalities - z·inequalities, with z >= 0.
+
+    Args:
+        objective: A JAX function `objective(x, *args)` that returns a scalar.
+        x0: The start: a number, an array or a pytree. An earlier result restores its multipliers.
+        args: Further arguments of all three functions.
+        equalities: `equalities(x, *args) = 0`. It may return any pytree.
+        inequalities: `inequalities(x, *args) >= 0`. Likewise.
+        lower: The lower bounds on x.
+        upper: The upper bounds on x.
+        options: The solver's settings.
+
+    Returns:
+        A `Solution` with `objective`, `is_local_minimum`, and `multipliers` under the keys
+        "equalities" and "inequalities". Its `f` is the Lagrangian's gradient.
+
+    Example:
+        >>> import gcp_jax as gcp
+        >>> sol = gcp.minimize(lambda x: x.sum(), [1.0, 0.0], inequalities=lambda x: 2 - x @ x)
+        >>> print(sol.x.round(3), sol.is_local_minimum)
+        [-1. -1.] True
+    """
+    posed = pose(objective, x0, args, equalities, inequalities, lower, upper, options)
+    return kkt_systems.solve_posed(posed, options)
+
+
+def pose(
+    objective: Any,
+    x0: Any,
+    args: Any,
+    equalities: Any,
+    inequalities: Any,
+    lower: Any,
+    upper: Any,
+    options: Options,
+) -> kkt_systems.Posed:
+    x, layout = intake.flatten_point(x0, "x0")
+    cost = kkt_systems.traced("objective", objective, args, x, layout)
+    if not cost.layout.is_array or cost.layout.size != 1:
+        raise ValueError(
+            f"objective must return a scalar, but it returned {cost.layout}. Sum it; or use "
+            "gcp.solve_game for several players, and jax.vmap for a batch."
+        )
+    return kkt_systems.pose(
+        cost, [layout.size], x0, (equalities, inequalities), (lower, upper), options
+    )

@@ -1,0 +1,241 @@
+"""`solve_qp`."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from gcp_jax import _pattern
+from gcp_jax._api.core import solve_problem
+from gcp_jax._boundary import intake
+from gcp_jax._boundary.matrices import as_matrix, as_vector, dtype_of
+from gcp_jax._boundary.model import Data, Model, Quadratic
+from gcp_jax._boundary.pytrees import Layout, is_traced
+from gcp_jax._front_ends import kkt_systems
+from gcp_jax._linalg import curvature, kkt
+from gcp_jax._linalg.lanes import lane_arithmetic
+from gcp_jax._options import Options
+from gcp_jax._solution import Solution
+
+_DEFAULT = Options()
+
+
+class _Unknowns(NamedTuple):
+    x: Any
+    rows: Any  # multipliers; for a two-sided row, that of its lower side
+    upper_sides: Any
+
+
+def solve_qp(
+    P: Any,
+    q: Any,
+    A: Any = None,
+    l: Any = -math.inf,  # noqa: E741
+    u: Any = math.inf,
+    x0: Any = None,
+    *,
+    lower: Any = -math.inf,
+    upper: Any = math.inf,
+    options: Options = _DEFAULT,
+) -> Solution:
+    """Minimizes ½xᵀPx + qᵀx subject to l <= Ax <= u and lower <= x <= upper.
+
+    Args:
+        P: The whole symmetric matrix, dense or sparse. None gives a linear program.
+        q: A vector.
+        A: The constraints' matrix, dense or sparse. If either is sparse, so is the solver.
+        l: The lower bounds on Ax. A row with l = u is an equality.
+        u: The upper bounds on Ax.
+        x0: The start. An earlier result restores its multipliers too.
+        lower: The lower bounds on x.
+        upper: The upper bounds on x.
+        options: The solver's settings.
+
+    Returns:
+        A `Solution` with `objective`, `is_local_minimum`, `is_unbounded` and `multipliers` y. As in
+        OSQP, y is positive where u holds a row, and `f` is Px + q + Aᵀy.
+
+    Example:
+        >>> import gcp_jax as gcp
+        >>> sol = gcp.solve_qp([[2, 0], [0, 2]], [-4, -4], [[1, 1]], u=2)
+        >>> print(sol.x.round(3), sol.multipliers.round(3))
+        [1. 1.] [2.]
+    """
+    problem = pose(P, q, A, l, u, x0, lower, upper, options)
+    return solve_problem(problem, options, _in_users_terms)
+
+
+def pose(
+    P: Any, q: Any, A: Any, low: Any, high: Any, x0: Any, lower: Any, upper: Any, options: Options
+) -> intake.Problem:
+    intake.check_options(options)
+    dtype, q = dtype_of(intake.start_of(x0), P, q, A), as_vector(q, "q")
+    n, because = len(q), f"q has {len(q)} entries"
+    P = None if P is None else _whole(as_matrix(P, "P", (n, n), because))
+    A = np.zeros((0, n), dtype) if A is None else as_matrix(A, "A", (None, n), because)
+    m = A.shape[0]
+    low, high, is_two_sided = _sides(low, high, m)
+    y0 = (
+        x0.multipliers
+        if isinstance(x0, Solution) and hasattr(x0.multipliers, "shape")
+        else np.zeros(m)
+    )
+    y0 = as_vector(y0, "x0.multipliers", m, f"A has {m} rows")
+    has_start = x0 is not None
+    x0 = np.zeros(n) if x0 is None else as_vector(intake.start_of(x0), "x0", n, because)
+    bounds = intake.flatten_bounds(lower, upper, Layout.of(q), dtype)
+
+    is_sparse = options.jacobian != "dense" or any(map(_pattern.is_sparse, (P, A)))
+    jacobian = "sparse" if is_sparse else "dense"
+    intake.check_dense_size(n + m, dtype, jacobian)
+    is_convex = P is None or _is_known_convex(P, dtype)
+    P = (
+        (scipy.sparse.coo_array((n, n)) if is_sparse else np.zeros((n, n), dtype))
+        if P is None
+        else P
+    )
+    matrices = [intake.matrix_constants(matrix, dtype, jacobian) for matrix in (P, A)]
+    f = Quadratic(is_sparse, n, m if is_two_sided else 0)
+    start, lower, upper, constants = _assemble(f, *matrices, q, low, high, *bounds, x0, y0)
+    data = Data(start, lower, upper, constants, (), *intake.schedules(options, dtype))
+    layout = Layout.of(_Unknowns(q, y0, y0 if f.twins else None))
+    model = Model(
+        f,
+        None,
+        layout.size,
+        jacobian,
+        has_equations=False,
+        players=((0, n),),
+        is_convex=is_convex,
+        has_start=has_start,
+    )
+    return intake.Problem(model, data, layout, layout, layout)
+
+
+def _whole(P: Any) -> Any:
+    """P, unless its values show it to be one triangle of the matrix that was meant."""
+    parts = _pattern.coordinates(P) if _pattern.is_sparse(P) else P
+    if is_traced(parts) or _pattern.is_sparse(P) and is_traced(P):
+        return P
+    rows, columns = (
+        np.nonzero(np.asarray(P))
+        if parts is P
+        else (np.asarray(a)[np.asarray(parts[2]) != 0] for a in parts[:2])
+    )
+    if np.any(rows < columns) != np.any(rows > columns):
+        raise ValueError(
+            "P has entries on only one side of its diagonal. Give the whole symmetric matrix: from "
+            "one triangle T, that is T + T.T less the diagonal of T."
+        )
+    return P
+
+
+def _is_known_convex(P: Any, dtype: np.dtype) -> bool:
+    """Whether P's values are at hand, and semidefinite within their rounding errors."""
+    if is_traced(P):
+        return False
+    if not _pattern.is_sparse(P):
+        return curvature.is_semidefinite(np.asarray(P, float), dtype)
+    rows, columns, entries = map(np.asarray, _pattern.coordinates(P))
+    stored = (rows < P.shape[0]) & (columns < P.shape[1])  # BCOO pads with positions past the end
+    coordinates = entries[stored].astype(float), (rows[stored], columns[stored])
+    return curvature.is_semidefinite(scipy.sparse.csr_array(coordinates, P.shape), dtype)
+
+
+def _sides(low: Any, high: Any, m: int) -> tuple[Any, Any, bool]:
+    """l and u, and whether a row may have two different finite sides."""
+    is_same, because = low is high, f"A has {m} rows"
+    with jax.ensure_compile_time_eval():
+        low, high = (
+            as_vector(a, name, m, because, spreads=True) for a, name in [(low, "l"), (high, "u")]
+        )
+    if not m and any(not is_traced(a) and np.isfinite(a).any() for a in (low, high)):
+        raise ValueError(
+            "l and u bound Ax, but there is no A. For bounds on x, use lower= and upper=."
+        )
+    # A traced side may be anything.
+    least, most = (
+        np.asarray(guess if is_traced(a) else a, float)
+        for a, guess in [(low, -1e300), (high, 1e300)]
+    )
+    wrong = np.flatnonzero(~np.atleast_1d((least <= most) & (least < np.inf) & (most > -np.inf)))
+    if wrong.size:
+        raise ValueError(
+            f"l and u leave no room in row {wrong[0]}. They need l <= u, without NaN; write a "
+            "missing side as l=-inf or u=inf."
+        )
+    return (
+        low,
+        high,
+        not is_same and bool(np.any((least < most) & np.isfinite(least) & np.isfinite(most))),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@lane_arithmetic()
+def _assemble(
+    f: Quadratic,
+    P: tuple,
+    A: tuple,
+    q: Array,
+    low: Array,
+    high: Array,
+    lower: Array,
+    upper: Array | None,
+    x0: Array,
+    y0: Array,
+) -> tuple:
+    """Each side b of a row has F = Ax - b and the multiplier -y, held at 0 if b is infinite."""
+    n, dtype, inf = len(q), P[-1].dtype, jnp.inf
+    low, high = (jnp.broadcast_to(side, y0.shape) for side in (low, high))
+    has_low, has_high, is_equality = low != -inf, high != inf, low == high
+    if f.twins:
+        has_high = has_high & ~is_equality
+        sides = [(has_low, is_equality, low), (jnp.zeros_like(has_low), has_high, high)]
+    else:
+        sides = [(has_low, has_high, jnp.where(has_low, low, high))]
+    # Traced sides in the wrong order become bounds in the wrong order, and so a status.
+    least = [jnp.where(low <= high, jnp.where(falls, -inf, 0), inf) for _, falls, _ in sides]
+    most = [jnp.where(rises, inf, 0) for rises, _, _ in sides]
+    offsets = [jnp.where(rises | falls, -b, 0) for rises, falls, b in sides]
+    starts = [jnp.clip(-y0, *pair) for pair in zip(least, most, strict=True)]
+
+    def joined(head: Any, tail: list[Array]) -> Array:
+        return jnp.concatenate([jnp.broadcast_to(head, (n,)), *tail]).astype(dtype)
+
+    if f.is_sparse:
+        (i, j, p), (k, h, a) = P, A
+        places = [i, j, h, k + n], [j, i, k + n, h], [p / 2, p / 2, -a, a]
+        matrices = tuple(map(jnp.concatenate, places))
+    else:
+        matrices = (P[0] + P[0].T) / 2, A[0]
+        if not kkt.is_tall(n, len(y0)):  # a product is then one operation, not three
+            matrices = (kkt.Blocks(*matrices).in_full().entries,)
+    upper = joined(inf if upper is None else upper, most)
+    return joined(x0, starts), joined(lower, least), upper, (*matrices, joined(q, offsets))
+
+
+@lane_arithmetic()
+def _in_users_terms(model: Model, data: Data, result: Solution) -> Solution:
+    n, z = model.primal, jnp.concatenate(jax.tree.leaves(result.x))
+
+    def objective(x: Array, constants: tuple) -> Array:
+        gradient = model.f(jnp.pad(x, (0, model.size - n)), constants)[:n]
+        return jnp.sum(x * (gradient + constants[-1][:n])) / 2
+
+    solved = result.success
+    return dataclasses.replace(
+        result,
+        x=result.x.x,
+        f=result.f.x,
+        g=result.g.x,
+        multipliers=-sum(jax.tree.leaves(result.x[1:])),
+        objective=kkt_systems.guarded(solved, objective, result.x.x, data.f),
+        is_local_minimum=kkt_systems.is_local_minimum(model, data, z, solved),
+    )

@@ -1,0 +1,193 @@
+"""What all methods share: the best point so far, the counts and the status."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gcp_jax._boundary.model import Model
+from gcp_jax._judging import accuracy, log
+from gcp_jax._judging.task import Task
+from gcp_jax._linalg.lanes import largest, select, usually_needed, where_needed
+from gcp_jax._options import Options
+from gcp_jax._paper import reformulation
+from gcp_jax._paper.problem import Point
+from gcp_jax._solution import History, Phase, Status
+
+RUNNING = -1
+UNBOUNDED = -2  # a QP's INFEASIBLE, where the proof does not rest on its constraints alone
+_MOST_IDLE = 50  # evaluations after a success that come no nearer
+
+
+class Progress(NamedTuple):
+    """The fields of a `Solution`, flat, for the best point so far."""
+
+    x: Array
+    f: Array
+    g: Array | None  # None for G(x) = x
+    merit: Array  # infinite unless F and G are finite
+    distance: Array  # from a solution, free of units; infinite unless x is a success
+    iterations: Array
+    evaluations: Array
+    idle_evaluations: Array
+    status: Array
+    history: History | None
+    method: Array | None = None  # None while one is at work
+
+    @property
+    def has_succeeded(self) -> Array:
+        return self.distance < jnp.inf
+
+    @property
+    def running(self) -> Array:
+        return self.status == RUNNING
+
+    def stop(self, where: Array, status: int | Array) -> "Progress":
+        """Whatever ends a solve that has had a success, it ends as one."""
+        status = jnp.where(self.has_succeeded, jnp.int32(Status.SUCCESS), jnp.int32(status))
+        return self._replace(status=jnp.where(self.running & where, status, self.status))
+
+
+class Quality(NamedTuple):
+    """Φ and the residual of the user's own problem; infinite where F or G is not finite."""
+
+    merit: Array
+    residual: Array
+    distance: Array
+    ends: Array
+
+
+def starting_point(task: Task) -> Array:
+    x0, lower, upper = task.x0, task.lower, task.upper
+    if not task.g_is_x:
+        return x0
+    moves = jnp.isfinite(x0) & (task.options.stay_inside | (lower == upper))
+    return jnp.where(moves, jnp.clip(x0, lower, upper), x0)
+
+
+def init(task: Task) -> Progress:
+    x = starting_point(task)
+    worst, count = jnp.full(x.shape[1:], jnp.inf, x.dtype), jnp.zeros(x.shape[1:], jnp.int32)
+    has_room = (task.lower <= task.upper) & (task.lower < jnp.inf) & (task.upper > -jnp.inf)
+    faults = jnp.where(jnp.isfinite(task.x0), RUNNING, jnp.int32(Status.INVALID_START))
+    faults = jnp.where(has_room, faults, jnp.int32(Status.INVALID_BOUNDS))
+    unknown = jnp.full_like(x, jnp.nan)
+    return Progress(
+        x=x,
+        f=unknown,
+        g=None if task.g_is_x else unknown,
+        merit=worst,
+        distance=worst,
+        iterations=count,
+        evaluations=count,
+        idle_evaluations=count,
+        status=jnp.maximum(largest(faults), RUNNING),
+        history=log.blank(task.options, worst),
+    )
+
+
+def shapes(model: Model, dtype: np.dtype, options: Options) -> Progress:
+    """Those of one instance's progress, between methods."""
+    of: Any = jax.ShapeDtypeStruct
+    vector, real, count, history = of((model.size,), dtype), of((), dtype), of((), np.int32), None
+    if options.history:
+        rows = (options.max_iterations + 1,)
+        history = History(*(of(rows, kind) for kind in [dtype] * 4 + [np.int32]))
+    return Progress(vector, vector, model.g and vector, real, real, *[count] * 4, history, count)
+
+
+def without_variables(task: Task) -> Progress:
+    """The end of a solve with n = 0, which has nothing to violate."""
+    zero, yes = jnp.zeros((), task.x0.dtype), jnp.array(True)
+    progress = init(task)._replace(merit=zero, evaluations=jnp.int32(1)).stop(yes, Status.SUCCESS)
+    return count_step(task, progress, Quality(zero, zero, zero, yes), yes, Phase.START)
+
+
+def residual_of(task: Task, x: Array, f: Array, g: Array) -> Array:
+    finite = jnp.isfinite(x) & jnp.isfinite(f) & jnp.isfinite(g)
+    violations = jnp.abs(reformulation.violations(task.slacks(f, g)))
+    return jnp.maximum(largest(jnp.where(finite, violations, jnp.inf)), 0)
+
+
+def observe(
+    task: Task,
+    progress: Progress,
+    point: Point,
+    may_end: Array | bool = True,
+    must_be_exact: Array | None = None,
+) -> tuple[Progress, Quality]:
+    """Counts an evaluation and keeps the best point. Only here is a point found a success.
+
+    A success ends the solve if it is near a solution whatever the units. Otherwise it is kept, and
+    the solve goes on for as long as it comes nearer.
+    """
+    residual = residual_of(task, point.x, point.f, point.g)
+    merit = reformulation.merit(task.slacks(point.f, point.g))
+    merit = jnp.where(residual < jnp.inf, jnp.fmin(merit, jnp.finfo(merit.dtype).max), jnp.inf)
+    is_success = progress.running & accuracy.is_within_tolerance(task, point, residual)
+    distance = jnp.where(is_success, 0, jnp.full_like(merit, jnp.inf))
+    if task.options.scaling:
+        distance = usually_needed(is_success, lambda: accuracy.distance(task, point), distance)
+    near = jnp.where(progress.has_succeeded, 1, accuracy.first_margin(point.x))
+    ends = may_end & (distance <= near)
+    if must_be_exact is not None:
+        ends &= ~must_be_exact | accuracy.is_exact(task, residual, distance)
+
+    is_better = ~progress.has_succeeded & ((merit < progress.merit) | (progress.evaluations == 0))
+    g = None if task.g_is_x else point.g
+    best = progress._replace(x=point.x, f=point.f, g=g, merit=merit, distance=distance)
+    idle = progress.idle_evaluations + progress.has_succeeded
+    progress = select(ends | (distance < progress.distance) | is_better, best, progress)._replace(
+        evaluations=progress.evaluations + 1,
+        idle_evaluations=jnp.where(distance < progress.distance / 2, 0, idle),
+    )
+    progress = progress.stop(ends | (progress.idle_evaluations >= _MOST_IDLE), Status.SUCCESS)
+    return progress, Quality(merit, residual, distance, ends)
+
+
+def give_up(task: Task, progress: Progress, where: Array) -> Progress:
+    """Gives a status to the instances that the last method has left."""
+
+    def reason() -> Array:
+        status = jnp.where(progress.merit < jnp.inf, stalled, jnp.int32(Status.INVALID_START))
+        if not task.model.is_affine:  # for which the test would compile F once more
+            return status
+        at_rounding = accuracy.is_rounding(task, task.linearize(progress.x), task.tol)
+        at_rounding &= ~accuracy.has_drifted(task, progress.x)
+        return jnp.where(at_rounding, jnp.int32(Status.PRECISION_LIMIT), status)
+
+    stalled = jnp.full_like(progress.status, Status.STALLED)
+    return progress.stop(where, where_needed(where & progress.running, reason, stalled))
+
+
+def count_step(
+    task: Task,
+    progress: Progress,
+    quality: Quality,
+    accepted: Array,
+    phase: Phase | Array,
+    radius: Array | float = jnp.nan,
+    ratio: Array | float = jnp.nan,
+) -> Progress:
+    """Counts and logs the step to the point just observed, if it was accepted or is the start."""
+    is_start = progress.evaluations == 1
+    accepted = accepted & ~is_start
+    progress = progress._replace(iterations=progress.iterations + accepted)
+    if task.options.history or task.options.verbose:
+        entry = History(
+            quality.merit,
+            quality.residual,
+            jnp.where(is_start, jnp.nan, radius).astype(quality.merit.dtype),
+            jnp.where(is_start, jnp.nan, ratio).astype(quality.merit.dtype),
+            jnp.where(is_start, jnp.int32(Phase.START), jnp.int32(phase)),
+        )
+        is_logged = accepted | is_start
+        if task.options.verbose:
+            log.show(entry, is_logged, progress.iterations, progress.evaluations)
+        history = progress.history and log.add(
+            progress.history, entry, is_logged, progress.iterations
+        )
+        progress = progress._replace(history=history)
+    return progress.stop(progress.iterations >= task.options.max_iterations, Status.MAX_ITERATIONS)

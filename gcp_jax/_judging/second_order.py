@@ -1,0 +1,23 @@
+"""The second-order test at a KKT point."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._boundary.model import Instances
+from gcp_jax._linalg import curvature
+from gcp_jax._linalg.lanes import indices
+from gcp_jax._paper.problem import Point
+
+
+def at_minimum(instances: Instances, point: Point, needed: Array) -> Array:
+    """Whether no player has downward curvature along the constraints and bounds that push on it."""
+    jacobian, near = instances.jacobians(point).f, 10 * instances.tol
+    gap = jnp.minimum(point.x - instances.lower, instances.upper - point.x)
+    is_held = (gap <= near) & (jnp.abs(point.f) > near) | (instances.lower == instances.upper)
+    is_active = (indices(gap) >= instances.model.primal) & (gap > near)
+    passes = jnp.ones_like(needed)
+    for start, stop in instances.model.players:
+        if start < stop:
+            own = slice(start, stop)
+            passes &= curvature.has_no_descent(jacobian, own, ~is_held, is_active, needed)
+    return passes

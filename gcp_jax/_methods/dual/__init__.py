@@ -1,0 +1,45 @@
+"""One run of `goldfarb_idnani`, for an LCP that is the KKT system of a strictly convex QP.
+
+With few active constraints, that costs about as much as one factorization.
+"""
+
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._boundary.model import Model
+from gcp_jax._judging.progress import Progress, count_step, observe
+from gcp_jax._judging.task import Task
+from gcp_jax._linalg.lanes import all_finite, where_needed
+from gcp_jax._linalg.matrix import Stored
+from gcp_jax._methods.dual import goldfarb_idnani
+from gcp_jax._solution import Phase
+
+
+class State(NamedTuple):
+    is_active: Array
+
+
+def unmet_need(model: Model) -> str | None:
+    if model.g is None and model.is_affine and model.jacobian != "matrix-free":
+        return None
+    return "an affine F, G(x) = x and a Jacobian that is stored"
+
+
+def init(task: Task, progress: Progress) -> State:
+    return State(progress.running)
+
+
+def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
+    is_start, needed = progress.evaluations == 0, progress.running & (progress.merit < jnp.inf)
+
+    def pivot() -> Array:
+        origin = task.linearize(jnp.zeros_like(progress.x))
+        M = cast(Stored, task.jacobians(origin).f)
+        return goldfarb_idnani.solve(M, origin.f, task.lower, task.upper, needed)
+
+    x = where_needed(needed, pivot, jnp.full_like(progress.x, jnp.nan))
+    is_found = all_finite(x)
+    progress, quality = observe(task, progress, task.linearize(jnp.where(is_found, x, progress.x)))
+    return State(is_start), count_step(task, progress, quality, is_found, Phase.PIVOTING)

@@ -1,0 +1,254 @@
+"""An interior-point method, for the LPs, QPs and other monotone problems on which Φ is flat.
+
+A step factorizes one matrix ∇Fᵀ + D ∇Gᵀ, and D says what kind of step it is. An opening one has
+D = I, and measures how large a start must be. Central ones follow `central_path`. A finishing one
+holds the bounds that the path has picked, so that the answer lies on them exactly.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._boundary.model import Model
+from gcp_jax._judging import farkas
+from gcp_jax._judging.progress import (
+    RUNNING,
+    Progress,
+    Quality,
+    count_step,
+    observe,
+    starting_point,
+)
+from gcp_jax._judging.task import Task
+from gcp_jax._linalg.lanes import all_finite, dot, max_norm, positive_or_one, select, where_needed
+from gcp_jax._linalg.matrix import Jacobians
+from gcp_jax._methods import equation_signs
+from gcp_jax._methods.interior import central_path
+from gcp_jax._methods.interior.central_path import Iterate, Path
+from gcp_jax._methods.scaling import Scaling
+from gcp_jax._paper.problem import Point
+from gcp_jax._paper.reformulation import Slacks, on_bounds, residual
+from gcp_jax._solution import Phase, Status
+
+_OPENING, _CENTRAL, _FINISHING, _ENDED = range(4)
+_CROSSOVER_GAP = 1e-4  # the fall in the path's error after which finishing is first tried
+_SUFFICIENT_FALL = 0.9  # the fall in that error that counts as progress
+_CROSSOVER_RETRY = 0.1  # the further fall before finishing is tried again
+_FINISHING_STEPS = 2
+_CORRECTORS = 4  # Gondzio's, at most; they rely on the linearization
+_BACKTRACK = 0.3  # of a step to where F is not finite
+# The least slack and the product s z of the first and second starts, for a Newton step of size 1.
+# An affine path stalls if it starts too small. A curved F is best not left far behind.
+_AFFINE_STARTS, _CURVED_STARTS = ((1, 1), (1e3, 1e6)), ((0.1, 0.1), (0.01, 0.001))
+_RIDGES = {"float64": (1e-10, 1e-14), "float32": (1e-6, 1e-6)}  # the first, and the least
+_BINDING = 1e-3  # the share of the path's error that the ridge may leave
+_NEUTRAL = 0.1  # how far inside its bounds the second path opens
+
+
+class _Convergence(NamedTuple):
+    target: Array  # the path's error that would be progress
+    stalled_steps: Array  # steps since the last progress
+    crossover_error: Array  # the error below which finishing is tried
+    finishes: Array  # finishing steps from the current iterate
+    ridge: Array
+
+
+class State(NamedTuple):
+    kind: Array  # of the trial point
+    trial: Array
+    scaling: Scaling
+    base: Iterate  # the current iterate is base + change
+    change: Iterate
+    convergence: _Convergence
+    is_second: Array  # whether this path is the one from the neutral start
+
+    @property
+    def is_active(self) -> Array:
+        return self.kind != _ENDED
+
+    @property
+    def iterate(self) -> Iterate:
+        return jax.tree.map(jnp.add, self.base, self.change)
+
+
+def unmet_need(model: Model) -> str | None:
+    return "a Jacobian that is stored" if model.jacobian == "matrix-free" else None
+
+
+def init(task: Task, progress: Progress) -> State:
+    x, count = starting_point(task), jnp.zeros_like(progress.iterations)
+    pairs = jnp.ones((1 if task.data.upper is None else 2, *x.shape), x.dtype)
+    blank, convergence = Iterate(x, pairs, pairs), _new_convergence(x[0], count)
+    return State(
+        count + _OPENING, x, Scaling.identity(x, task.g_is_x), blank, blank, convergence, count > 0
+    )
+
+
+def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
+    point, opening, central = task.linearize(state.trial), *(state.kind == k for k in range(2))
+    # A central point is off its bounds, so it may be kept as a success but cannot end the solve.
+    # An F so ill-conditioned that the ridge had to give way passes `tol` far from its root.
+    is_strict = ~opening & (state.convergence.ridge < _RIDGES[point.x.dtype.name][0])
+    progress, quality = observe(task, progress, point, ~central, is_strict)
+    is_step = ~opening & (quality.residual < jnp.inf)
+    progress = count_step(task, progress, quality, is_step, Phase.INTERIOR)
+
+    plain = task.jacobians(point)
+    scaling = where_needed(
+        opening, lambda: _new_scaling(task, point, plain, opening), state.scaling
+    )
+    slacks, at = scaling.slacks(task.slacks(point.f, point.g)), state.iterate
+    convergence, finishes, advances = _judge(task, state, slacks, progress, quality)
+    needed = progress.running & (opening | finishes | advances)
+
+    held = _held(slacks, at, finishes, by_path=central)
+    system = central_path.System(
+        Path.of(slacks), scaling.jacobians(plain), at, held, opening, advances, convergence.ridge
+    )
+    change, dg, verdict = where_needed(
+        needed,
+        lambda: _solve(task, scaling, system, needed, has_stalled=convergence.stalled_steps > 0),
+        (state.change, point.x, jnp.full_like(state.kind, RUNNING)),
+    )
+    progress = progress.stop(verdict != RUNNING, verdict)
+
+    state = state._replace(
+        kind=jnp.where(finishes, _FINISHING, _CENTRAL).astype(jnp.int32),
+        scaling=scaling,
+        convergence=convergence,
+    )
+    shorter = jax.tree.map(lambda a: _BACKTRACK * a, state.change)
+    state = state._replace(change=select(central & ~finishes & ~advances, shorter, state.change))
+    state = select(advances, state._replace(base=at, change=change), state)
+    state = select(opening, _opened(task, state, point, dg), state)
+    trial = jnp.where(finishes, _finished(task, point.x + change.x, held), state.iterate.x)
+    state = _with_trial(task, state, trial, is_undefined=opening & (quality.residual == jnp.inf))
+    return state, progress.stop(~state.is_active & (progress.distance <= 1), Status.SUCCESS)
+
+
+def _new_scaling(task: Task, point: Point, plain: Jacobians, needed: Array) -> Scaling:
+    scaling = Scaling.balancing(plain, point.x)
+    return scaling._replace(f=scaling.f * equation_signs.signs(task, plain, needed))
+
+
+def _new_convergence(size: Array, zero: Array) -> _Convergence:
+    target, ridge = (jnp.full_like(size, a) for a in (jnp.inf, _RIDGES[size.dtype.name][0]))
+    return _Convergence(target, zero, _CROSSOVER_GAP * size, zero, ridge)
+
+
+def _patience(task: Task) -> int:
+    """How many steps may pass without progress. Large problems have long, slow stretches."""
+    return min(30, (10 if task.model.is_affine else 2) + round(task.model.size**0.5))
+
+
+def _judge(
+    task: Task, state: State, slacks: Slacks, progress: Progress, quality: Quality
+) -> tuple[_Convergence, Array, Array]:
+    """The new convergence, and whether to take a finishing step from here or a central one."""
+    patience, convergence, central = _patience(task), state.convergence, state.kind == _CENTRAL
+    error = Path.of(slacks).error(state.iterate)
+    is_new = central & (convergence.finishes == 0) & (error < jnp.inf)
+    improved = is_new & (error < convergence.target)
+    stalled_steps = jnp.where(
+        improved, 0, convergence.stalled_steps + (central & (convergence.finishes == 0))
+    )
+    crossover_error = jnp.where(
+        quality.distance < jnp.inf,
+        convergence.crossover_error / _CROSSOVER_RETRY**2,
+        convergence.crossover_error,
+    )
+    crosses_over = is_new & (
+        (error < crossover_error) | (stalled_steps == patience) & task.model.is_affine
+    )
+    is_gaining = (state.kind == _FINISHING) & (quality.merit <= progress.merit)
+    finishes = crosses_over | is_gaining & (convergence.finishes < _FINISHING_STEPS)
+    convergence = _Convergence(
+        jnp.where(improved, _SUFFICIENT_FALL * error, convergence.target),
+        stalled_steps,
+        jnp.where(
+            crosses_over,
+            _CROSSOVER_RETRY * jnp.minimum(error, convergence.crossover_error),
+            convergence.crossover_error,
+        ),
+        jnp.where(central & ~finishes, 0, convergence.finishes + finishes),
+        jnp.where(is_new, _ridge(state, slacks, error), convergence.ridge)
+        if task.model.is_affine
+        else convergence.ridge,
+    )
+    return convergence, finishes, central & ~finishes & (error < jnp.inf)
+
+
+def _ridge(state: State, slacks: Slacks, error: Array) -> Array:
+    """A lighter one, if it left over much of the path's error or of the residual."""
+    ridge = state.convergence.ridge
+    left = ridge * max_norm(state.change.x / state.scaling.step)
+    is_binding = left > jnp.minimum(_BINDING * error, residual(slacks) / 10)
+    return jnp.where(is_binding, jnp.maximum(ridge / 100, _RIDGES[error.dtype.name][1]), ridge)
+
+
+def _held(slacks: Slacks, at: Iterate, finishes: Array, by_path: Array) -> tuple[Array, Array]:
+    """The rows that a step holds at their lower bounds, and at their upper ones."""
+    is_near = at.s < at.z
+    near_lower = is_near[0] & (at.s[0] <= at.s[-1])
+    lower, upper = select(by_path, (near_lower, is_near[-1] & ~near_lower), on_bounds(slacks))
+    fixed = Path.of(slacks).fixed
+    return finishes & lower | fixed, finishes & upper & ~fixed
+
+
+def _solve(
+    task: Task, scaling: Scaling, system: central_path.System, needed: Array, has_stalled: Array
+) -> tuple[Iterate, Array, Array]:
+    """The step, with x in the user's units; its change of G; and any status that it proves."""
+    change, dg, escape = system.solve(needed, _CORRECTORS if task.model.is_affine else 0)
+    verdict = jnp.full(needed.shape, RUNNING, jnp.int32)
+    if task.g_is_x and task.model.is_affine:
+        verdict = where_needed(
+            needed & has_stalled,
+            lambda: farkas.verdict(task, scaling.f * escape(farkas.cleaned)),
+            verdict,
+        )
+    return change._replace(x=scaling.step * change.x), dg, verdict
+
+
+def _opened(task: Task, state: State, point: Point, dg: Array) -> State:
+    """A centred start beside the point, as large as the opening step `dg` says the answer is."""
+    # A step longer than F itself comes from an F that is not monotone, and says nothing.
+    f = state.scaling.f * point.f
+    size = positive_or_one(jnp.fmin(max_norm(dg), jnp.sqrt(dot(f, f))))
+    first, second = _AFFINE_STARTS if task.model.is_affine else _CURVED_STARTS
+    push, gap = select(state.is_second, *((a * size, b * size**2) for a, b in (second, first)))
+    if task.g_is_x:
+        margin = jnp.minimum(push * state.scaling.step, (task.upper - task.lower) / 2)
+        x = jnp.clip(point.x, task.lower + margin, task.upper - margin)
+        point, push = point._replace(x=x, g=x), jnp.zeros_like(push)
+    path = Path.of(state.scaling.slacks(task.slacks(point.f, point.g)))
+    s = jnp.where(path.is_bounded, jnp.maximum(path.gaps, push), 1)
+    start, count = Iterate(point.x, s, jnp.where(path.is_bounded, gap / s, 0)), 0 * state.kind
+    convergence = _new_convergence(size, count)
+    return state._replace(
+        base=start, change=jax.tree.map(jnp.zeros_like, start), convergence=convergence
+    )
+
+
+def _finished(task: Task, x: Array, held: tuple[Array, Array]) -> Array:
+    return jnp.where(held[0], task.lower, jnp.where(held[1], task.upper, x)) if task.g_is_x else x
+
+
+def _with_trial(task: Task, state: State, trial: Array, is_undefined: Array) -> State:
+    """Sets the trial point. If the path from x0 has failed, another one opens.
+
+    That one starts near the origin, since a far start may lie where F is all but flat.
+    """
+    is_undefined |= ~all_finite(trial) & (state.kind == _CENTRAL)
+    has_failed = is_undefined | (state.convergence.stalled_steps > _patience(task))
+    reopens = has_failed & ~state.is_second & (task.g_is_x or task.model.is_affine)
+    trial = jnp.where(all_finite(trial), trial, task.x0)
+    trial = jnp.where(reopens, task.x0, trial)
+    if task.g_is_x:
+        margin = jnp.minimum(_NEUTRAL, (task.upper - task.lower) / 2)
+        neutral = jnp.clip(jnp.zeros_like(trial), task.lower + margin, task.upper - margin)
+        trial = jnp.where(reopens, neutral, jnp.clip(trial, task.lower, task.upper))
+    kind = jnp.where(reopens, _OPENING, jnp.where(has_failed, _ENDED, state.kind))
+    return state._replace(kind=kind, trial=trial, is_second=state.is_second | reopens)

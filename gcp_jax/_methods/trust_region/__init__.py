@@ -1,0 +1,69 @@
+"""The paper's `step`, wrapped in scaling, restarts and proximal rounds."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._boundary.model import Model
+from gcp_jax._judging.progress import Progress, count_step, observe
+from gcp_jax._judging.task import Task
+from gcp_jax._linalg.lanes import select
+from gcp_jax._methods.trust_region import perturbations, restarts
+from gcp_jax._methods.trust_region.g_coordinates import can_follow_g, jacobians_along_g
+from gcp_jax._methods.trust_region.restarts import Attempt
+from gcp_jax._methods.trust_region.subproblem import Subproblem
+from gcp_jax._paper import trust_region as paper
+from gcp_jax._solution import Status
+
+
+class State(NamedTuple):
+    iterate: paper.Iterate
+    attempt: Attempt
+    along_g: Array | None  # whether steps are changes of G; None where they cannot be
+
+    @property
+    def is_active(self) -> bool:
+        """It gives every instance a status itself."""
+        return True
+
+
+def unmet_need(model: Model) -> str | None:
+    return None
+
+
+def init(task: Task, progress: Progress) -> State:
+    iterate = paper.start(task.options, task.blank_point())
+    along_g = jnp.zeros_like(progress.running) if can_follow_g(task) else None
+    return State(iterate, restarts.first_attempt(task, progress.x), along_g)
+
+
+def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
+    options, (at, attempt, along_g) = task.options, state
+    if along_g is None:
+        jacobians = task.jacobians(at.point)
+    else:
+        wanted = jnp.where(attempt.has_restarted, attempt.is_scaled, along_g) & ~attempt.restarting
+        jacobians, along_g = jacobians_along_g(at.point, wanted)
+    attempt = restarts.with_scaling(task, attempt, jacobians)
+    problem = Subproblem(
+        task, attempt, jacobians, False if along_g is None else along_g, progress.running
+    )
+    after, trial = paper.step(problem, options, at, attempt.restarting, progress.running)
+
+    seen, quality = observe(task, progress, trial.point)
+    is_step = (trial.accepted | quality.ends) & ~attempt.restarting
+    seen = count_step(task, seen, quality, is_step, attempt.phase, at.radius, trial.ratio)
+    if options.gradient_tol != 0:  # section 8 stops before the trial point
+        is_flat = trial.gradient_norm <= (options.gradient_tol or task.tol)
+        is_flat &= ~attempt.restarting & (attempt.weight == 0)
+        seen = select(is_flat, progress.stop(is_flat, Status.STATIONARY_POINT), seen)
+
+    is_undefined = attempt.restarting & ~task.is_smooth_at(trial.point)
+    retry = attempt._replace(undefined_starts=attempt.undefined_starts + 1)
+    refused = seen.stop(
+        retry.undefined_starts > perturbations.allowed(options), Status.INVALID_START
+    )
+    attempt, after, seen = restarts.review(task, attempt, after, trial, quality.merit, seen)
+    attempt, progress = select(is_undefined, (retry, refused), (attempt, seen))
+    return State(after, attempt, along_g), progress

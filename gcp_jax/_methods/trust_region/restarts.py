@@ -1,0 +1,186 @@
+"""What to try when the trust region stalls.
+
+There are two attempts, on the equilibrated problem and then on the user's own, and a third with the
+equations' signs reversed if there are any. When one stalls, it turns to proximal rounds (Billups
+and Ferris 1997). A round loosely solves F + λ(G - G(centre)), which is better behaved the larger λ
+is, then moves the centre there and lowers λ. A round that stalls is redone with a larger λ.
+
+The constants were fixed on `benchmarks.robustness`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._judging import accuracy
+from gcp_jax._judging.progress import Progress, starting_point
+from gcp_jax._judging.task import Task
+from gcp_jax._linalg.lanes import epsilon, select, some, where_needed
+from gcp_jax._linalg.matrix import Jacobians
+from gcp_jax._methods import equation_signs
+from gcp_jax._methods.scaling import Scaling
+from gcp_jax._methods.trust_region.g_coordinates import can_follow_g
+from gcp_jax._paper.trust_region import Iterate, Trial
+from gcp_jax._solution import Phase, Status
+
+_SCALED, _PLAIN, _REVERSED = range(3)  # the attempts
+_SUFFICIENT_FALL = 0.8  # of Φ, for a step to count as progress
+_ROUND_FALL = 1e-2  # of Φ, for a proximal round to end
+_WEIGHT_FALL = (0.1, 0.7)  # λ falls as fast as ‖H‖ does, within these factors
+_WEIGHT_RISE, _LEAST_RETRY_WEIGHT = 10.0, 0.01
+_LEAST_WEIGHT = 1e-7  # below it, λ is 0
+_MOST_STALLS = 6  # in one attempt
+_DIVERGED = 1e3  # a rise in Φ since x0 which, with a stall, ends the rounds
+_STEPS_AT_ROUNDING = 5  # without progress, before rounding errors are suspected
+
+
+class Attempt(NamedTuple):
+    number: Array
+    scaling: Scaling
+    signs: Array | None  # of F in the proximal rounds; None if there are no equations
+    weight: Array  # λ
+    centre: Array  # of the round, and where a restart begins
+    centre_g: Array | None  # None for G(x) = x
+    centre_merit: Array  # the user's Φ there
+    restarting: Array  # whether the next point to evaluate is the centre
+    has_restarted: Array  # whether the last one was
+    undefined_starts: Array  # restarts in a row at which F or G was not smooth
+    stalls: Array
+    stalled_steps: Array
+    target: Array  # the value of Φ that would be progress
+    round_target: Array  # the one that ends the round; zero until its first step
+    first_merit: Array  # the user's Φ where the proximal rounds began
+
+    @property
+    def is_scaled(self) -> Array:
+        return self.number == _SCALED
+
+    @property
+    def phase(self) -> Array:
+        return jnp.where(self.is_scaled, Phase.SCALED, Phase.PLAIN) + (self.weight > 0)
+
+
+def first_attempt(task: Task, x: Array) -> Attempt:
+    zero, count = jnp.zeros_like(x[0]), jnp.zeros(x.shape[1:], jnp.int32)
+    return Attempt(
+        number=count + (_SCALED if task.options.scaling or can_follow_g(task) else _PLAIN),
+        scaling=Scaling.identity(x, task.g_is_x),
+        signs=jnp.ones_like(x) if _has_signs(task) else None,
+        weight=zero,
+        centre=x,
+        centre_g=None if task.g_is_x else jnp.zeros_like(x),
+        centre_merit=zero,
+        restarting=count == 0,
+        has_restarted=count != 0,
+        undefined_starts=count,
+        stalls=count,
+        stalled_steps=count,
+        target=zero,
+        round_target=zero,
+        first_merit=zero,
+    )
+
+
+def _has_signs(task: Task) -> bool:
+    return task.model.has_equations and task.options.proximal
+
+
+def with_scaling(task: Task, attempt: Attempt, jacobians: Jacobians) -> Attempt:
+    """Takes new units, and for a first round new signs, from the point of a restart."""
+    signs = attempt.signs
+    if signs is not None:
+        is_first_round = attempt.has_restarted & (attempt.stalls == 1)
+        new = equation_signs.signs(task, jacobians, is_first_round)
+        new = jnp.where((attempt.number == _REVERSED) & task.is_equation, -new, new)
+        signs = jnp.where(is_first_round, new, signs)
+
+    def new_scaling() -> Scaling:
+        scaling = Scaling.identity(attempt.centre, task.g_is_x)
+        if task.options.scaling:
+            balanced = Scaling.balancing(jacobians, attempt.centre)
+            scaling = select(attempt.is_scaled, balanced, scaling)
+        return scaling if signs is None else scaling._replace(f=signs * scaling.f)
+
+    scaling = where_needed(attempt.has_restarted, new_scaling, attempt.scaling)
+    return attempt._replace(scaling=scaling, signs=signs)
+
+
+def review(
+    task: Task, attempt: Attempt, at: Iterate, trial: Trial, merit: Array, progress: Progress
+) -> tuple[Attempt, Iterate, Progress]:
+    """After a step whose trial point has the user's Φ `merit`: go on, restart, or give up."""
+    has_restarted = attempt.restarting
+    attempt, begins = _follow_round(task, attempt, at, trial, merit)
+    at = at._replace(recent=jnp.where(begins, 0, at.recent))
+
+    # Without a limit on patience, go on for as long as Φ could change at all.
+    patience = task.options.patience
+    least_fall = epsilon(merit) ** (2 if patience is None else 0.5) * trial.old_merit
+    is_stuck = ~begins & ~(trial.predicted > least_fall)
+    is_slow = is_stuck | (attempt.stalled_steps >= _STEPS_AT_ROUNDING)
+    tol = jnp.where(progress.has_succeeded, jnp.zeros_like(merit), task.tol)
+    at_rounding = is_slow & accuracy.is_rounding(task, at.point, tol)
+    is_final = ~accuracy.has_drifted(task, at.point.x) | ~attempt.is_scaled
+    progress = progress.stop(at_rounding & is_final, Status.PRECISION_LIMIT)
+
+    has_risen = has_restarted & (merit > _DIVERGED * attempt.first_merit)
+    has_diverged = (attempt.stalls > 0) & (has_risen | at_rounding)
+    has_stalled = is_stuck | at_rounding | has_diverged
+    if patience is not None:
+        has_stalled |= attempt.stalled_steps >= patience
+    restart, was_last = _after_stall(task, attempt, has_diverged)
+    progress = progress.stop(has_stalled & was_last, Status.STALLED)
+    return select(has_stalled, restart, attempt), at, progress
+
+
+def _follow_round(
+    task: Task, attempt: Attempt, at: Iterate, trial: Trial, merit: Array
+) -> tuple[Attempt, Array]:
+    """Notes the progress of the current round, and says whether a new one begins here."""
+    has_restarted, is_first_step, value = (
+        attempt.restarting,
+        attempt.round_target == 0,
+        at.recent[0],
+    )
+    round_target = jnp.where(is_first_step, _ROUND_FALL * trial.old_merit, attempt.round_target)
+    target = jnp.where(is_first_step, _SUFFICIENT_FALL * trial.old_merit, attempt.target)
+    has_ended = trial.accepted & (attempt.weight > 0) & (value <= round_target)
+    fall = jnp.clip(jnp.sqrt(merit / attempt.centre_merit), *_WEIGHT_FALL)
+    weight = jnp.where(has_ended, fall * attempt.weight, attempt.weight)
+
+    begins = has_restarted | has_ended
+    improved = begins | (value < target)
+    attempt = attempt._replace(
+        weight=jnp.where(weight >= _LEAST_WEIGHT, weight, 0),
+        centre=jnp.where(begins, at.point.x, attempt.centre),
+        centre_g=None if task.g_is_x else select(begins, at.point.g, attempt.centre_g),
+        centre_merit=jnp.where(begins, merit, attempt.centre_merit),
+        restarting=jnp.zeros_like(begins),
+        has_restarted=has_restarted,
+        undefined_starts=jnp.zeros_like(attempt.stalls),
+        stalled_steps=jnp.where(improved, 0, attempt.stalled_steps + 1),
+        target=jnp.where(improved, _SUFFICIENT_FALL * value, target),
+        round_target=jnp.where(begins, 0, round_target),
+        first_merit=jnp.where(has_restarted & (attempt.stalls == 1), merit, attempt.first_merit),
+    )
+    return attempt, begins
+
+
+def _after_stall(task: Task, attempt: Attempt, has_diverged: Array) -> tuple[Attempt, Array]:
+    """The restart that answers a stall, and whether there is nothing left to try."""
+    stalls = attempt.stalls + 1
+    has_ended = has_diverged | (stalls > (_MOST_STALLS if task.options.proximal else 0))
+    weight = jnp.maximum(_WEIGHT_RISE * attempt.weight, _LEAST_RETRY_WEIGHT)
+    weight = jnp.where(stalls == 1, 1, weight)
+    # Signs matter only to the rounds, so the third attempt begins with its first.
+    reverses = (attempt.number == _PLAIN) & (_has_signs(task) and some(task.is_equation))
+    restart = attempt._replace(
+        number=attempt.number + has_ended,
+        weight=jnp.where(has_ended, reverses.astype(weight.dtype), weight),
+        centre=jnp.where(has_ended | (stalls == 1), starting_point(task), attempt.centre),
+        restarting=jnp.ones_like(has_ended),
+        has_restarted=jnp.zeros_like(has_ended),
+        stalls=jnp.where(has_ended, reverses.astype(stalls.dtype), stalls),
+    )
+    return restart, has_ended & ~attempt.is_scaled & ~reverses

@@ -1,0 +1,85 @@
+"""The problem that the paper's `step` is handed: the user's, scaled and perhaps regularized.
+
+In scaled units, F becomes F + λ (G - G(centre)). With λ = 0 the solutions are the user's. A step is
+a change of x or, `along_g`, a change of y = G(x).
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._judging.task import Task
+from gcp_jax._linalg.lanes import all_finite, max_norm
+from gcp_jax._linalg.matrix import Jacobians, Matrix
+from gcp_jax._methods.trust_region import perturbations
+from gcp_jax._methods.trust_region.g_coordinates import can_follow_g, invert_g
+from gcp_jax._methods.trust_region.restarts import Attempt
+from gcp_jax._paper import reformulation
+from gcp_jax._paper.b_jacobian import b_jacobian
+from gcp_jax._paper.problem import Point
+from gcp_jax._paper.reformulation import Slacks
+
+_TO_BOUNDARY = 0.995  # Coleman and Li's (1996) kind of cut; it keeps logarithms and powers defined
+_LONGEST_STEP = 1e3  # in multiples of the point's size, where the radius is infinite
+
+
+@dataclasses.dataclass(frozen=True)
+class Subproblem:
+    task: Task
+    attempt: Attempt
+    jacobians: Jacobians  # at x^k, before scaling
+    along_g: Array | bool
+    running: Array
+
+    def _slacks(self, point: Point) -> Slacks:
+        scaling, weight = self.attempt.scaling, self.attempt.weight
+        slacks = scaling.slacks(self.task.slacks(point.f, point.g))
+        centre = self.attempt.centre if self.task.g_is_x else self.attempt.centre_g
+        return slacks._replace(f=slacks.f + weight * (point.g - centre) / scaling.g)
+
+    def merit(self, point: Point) -> Array:
+        return reformulation.merit(self._slacks(point), self.task.options.penalty)
+
+    def h_and_v(self, point: Point, needed: Array) -> tuple[Array, Matrix]:
+        slacks, options = self._slacks(point), self.task.options
+        scaled, ones = self.attempt.scaling.jacobians(self.jacobians), jnp.ones_like(point.x)
+        jacobians = scaled._replace(f=scaled.combine(ones, self.attempt.weight * ones))
+        is_capped = options.qp_iterations is not None
+        v = b_jacobian(slacks, jacobians, options.penalty, any_direction=is_capped, needed=needed)
+        return reformulation.equations(slacks, options.penalty), v
+
+    def region(self, point: Point, radius: Array) -> tuple[Array, Array]:
+        """‖s‖∞ ≤ Δ̂, cut to the bounds wherever the step is a change of G."""
+        task, unit = self.task, self.attempt.scaling.step
+        is_fixed = task.lower == task.upper
+        size = max_norm(jnp.where(self.along_g, point.g, point.x) / unit)
+        radius = jnp.where(radius < jnp.inf, radius, _LONGEST_STEP * (1 + size))
+        is_cut = (task.g_is_x | self.along_g) & (task.options.stay_inside | is_fixed)
+
+        def room(gap: Array) -> Array:
+            share = jnp.where(is_fixed, 1, _TO_BOUNDARY * jnp.ones_like(gap))
+            return jnp.where(is_cut, jnp.clip(share * gap / unit, 0, radius), radius)
+
+        return -room(point.g - task.lower), room(task.upper - point.g)
+
+    def evaluate(self, point: Point, s: Array) -> Point:
+        """At x + s; or at the centre of a restart, moved if F was not finite there before."""
+        task, attempt = self.task, self.attempt
+        s = attempt.scaling.step * jnp.where(jnp.isfinite(s), s, 0)
+        x = jnp.where(attempt.restarting, attempt.centre, point.x + s)
+        if task.options.stay_inside:
+            lower, upper = (task.lower, task.upper) if task.g_is_x else (-jnp.inf, jnp.inf)
+            x = perturbations.perturbed(x, attempt.undefined_starts, lower, upper)
+        if can_follow_g(task):
+            # The first perturbation puts G just inside its bounds, where F is likely defined.
+            moves_inside = (attempt.undefined_starts == 1) & all_finite(point.g)
+            on_box = jnp.clip(point.g, task.lower, task.upper)
+            inside = perturbations.perturbed(on_box, 1, task.lower, task.upper)
+            follows_g = self.running & (moves_inside | (self.along_g & ~attempt.restarting))
+            target = jnp.where(moves_inside, inside, point.g + s)
+            x = jnp.where(follows_g, invert_g(task, point.x, target, follows_g), x)
+        return task.linearize(x)
+
+    def is_smooth_at(self, point: Point) -> Array:
+        return self.task.is_smooth_at(point)

@@ -1,1 +1,0 @@
-"""The default's strategy: its stages and their order."""
