@@ -52,7 +52,7 @@ def _solution(
         vectors = result.x, result.f, result.x if result.g is None else result.g
         residual = residual_of(dataclasses.replace(task, data=lax.stop_gradient(data)), *vectors)
     if model.size:
-        vectors = implicit.differentiable(model, data, vectors, success)
+        vectors = implicit.differentiable(model, data, vectors, result.sides, success)
     x, f, g = (layout.unflatten(flat) for layout, flat in zip(layouts, vectors, strict=True))
     solution = Solution(
         x=x,

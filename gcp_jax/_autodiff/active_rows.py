@@ -1,14 +1,13 @@
 """Which smooth equation each row obeys near a solution: F = 0, G = lower, G = upper or a blend."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from gcp_jax._boundary.model import Instances
-from gcp_jax._linalg.lanes import generic, max_norm, positive_or_one, select
-from gcp_jax._paper.reformulation import Slacks, on_bounds
+from gcp_jax._linalg.lanes import select
+from gcp_jax._paper.reformulation import Slacks
 
 
 class Weights(NamedTuple):
@@ -38,25 +37,10 @@ def _smoothed(slacks: Slacks, smoothing: Array) -> Weights:
     return Weights((1 - of_lower) * (1 - of_upper), of_lower, (1 - of_lower) * of_upper)
 
 
-def weights(
-    instances: Instances,
-    x: Array,
-    f: Array,
-    g: Array,
-    along: Callable[[Array], tuple[Array, Array]],
-) -> Weights:
-    """`along` gives the products of the Jacobians of F and G with a direction."""
+def weights(instances: Instances, f: Array, g: Array, sides: Array) -> Weights:
+    """`sides` is 1 where the lower bound holds a row, and -1 where the upper does."""
     slacks, smoothing = instances.slacks(f, g), instances.data.smoothing
-    # Where both F and the slack are within the tolerance, their units must not decide.
-    sizes = jnp.abs(lax.stop_gradient(x))
-    f_rate, g_rate = map(
-        jnp.abs, along(generic(x) * (sizes + 1e-3 * positive_or_one(max_norm(sizes))))
-    )
-    in_g_units = f * positive_or_one(g_rate) / positive_or_one(f_rate)
-    gap = jnp.minimum(g - instances.lower, instances.upper - g)
-    is_close_call = jnp.maximum(jnp.abs(f), gap) <= instances.tol
-    decided = lax.stop_gradient(slacks._replace(f=jnp.where(is_close_call, in_g_units, f)))
-    at_lower, at_upper = (side.astype(f.dtype) for side in on_bounds(decided))
+    at_lower, at_upper = (side.astype(f.dtype) for side in (sides > 0, sides < 0))
     exact = Weights(1 - at_lower - at_upper, at_lower, at_upper)
     if smoothing is None:
         return exact

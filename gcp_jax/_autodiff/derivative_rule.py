@@ -37,7 +37,7 @@ def _jvp(
     moving = {
         position: tangent
         for position, tangent in enumerate(tangents[count:])
-        if type(tangent) is not ad.Zero and jnp.issubdtype(inputs[position].dtype, jnp.floating)
+        if type(tangent) is not ad.Zero and jnp.issubdtype(inputs[position].dtype, jnp.inexact)
     }
     if not moving:
         return outputs, [jnp.zeros_like(output) for output in outputs]

@@ -22,10 +22,12 @@ from gcp_jax._boundary.model import Data, Instances, Model
 from gcp_jax._linalg.lanes import all_finite, epsilon, lane_arithmetic
 
 
-def differentiable(model: Model, data: Data, vectors: Sequence[Array], solved: Array) -> Any:
+def differentiable(
+    model: Model, data: Data, vectors: Sequence[Array], sides: Array, solved: Array
+) -> Any:
     """x, f and g, differentiable in everything but x0."""
     data = data._replace(x0=lax.stop_gradient(data.x0))
-    inputs, treedef = jax.tree.flatten((data, solved))
+    inputs, treedef = jax.tree.flatten((data, sides, solved))
     return with_derivative(functools.partial(_tangents, model, treedef), vectors, inputs)
 
 
@@ -38,7 +40,7 @@ def _tangents(
     moving: dict[int, Array],
 ) -> list[Array]:
     """The tangents of x, f and g, given those of the `moving` inputs."""
-    data, solved = jax.tree.unflatten(treedef, inputs)
+    data, sides, solved = jax.tree.unflatten(treedef, inputs)
     safe = functools.partial(harmless, solved)
 
     def instances_at(moved: dict[int, Array]) -> Instances:
@@ -48,7 +50,7 @@ def _tangents(
     instances, (x, f, g) = instances_at({}), map(safe, outputs)
     x = _just_inside(instances, x)
     along = _products(instances, x)
-    weights = active_rows.weights(instances, x, f, g, along)
+    weights = active_rows.weights(instances, f, g, safe(sides))
     known = (weights.f == 0) & instances.g_is_x
     system = System(data, x, weights.f, weights.lower + weights.upper, known, solved, x)
 
@@ -77,9 +79,11 @@ def _solve(model: Model, moving: tuple, system: System, along: Callable, b: Arra
     def product(v: Array) -> Array:
         return jnp.where(known, v, _rows(system, *along(jnp.where(known, 0, v))))
 
+    fixed = lax.stop_gradient(system)  # higher derivatives pass through `product` alone
+
     def solver(is_transposed: bool) -> Callable:
         solve = LinearSolve(model, b.dtype, moving, is_transposed)
-        return lambda _, b: solve(system._replace(right_side=b))
+        return lambda _, b: solve(fixed._replace(right_side=b))
 
     free = lax.custom_linear_solve(product, b, solver(False), solver(True))
     return jnp.where(known, given, free)

@@ -120,5 +120,6 @@ class LinearSolve(Job):
 
 def _irregular_like(array: Array, seed: int) -> Array:
     """Computed, not stored, since a parameter may be large."""
-    numbers = jnp.arange(array.size, dtype=array.dtype).reshape(array.shape)
-    return jnp.sin(1 + seed + 12.9898 * numbers + 3 * jnp.sin(numbers))
+    numbers = jnp.arange(array.size, dtype=array.real.dtype).reshape(array.shape)
+    angles = 1 + seed + 12.9898 * numbers + 3 * jnp.sin(numbers)
+    return jnp.exp(1j * angles) if jnp.iscomplexobj(array) else jnp.sin(angles)

@@ -66,7 +66,7 @@ class Solve(Job):
             progress = run(dataclasses.replace(self, methods=(method,)), progress)
             if method.is_last or not progress.status.is_fully_addressable:
                 continue
-            if RUNNING not in np.asarray(progress.status):
+            if not np.any(np.asarray(progress.status) <= RUNNING):
                 break
         assert progress is not None
         return progress

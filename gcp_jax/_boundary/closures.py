@@ -208,7 +208,7 @@ def _derivative_fingerprint(program: Program, x: Any, constants: tuple) -> Hasha
         return describe(closed, [])
 
     # F need only be differentiable in x, and in whichever mode its use of the rule allows.
-    floats = [i for i, c in enumerate(shapes) if jnp.issubdtype(c.dtype, jnp.floating)]
+    floats = [i for i, c in enumerate(shapes) if jnp.issubdtype(c.dtype, jnp.inexact)]
     with contextlib.suppress(NotImplementedError, TypeError, ValueError):
         return trace(floats)
     parts = []

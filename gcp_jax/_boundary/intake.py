@@ -62,7 +62,7 @@ def static_part(options: Options) -> Options:
 
 
 def schedules(options: Options, dtype: np.dtype) -> list[Any]:
-    """`tol`, `rtol` and the smoothing as arrays, or None for a plain zero."""
+    """`tol`, whether it is the default, `rtol` and the smoothing; None for a plain zero."""
 
     def carried(value: Any) -> Any:
         if is_traced(value):
@@ -70,7 +70,8 @@ def schedules(options: Options, dtype: np.dtype) -> list[Any]:
         return np.asarray(value, dtype) if value else None
 
     tol = default_tolerance(dtype) if options.tol is None else options.tol
-    return [carried(value) for value in (tol, options.rtol, options.derivative_smoothing)]
+    is_default = np.asarray(options.tol is None)
+    return [carried(tol), is_default, carried(options.rtol), carried(options.derivative_smoothing)]
 
 
 def start_of(x0: Any) -> Any:

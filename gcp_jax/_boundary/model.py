@@ -107,6 +107,7 @@ class Data(NamedTuple):
     f: tuple  # the constants of `Model.f`
     g: tuple
     tol: Any
+    has_default_tol: Any
     rtol: Any  # None if it is known to be zero
     smoothing: Any  # likewise
     colouring: Colouring | None = None
@@ -137,6 +138,10 @@ class Instances:
     @property
     def tol(self) -> Array:
         return self._field("tol")
+
+    @property
+    def has_default_tol(self) -> Array:
+        return self._field("has_default_tol")
 
     @property
     def rtol(self) -> Array | None:

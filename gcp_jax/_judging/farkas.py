@@ -7,10 +7,22 @@ with those signs, yᵀF >= 0 at any solution. If yᵀF < 0 all over the bounds, 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._judging.progress import RUNNING, UNBOUNDED
+from gcp_jax._judging.progress import RUNNING, UNBOUNDED, UNDECIDED
 from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import dot, epsilon, indices, max_norm, positive_or_one, total
+from gcp_jax._linalg.lanes import (
+    epsilon,
+    every,
+    indices,
+    max_norm,
+    positive_or_one,
+    some,
+    total,
+)
+from gcp_jax._paper.problem import Point
 from gcp_jax._solution import Status
+
+_DENOMINATOR = 840  # every ratio of integers up to 8 is a whole multiple of its inverse
+_FEW_ROWS = 8
 
 
 def cleaned(direction: Array) -> Array:
@@ -20,30 +32,41 @@ def cleaned(direction: Array) -> Array:
 
 
 def verdict(task: Task, y: Array) -> Array:
-    """The status that y proves, or RUNNING."""
-    infeasible = jnp.int32(Status.INFEASIBLE)
-    if not task.model.is_qp:
-        return jnp.where(_is_certificate(task, y), infeasible, RUNNING)
+    """The status that y, or a vector made from it, proves. Otherwise UNDECIDED or RUNNING."""
+    point = task.linearize(jnp.clip(jnp.zeros_like(y), task.lower, task.upper))
+    is_curved = task.jacobians(point).f.diagonal_signs() != 0
+    is_primal = indices(y) < (task.model.primal if task.model.is_qp else 0)
+    in_integers = jnp.round(_DENOMINATOR * y / positive_or_one(max_norm(y)))
 
     def attempt(k: Array, status: Array) -> Array:
-        """The whole of y, and then its weights on the constraints alone."""
-        is_proof = _is_certificate(task, jnp.where(indices(y) < k * task.model.primal, 0, y))
-        return jnp.where(is_proof, jnp.where(k == 0, UNBOUNDED, infeasible), status)
+        """y as it is or in integers: whole, without its curved part, and on constraints alone."""
+        weights = jnp.where(k & 1 == 1, in_integers, y)
+        weights = jnp.where(((k >= 2) & is_curved) | ((k >= 4) & is_primal), 0, weights)
+        is_near, is_proof = _certificate(task, point, weights, is_curved)
+        is_unbounded = some(is_primal & (weights != 0))
+        proved = jnp.where(is_unbounded, UNBOUNDED, jnp.int32(Status.INFEASIBLE))
+        return jnp.where(is_proof, proved, jnp.where(is_near & (status < 0), UNDECIDED, status))
 
-    return lax.fori_loop(0, 2, attempt, jnp.full(y.shape[1:], RUNNING, jnp.int32))
+    count = 6 if task.model.is_qp else 4
+    return lax.fori_loop(0, count, attempt, jnp.full(y.shape[1:], RUNNING, jnp.int32))
 
 
-def _is_certificate(task: Task, y: Array) -> Array:
-    """Whether y is a proof. It is exact for a Jacobian within rounding errors of the given one."""
-    lower, upper = task.lower, task.upper
+def _certificate(task: Task, point: Point, y: Array, is_curved: Array) -> tuple[Array, Array]:
+    """Whether y is a proof for a Jacobian within rounding errors of F's, and for F's itself."""
+    lower, upper, of_f = task.lower, task.upper, task.jacobians(point).f
     y = jnp.where(jnp.where(y > 0, upper == jnp.inf, lower == -jnp.inf), y, 0)
-    point = task.linearize(jnp.clip(jnp.zeros_like(y), lower, upper))
-    of_f = task.jacobians(point).f
     rounding = (256 if y.dtype == jnp.float64 else 4) * epsilon(y)
     slope, noise = of_f.T @ y, rounding * of_f.T.term_sizes(y)
     room = jnp.where(slope > 0, upper, lower) - point.x
-    is_flat = (jnp.abs(slope) <= noise) & jnp.isinf(room)
-    gain = jnp.where(is_flat, 0, slope * room + noise * jnp.abs(room))
-    # A conflict smaller than the tolerance still leaves room for a success.
-    margin = task.tol + rounding * (jnp.abs(point.f) + of_f.term_sizes(point.x))
-    return total(gain) + dot(y, point.f) < -dot(jnp.abs(y), margin)
+    is_flat = (jnp.abs(slope) <= noise) & (jnp.isinf(upper) | jnp.isinf(lower))
+    gain = jnp.where(is_flat & jnp.isinf(room), 0, slope * room + noise * jnp.abs(room))
+    # A conflict smaller than the tolerance, or near rounding, still leaves room for a success.
+    margin = task.tol + 100 * rounding * (jnp.abs(point.f) + of_f.term_sizes(point.x))
+    is_near = total(gain + y * point.f + jnp.abs(y) * margin) < 0
+
+    # An ill-conditioned matrix has such a y too. So the flat slopes must be zero exactly; or fewer
+    # than the weights, which can then make them so; or those of a few dependent linear rows.
+    weights, flat = (total(mask.astype(y.dtype)) for mask in (y != 0, is_flat & (noise > 0)))
+    is_exact = every(~is_flat | (slope == 0)) & every(y == jnp.round(y))
+    is_short = (weights <= _FEW_ROWS) & ~some(is_curved & (y != 0))
+    return is_near, is_near & (is_exact | (flat < weights) | is_short)

@@ -10,14 +10,15 @@ from jax import Array
 from gcp_jax._boundary.model import Model
 from gcp_jax._judging import accuracy, log
 from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import largest, select, usually_needed, where_needed
+from gcp_jax._linalg.lanes import largest, select
 from gcp_jax._options import Options
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
 from gcp_jax._solution import History, Phase, Status
 
 RUNNING = -1
-UNBOUNDED = -2  # a QP's INFEASIBLE, where the proof does not rest on its constraints alone
+UNDECIDED = -2  # running, but if no method succeeds then rounding errors are the reason
+UNBOUNDED = 99  # a QP's INFEASIBLE, where the proof does not rest on its constraints alone
 _MOST_IDLE = 50  # evaluations after a success that come no nearer
 
 
@@ -27,6 +28,7 @@ class Progress(NamedTuple):
     x: Array
     f: Array
     g: Array | None  # None for G(x) = x
+    sides: Array  # at a success, which bound holds each row, for the derivative
     merit: Array  # infinite unless F and G are finite
     distance: Array  # from a solution, free of units; infinite unless x is a success
     iterations: Array
@@ -42,7 +44,7 @@ class Progress(NamedTuple):
 
     @property
     def running(self) -> Array:
-        return self.status == RUNNING
+        return self.status <= RUNNING
 
     def stop(self, where: Array, status: int | Array) -> "Progress":
         """Whatever ends a solve that has had a success, it ends as one."""
@@ -78,6 +80,7 @@ def init(task: Task) -> Progress:
         x=x,
         f=unknown,
         g=None if task.g_is_x else unknown,
+        sides=jnp.zeros_like(x),
         merit=worst,
         distance=worst,
         iterations=count,
@@ -95,7 +98,9 @@ def shapes(model: Model, dtype: np.dtype, options: Options) -> Progress:
     if options.history:
         rows = (options.max_iterations + 1,)
         history = History(*(of(rows, kind) for kind in [dtype] * 4 + [np.int32]))
-    return Progress(vector, vector, model.g and vector, real, real, *[count] * 4, history, count)
+    return Progress(
+        vector, vector, model.g and vector, vector, real, real, *[count] * 4, history, count
+    )
 
 
 def without_variables(task: Task) -> Progress:
@@ -115,51 +120,49 @@ def observe(
     task: Task,
     progress: Progress,
     point: Point,
+    newton_step: Array | None = None,
     may_end: Array | bool = True,
-    must_be_exact: Array | None = None,
 ) -> tuple[Progress, Quality]:
     """Counts an evaluation and keeps the best point. Only here is a point found a success.
 
     A success ends the solve if it is near a solution whatever the units. Otherwise it is kept, and
-    the solve goes on for as long as it comes nearer.
+    the solve goes on for as long as it comes nearer. `newton_step` is the step that led to the
+    point where that was an undamped Newton step, and infinite elsewhere.
     """
     residual = residual_of(task, point.x, point.f, point.g)
     merit = reformulation.merit(task.slacks(point.f, point.g))
     merit = jnp.where(residual < jnp.inf, jnp.fmin(merit, jnp.finfo(merit.dtype).max), jnp.inf)
-    is_success = progress.running & accuracy.is_within_tolerance(task, point, residual)
-    distance = jnp.where(is_success, 0, jnp.full_like(merit, jnp.inf))
-    if task.options.scaling:
-        distance = usually_needed(is_success, lambda: accuracy.distance(task, point), distance)
-    near = jnp.where(progress.has_succeeded, 1, accuracy.first_margin(point.x))
-    ends = may_end & (distance <= near)
-    if must_be_exact is not None:
-        ends &= ~must_be_exact | accuracy.is_exact(task, residual, distance)
+    distance, is_at_rounding, sides = accuracy.assess(
+        task, point, residual, newton_step, ~progress.has_succeeded, progress.running
+    )
+    ends = may_end & (distance <= 1)
 
     is_better = ~progress.has_succeeded & ((merit < progress.merit) | (progress.evaluations == 0))
     g = None if task.g_is_x else point.g
-    best = progress._replace(x=point.x, f=point.f, g=g, merit=merit, distance=distance)
+    best = progress._replace(x=point.x, f=point.f, g=g, sides=sides, merit=merit, distance=distance)
     idle = progress.idle_evaluations + progress.has_succeeded
+    is_no_nearer = is_at_rounding & (
+        progress.distance <= jnp.minimum(distance, accuracy.NEAR_ENOUGH)
+    )
     progress = select(ends | (distance < progress.distance) | is_better, best, progress)._replace(
         evaluations=progress.evaluations + 1,
         idle_evaluations=jnp.where(distance < progress.distance / 2, 0, idle),
+        status=jnp.where(is_at_rounding, UNDECIDED, progress.status),
     )
-    progress = progress.stop(ends | (progress.idle_evaluations >= _MOST_IDLE), Status.SUCCESS)
-    return progress, Quality(merit, residual, distance, ends)
+    is_over = ends | (may_end & is_no_nearer) | (progress.idle_evaluations >= _MOST_IDLE)
+    return progress.stop(is_over, Status.SUCCESS), Quality(merit, residual, distance, ends)
 
 
-def give_up(task: Task, progress: Progress, where: Array) -> Progress:
-    """Gives a status to the instances that the last method has left."""
-
-    def reason() -> Array:
-        status = jnp.where(progress.merit < jnp.inf, stalled, jnp.int32(Status.INVALID_START))
-        if not task.model.is_affine:  # for which the test would compile F once more
-            return status
-        at_rounding = accuracy.is_rounding(task, task.linearize(progress.x), task.tol)
-        at_rounding &= ~accuracy.has_drifted(task, progress.x)
-        return jnp.where(at_rounding, jnp.int32(Status.PRECISION_LIMIT), status)
-
-    stalled = jnp.full_like(progress.status, Status.STALLED)
-    return progress.stop(where, where_needed(where & progress.running, reason, stalled))
+def after_method(task: Task, progress: Progress, has_ended: Array, is_last: bool) -> Progress:
+    """Gives a status to the instances that a method has left, unless the next may do better."""
+    is_limited = progress.status == UNDECIDED
+    status = jnp.where(is_limited, jnp.int32(Status.PRECISION_LIMIT), jnp.int32(Status.STALLED))
+    status = jnp.where(progress.merit < jnp.inf, status, jnp.int32(Status.INVALID_START))
+    # On an affine problem, another method may yet land exactly.
+    is_final = (progress.distance <= accuracy.NEAR_ENOUGH) | (
+        is_limited & (not task.model.is_affine)
+    )
+    return progress.stop(has_ended & (is_last | is_final), status)
 
 
 def count_step(

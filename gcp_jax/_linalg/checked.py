@@ -1,12 +1,14 @@
 """Linear solves that are right to a stated accuracy, or say that they are not.
 
 All judgements are made on the equilibrated matrix S, so they do not depend on units. If S itself
-gives no trustworthy answer, iterated solves with S + δI give the one in S's range, provided that
-its rank is beyond doubt. For a monotone S, such as a convex QP's, that answer has the least norm.
+gives no trustworthy answer, iterated solves with S + δI give the one of least norm, provided that
+S's rank is beyond doubt. That needs a monotone S, such as a KKT matrix. Any other is embedded in
+[[0, S], [-Sᵀ, 0]], which is monotone and does not square S.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +22,11 @@ from gcp_jax._linalg.lanes import (
     indices,
     max_norm,
     positive_or_one,
+    where_needed,
 )
-from gcp_jax._linalg.matrix import Matrix, equilibrate
+from gcp_jax._linalg.matrix import Matrix, Stored, equilibrate_any_units
 from gcp_jax._linalg.matrix_free import MatrixFree
 
-_PASSES = 6  # of equilibration; each halves the logarithm of a ratio of units
 _ROUNDS = 8  # of a shifted solve; each leaves δ/(λ + δ) of the error along an eigenvalue λ
 _KRYLOV_ROUNDS = 6
 
@@ -40,14 +42,14 @@ class _Limits(NamedTuple):
 
 def limits(like: Array) -> _Limits:
     if like.dtype == jnp.float64:
-        return _Limits(1e-5, 1e-10, 64, 1e-7)
-    return _Limits(1e-2, 2e-5, 8, 1e-4)
+        return _Limits(1e-4, 1e-9, 64, 1e-7)
+    return _Limits(1e-2, 5e-5, 8, 1e-4)
 
 
-def _for_each(function: Callable[..., Array], *stacks: Array) -> Array:
-    if len(stacks[0]) == 1:
-        return function(*(stack[0] for stack in stacks))[None]
-    return jax.vmap(function)(*stacks)
+def _for_each(function: Callable[[Array], Any], stack: Array) -> Any:
+    if len(stack) == 1:
+        return jax.tree.map(lambda a: a[None], function(stack[0]))
+    return jax.vmap(function)(stack)
 
 
 def solve(
@@ -67,7 +69,7 @@ def solve(
     if isinstance(matrix, MatrixFree):
         rows, columns, operator = matrix.balanced()
         return columns * _for_each(lambda b: _by_krylov(operator, rows * b, needed), right_sides)
-    rows, columns = equilibrate(matrix, like, _PASSES)
+    rows, columns = equilibrate_any_units(cast(Stored, matrix), like)
     scaled, right_sides = matrix.scale_rows(rows).scale_columns(columns), rows * right_sides
     other = witness and (lambda: columns * witness())
 
@@ -78,14 +80,25 @@ def solve(
         return number + 1, answers, is_open & ~jnp.all(is_right, axis=0)
 
     start = jnp.int32(0), jnp.full_like(right_sides, jnp.nan), needed
-    return columns * lax.while_loop(lambda c: (c[0] < 2) & anywhere(c[2]), attempt, start)[1]
+    if primal:
+        return columns * lax.while_loop(lambda c: (c[0] < 2) & anywhere(c[2]), attempt, start)[1]
+    x, is_right = _attempt(scaled, right_sides, needed, False, None, 0)
+    x, is_open = jnp.where(is_right[:, None], x, jnp.nan), needed & ~jnp.all(is_right, axis=0)
+
+    def embedded() -> Array:
+        padded = jnp.concatenate([right_sides, 0 * right_sides], axis=1)
+        lowered = other and (lambda: jnp.concatenate([0 * like, other()]))
+        both, is_right = _attempt(cast(Stored, scaled).skew(), padded, is_open, True, lowered, 0)
+        return jnp.where(is_right[:, None], both[:, len(like) :], x)
+
+    return columns * where_needed(is_open, embedded, x)
 
 
 def _attempt(
     matrix: Matrix,
     right_sides: Array,
     needed: Array,
-    is_shifted: Array,
+    is_shifted: Array | bool,
     witness: Callable[[], Array] | None,
     primal: int,
 ) -> tuple[Array, Array]:
@@ -105,7 +118,6 @@ def _attempt(
         def one_round(carry: tuple) -> tuple:
             left, x, outside, error = carry
             residual = b - outside - matrix @ x
-            # Along a null vector the noise would only move x among the answers.
             noise = jnp.where(is_shifted | (left > 1), 0, eps * signs)
             is_projecting = left > _ROUNDS
             step = inverse(
@@ -120,10 +132,13 @@ def _attempt(
         start = count, jnp.zeros_like(b), jnp.where(is_shifted, b, 0), b
         return lax.while_loop(lambda carry: carry[0] > 0, one_round, start)[1:]
 
-    vectors = jnp.concatenate([generic(like)[None], right_sides])
-    x, outside, error = jax.vmap(rounds)(vectors)
-    sizes = jax.vmap(max_norm)
-    is_accurate = sizes(error[1:]) <= limit.accuracy * sizes(x[1:])
+    has_probe = is_shifted is not False
+    vectors = jnp.concatenate([generic(like)[None], right_sides]) if has_probe else right_sides
+    x, outside, error = _for_each(rounds, vectors)
+    x, error, sizes = x[has_probe:], error[has_probe:], functools.partial(_for_each, max_norm)
+
+    def is_accurate() -> Array:
+        return sizes(error) <= limit.accuracy * sizes(x)
 
     def is_well_defined() -> Array:
         # Whatever the shift has taken for a null vector must be one, to rounding. A KKT matrix
@@ -133,7 +148,7 @@ def _attempt(
         images = [matrix @ v for v in ([null, part] if primal else [null])]
         bound = eps * jnp.maximum(limit.zero * max_norm(null), eps)
         is_sure = max_norm(sum(map(jnp.abs, images))) <= bound
-        allowed = limit.consistency * sizes(right_sides) + 16 * eps * sizes(x[1:])
+        allowed = limit.consistency * sizes(right_sides) + 16 * eps * sizes(x)
         is_consistent = sizes(outside[1:]) <= allowed
         if witness is not None:
             other = witness()
@@ -142,8 +157,9 @@ def _attempt(
             ) * max_norm(null)
         return is_sure & is_consistent
 
-    is_defined = lax.cond(is_shifted, is_well_defined, lambda: jnp.ones_like(is_accurate))
-    return x[1:], is_accurate & is_defined
+    if isinstance(is_shifted, bool):
+        return x, is_well_defined() if is_shifted else is_accurate()
+    return x, lax.cond(is_shifted, is_well_defined, is_accurate)
 
 
 def _by_krylov(matrix: MatrixFree, b: Array, needed: Array) -> Array:

@@ -62,13 +62,13 @@ class Dense:
     def factorize(self, needed: Array) -> Callable[[Array], Array]:
         return dense_solves.factorize(self.entries, needed)
 
-    def factorize_augmented(
-        self, damping: Array | float, needed: Array
-    ) -> Callable[[Array], Array]:
-        ridge = Dense(0 * self.entries).plus_diagonal(damping * jnp.ones_like(self.entries[0]))
-        upper = jnp.concatenate([ridge.entries, self.entries], axis=1)
-        lower = jnp.concatenate([self.T.entries, -ridge.entries], axis=1)
-        return dense_solves.factorize_by_lu(jnp.concatenate([upper, lower]), needed)
+    def mapped(self, function: Callable[[Array], Array]) -> "Dense":
+        return dataclasses.replace(self, entries=function(self.entries))
+
+    def skew(self) -> "Dense":
+        zero = jnp.zeros_like(self.entries)
+        halves = [zero, self.entries], [-self.T.entries, zero]
+        return Dense(jnp.concatenate([jnp.concatenate(half, axis=1) for half in halves]))
 
     def solve(
         self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True

@@ -51,6 +51,10 @@ class Blocks:
     def T(self) -> "Blocks":
         return Blocks(self.P, self.A, self.below, self.above)
 
+    def mapped(self, function: Linear) -> "Blocks":
+        """For a function that drops signs."""
+        return Blocks(function(self.P), function(self.A), 1, 1)
+
     def in_full(self) -> Dense:
         lanes = jnp.broadcast_shapes(self.P.shape[2:], self.A.shape[2:])
         P, A = (jnp.broadcast_to(a, a.shape[:2] + lanes) for a in (self.P, self.A))
@@ -59,12 +63,6 @@ class Blocks:
             [self.below * A, jnp.zeros((len(A), len(A), *lanes), A.dtype)], axis=1
         )
         return Dense(jnp.concatenate([head, tail]))
-
-
-def _magnitudes(core: Blocks | Dense | Sparse, of: Linear) -> Blocks | Dense | Sparse:
-    if isinstance(core, Blocks):
-        return Blocks(of(core.P), of(core.A), 1, 1)
-    return dataclasses.replace(core, entries=of(core.entries))
 
 
 def is_tall(primal: int, rows: int) -> bool:
@@ -113,7 +111,7 @@ class Kkt:
         return self.T.scale_rows(factors).T
 
     def row_norms(self) -> Array:
-        squares = self._through(_magnitudes(self.core, jnp.square), self.columns**2)
+        squares = self._through(self.core.mapped(jnp.square), self.columns**2)
         own = self.rows * self.columns * self._core_diagonal()
         return jnp.sqrt(
             jnp.maximum(self.rows**2 * squares + self.diagonal * (self.diagonal + 2 * own), 0)
@@ -125,7 +123,7 @@ class Kkt:
         return jnp.pad(head, [(0, len(self.rows) - len(head))] + [(0, 0)] * (head.ndim - 1))
 
     def term_sizes(self, vector: Array) -> Array:
-        sizes = self._through(_magnitudes(self.core, jnp.abs), jnp.abs(self.columns * vector))
+        sizes = self._through(self.core.mapped(jnp.abs), jnp.abs(self.columns * vector))
         return jnp.abs(self.rows) * sizes + jnp.abs(self.diagonal * vector)
 
     def explicit(self) -> Dense | Sparse:
@@ -156,8 +154,12 @@ class Kkt:
     def pseudo_solve(self, b: Array, needed: Array) -> Array:
         return self.explicit().pseudo_solve(b, needed)
 
-    def factorize_augmented(self, damping: Array | float, needed: Array) -> Linear:
-        return self.explicit().factorize_augmented(damping, needed)
+    def mapped(self, function: Linear) -> "Kkt":
+        parts = map(function, (self.rows, self.columns, self.diagonal))
+        return Kkt(self.core.mapped(function), self.primal, self.twins, *parts)
+
+    def skew(self) -> Dense | Sparse:
+        return self.explicit().skew()
 
     def solve(
         self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True

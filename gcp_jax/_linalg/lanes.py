@@ -149,6 +149,11 @@ def positive_or_one(a: Array) -> Array:
     return jnp.where((a > 0) & (a < jnp.inf), a, 1)
 
 
+def cancelled_sum(x: Array, step: Array) -> Array:
+    """x + step, or zero where that is only the rounding error of x."""
+    return jnp.where(jnp.abs(x + step) <= 64 * epsilon(x) * jnp.abs(x), 0, x + step)
+
+
 def as_vector(values: Any, like: Array) -> Array:
     """n values, shaped to broadcast against the vector `like`."""
     return jnp.reshape(values, (-1,) + (1,) * (like.ndim - 1))

@@ -58,10 +58,11 @@ class Stored(Matrix, Protocol):
 
     def to_dense(self) -> Array: ...
 
-    def factorize_augmented(
-        self, damping: Array | float, needed: Array
-    ) -> Callable[[Array], Array]:
-        """`factorize`, of [[δI, A], [Aᵀ, -δI]]."""
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        """With a multiplicative function, such as a power of the magnitude, of each entry."""
+
+    def skew(self) -> "Stored":
+        """[[0, A], [-Aᵀ, 0]]."""
 
     def times_transpose(self) -> Self:
         """The matrix of the products A_ij A_ji."""
@@ -86,8 +87,10 @@ class Jacobians(NamedTuple):
         return of_f, jnp.ones_like(of_f) if self.g is None else self.g.row_norms()
 
 
-def equilibrate(matrix: Matrix, like: Array, passes: int = 3) -> tuple[Array, Array]:
-    """Row and column factors that bring all norms near 1, by Ruiz's iteration."""
+def equilibrate(
+    matrix: Matrix, like: Array, start: tuple[Array, Array] | None = None
+) -> tuple[Array, Array]:
+    """Row and column factors that bring all norms near 1, by three passes of Ruiz's iteration."""
 
     def balance(_: int, factors: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, columns = factors
@@ -97,4 +100,25 @@ def equilibrate(matrix: Matrix, like: Array, passes: int = 3) -> tuple[Array, Ar
             columns * lax.rsqrt(positive_or_one(scaled.T.row_norms())),
         )
 
-    return lax.fori_loop(0, passes, balance, (jnp.ones_like(like), jnp.ones_like(like)))
+    return lax.fori_loop(0, 3, balance, start or (jnp.ones_like(like),) * 2)
+
+
+def equilibrate_any_units(matrix: Stored, like: Array) -> tuple[Array, Array]:
+    """`equilibrate`, after the typical entry of each row and column has been brought near 1.
+
+    Norms see only the largest entries, so Ruiz's iteration alone keeps much of the units that it is
+    given. The mean of the entries' fourth roots sees them all, but is not led by the tiniest.
+    """
+    roots, ones = matrix.mapped(lambda a: jnp.sqrt(jnp.sqrt(jnp.abs(a)))), jnp.ones_like(like)
+    pattern = matrix.mapped(lambda a: jnp.sign(jnp.abs(a)))
+    counts = pattern @ ones, pattern.T @ ones
+
+    def balance(_: int, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = factors
+        return (
+            rows * lax.rsqrt(positive_or_one(rows * (roots @ columns) / counts[0])),
+            columns * lax.rsqrt(positive_or_one(columns * (roots.T @ rows) / counts[1])),
+        )
+
+    rows, columns = lax.fori_loop(0, 6, balance, (ones, ones))
+    return equilibrate(matrix, like, (rows**4, columns**4))

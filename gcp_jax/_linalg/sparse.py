@@ -83,14 +83,12 @@ class Sparse:
     def factorize(self, needed: Array) -> Callable[[Array], Array]:
         return lambda b: self.solve(b, needed)  # the host remembers its last factorizations
 
-    def factorize_augmented(
-        self, damping: Array | float, needed: Array
-    ) -> Callable[[Array], Array]:
-        shifted = dataclasses.replace(
-            self, columns=self.columns + self.size, size=2 * self.size, is_striped=False
-        )
-        ridge = jnp.repeat(jnp.array([damping, -damping], self.entries.dtype), self.size)
-        return (shifted + shifted.T).plus_diagonal(ridge).factorize(needed)
+    def mapped(self, function: Callable[[Array], Array]) -> "Sparse":
+        return dataclasses.replace(self, entries=function(self.entries))
+
+    def skew(self) -> "Sparse":
+        above = Sparse(self.rows, self.columns + self.size, self.entries, 2 * self.size)
+        return above + dataclasses.replace(above.T, entries=-self.entries)
 
     def is_definite_with(self, penalized: Array) -> Array:
         """Whether the other rows, plus RᵀR for the `penalized` rows R, are positive definite."""

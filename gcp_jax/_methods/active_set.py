@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._boundary.model import Affine, Model, Quadratic
-from gcp_jax._judging import accuracy
 from gcp_jax._judging.progress import Progress, Quality, count_step, observe
 from gcp_jax._judging.task import Task
 from gcp_jax._linalg.lanes import (
     all_finite,
+    cancelled_sum,
     dot,
     epsilon,
     max_norm,
@@ -27,8 +27,9 @@ from gcp_jax._linalg.lanes import (
 from gcp_jax._linalg.matrix import Jacobians, Matrix
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import on_bounds
-from gcp_jax._solution import Phase, Status
+from gcp_jax._solution import Phase
 
+# These were fixed on `benchmarks.throughput` and `benchmarks.robustness`.
 _PATIENCE = 5  # steps without progress, after which the next method takes over
 _KKT_STEP_COST = 3  # what such a step counts as, where the diagonal has zeros
 _SUFFICIENT_FALL = 0.5  # the fall in Φ that counts as progress
@@ -37,6 +38,7 @@ _TRUSTED_CLIP = 0.01  # a Newton step that the bounds cut by more had the wrong 
 
 class State(NamedTuple):
     trial: Array
+    newton_step: Array  # that leads to it; infinite if another kind does
     target: Array  # the value of Φ that would be progress
     stalled_steps: Array
 
@@ -51,28 +53,29 @@ def unmet_need(model: Model) -> str | None:
 
 def init(task: Task, progress: Progress) -> State:
     target = jnp.full_like(progress.merit, jnp.inf)
-    return State(progress.x, target, jnp.zeros_like(progress.iterations))
+    return State(
+        progress.x, jnp.full_like(progress.x, jnp.inf), target, jnp.zeros_like(progress.iterations)
+    )
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
     point = task.linearize(state.trial)
-    progress, quality = observe(task, progress, point)
+    progress, quality = observe(task, progress, point, state.newton_step)
     progress = count_step(task, progress, quality, quality.residual < jnp.inf, Phase.ACTIVE_SET)
-    state = _judge(task, state, progress, point, quality)
-    if not task.model.is_affine:  # on which a later method can still land exactly
-        progress = _end_if_at_rounding(task, state, progress, point)
-    needed = progress.running & state.is_active
-    trial = usually_needed(
-        needed,
-        lambda: _propose(task, point, progress.x, state.stalled_steps > 0, needed),
-        progress.x,
+    state = _with_progress(task, state, progress, point, quality)
+    needed, is_slow = progress.running & state.is_active, state.stalled_steps > 0
+    trial, is_newton = usually_needed(
+        needed, lambda: _propose(task, point, progress.x, is_slow, needed), (progress.x, needed)
     )
     if task.lanes is not None and isinstance(task.model.f, Affine):
         progress = _end_if_solved(task, progress, trial)
-    return state._replace(trial=trial), progress
+    newton_step = jnp.where(is_newton, trial - point.x, jnp.inf)
+    return state._replace(trial=trial, newton_step=newton_step), progress
 
 
-def _judge(task: Task, state: State, progress: Progress, point: Point, quality: Quality) -> State:
+def _with_progress(
+    task: Task, state: State, progress: Progress, point: Point, quality: Quality
+) -> State:
     improved = quality.merit < state.target
     stalled_steps = jnp.where(improved, 0, state.stalled_steps + 1)
     if task.model.is_affine:
@@ -98,14 +101,6 @@ def _has_multipliers(task: Task) -> bool:
     return isinstance(task.model.f, Quadratic) and task.model.f.primal < task.model.size
 
 
-def _end_if_at_rounding(task: Task, state: State, progress: Progress, point: Point) -> Progress:
-    def test() -> Array:
-        return accuracy.is_rounding(task, point, task.tol) & ~accuracy.has_drifted(task, point.x)
-
-    is_leaving = progress.running & ~state.is_active & ~progress.has_succeeded
-    return progress.stop(usually_needed(is_leaving, test, is_leaving), Status.PRECISION_LIMIT)
-
-
 def _end_if_solved(task: Task, progress: Progress, trial: Array) -> Progress:
     """An LCP's trial point is cheap to test and usually solves it, which frees its lane early."""
     seen, quality = observe(task, progress, task.linearize(trial))
@@ -113,21 +108,25 @@ def _end_if_solved(task: Task, progress: Progress, trial: Array) -> Progress:
     return select(progress.running & quality.ends, seen, progress)
 
 
-def _propose(task: Task, point: Point, best: Array, is_slow: Array, needed: Array) -> Array:
-    """The next trial point. From a point where the step is not finite, halfway back to `best`."""
+def _propose(
+    task: Task, point: Point, best: Array, is_slow: Array, needed: Array
+) -> tuple[Array, Array]:
+    """The next trial point, and whether it is Newton's. If not finite, halfway to `best`."""
     jacobians = task.jacobians(point)
     f_norms, g_norms = jacobians.row_norms()
     rates = g_norms / positive_or_one(f_norms)  # these bring F to the units of G
     if task.g_is_x:
-        trial = _step_in_box(task, point, jacobians, rates, is_slow, needed)
+        trial, is_newton = _step_in_box(task, point, jacobians, rates, is_slow, needed)
     else:
         trial = _newton_point(task, point, jacobians, rates * point.f, point.g, needed)
-    return jnp.where(all_finite(trial + point.f + point.g), trial, best + (point.x - best) / 2)
+        is_newton = needed
+    is_finite = all_finite(trial + point.f + point.g)
+    return jnp.where(is_finite, trial, best + (point.x - best) / 2), is_newton & is_finite
 
 
 def _step_in_box(
     task: Task, point: Point, jacobians: Jacobians, rates: Array, is_slow: Array, needed: Array
-) -> Array:
+) -> tuple[Array, Array]:
     """For G(x) = x: sweep, take the Newton step, and fall back on the sweeps if it is no good."""
     x, reach = point.x, max_norm(rates * point.f)
     if task.model.has_equations:  # which may be written in either sign
@@ -137,7 +136,8 @@ def _step_in_box(
     longest = reach / epsilon(x) ** 0.75
     if _has_multipliers(task):  # on which sweeps would only circle
         newton = _newton_point(task, point, jacobians, pull, x, needed)
-        return jnp.clip(select(max_norm(newton - x) <= longest, newton, x), task.lower, task.upper)
+        is_regular = max_norm(newton - x) <= longest
+        return jnp.clip(select(is_regular, newton, x), task.lower, task.upper), is_regular
     sweeps = needed & (is_slow | _is_unsettled(task, x, pull))
     swept, swept_pull = usually_needed(
         sweeps, lambda: _sweep(task, point, jacobians.f, rates), (jnp.zeros_like(x), pull)
@@ -148,7 +148,7 @@ def _step_in_box(
     is_trusted = dot(cut, cut) <= _TRUSTED_CLIP**2 * dot(kept, kept)
     is_trusted &= max_norm(kept) <= longest
     fallback = jnp.clip(x + jnp.where(sweeps, swept, -pull), task.lower, task.upper)
-    return jnp.where(is_trusted, inside, fallback)
+    return jnp.where(is_trusted, inside, fallback), is_trusted
 
 
 def _is_unsettled(task: Task, x: Array, pull: Array) -> Array:
@@ -184,7 +184,6 @@ def _newton_point(
     held = is_held.astype(point.x.dtype)
     matrix = jacobians.combine(1 - held, held)
     right_side = jnp.where(is_held, bound - point.g, -point.f)
-    if not task.g_is_x:
-        return point.x + matrix.solve(right_side, needed, pivot=False)
-    newton = point.x + matrix.solve(right_side, needed, is_held, pivot=False)
-    return jnp.where(is_held, bound, newton)
+    step = matrix.solve(right_side, needed, is_held if task.g_is_x else None, pivot=False)
+    newton = cancelled_sum(point.x, step) if task.model.is_affine else point.x + step
+    return jnp.where(is_held, bound, newton) if task.g_is_x else newton

@@ -98,7 +98,9 @@ def _propose(task: Task, state: State, needed: Array) -> State:
     rows = jnp.where(moves, 1 / positive_or_one(jacobian.row_norms()), 0)
     jacobian, h, squares = cast(Stored, jacobian.scale_rows(rows)), rows * f, _squares(rows, f)
     damping = jnp.sqrt(state.weight * squares / len(x)) + epsilon(x) ** 0.75
-    s = jacobian.factorize_augmented(damping, needed)(jnp.concatenate([-h, 0 * h]))[len(x) :]
+    right_side = jnp.concatenate([-h, 0 * h])  # least squares, without squaring the Jacobian
+    matrix = jacobian.skew().plus_diagonal(damping + jnp.zeros_like(right_side))
+    s = matrix.solve(right_side, needed)[len(x) :]
     change, improved = jacobian @ s, squares < state.target
     return state._replace(
         trial=jnp.where(all_finite(s), x + columns * s, x),

@@ -93,8 +93,9 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     value = task.objective(point.x) + total(terms)
 
     jacobian = task.jacobians(point).f
+    newton_step = jnp.where(state.damping < epsilon(value) ** 0.5, point.x - state.point.x, jnp.inf)
     is_minimum = at_minimum(task, point, progress.running)
-    progress, quality = observe(task, progress, point, may_end=is_minimum)
+    progress, quality = observe(task, progress, point, newton_step, may_end=is_minimum)
     noise = 16 * epsilon(value) * jnp.abs(value)
     ratio = (state.value - value + noise) / (state.predicted + noise)
     is_smooth, is_fresh = task.is_smooth_at(point) & jnp.isfinite(value), state.value == jnp.inf

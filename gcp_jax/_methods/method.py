@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 
 from gcp_jax._boundary.model import Model
-from gcp_jax._judging.progress import Progress, give_up
+from gcp_jax._judging.progress import Progress, after_method
 from gcp_jax._judging.task import Task
 from gcp_jax._methods import active_set, damped, descent, dual, interior, lemke, trust_region
 from gcp_jax._solution import METHODS
@@ -51,8 +51,8 @@ class Listed:
 
     def step(self, task: Task, state: Any, progress: Progress) -> tuple[Any, Progress]:
         state, progress = BY_NAME[self.name].step(task, state, progress)
-        if self.is_last and state.is_active is not True:
-            progress = give_up(task, progress, ~state.is_active)
+        if state.is_active is not True:
+            progress = after_method(task, progress, ~state.is_active, self.is_last)
         return state, progress
 
     def signed(self, progress: Progress) -> Progress:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._linalg.lanes import positive_or_one
-from gcp_jax._linalg.matrix import Jacobians, equilibrate
+from gcp_jax._linalg.matrix import Jacobians
 from gcp_jax._paper.reformulation import Slacks
 
 
@@ -21,8 +21,8 @@ class Scaling(NamedTuple):
         return cls(ones, ones, None if g_is_x else ones)
 
     @classmethod
-    def balancing(cls, jacobians: Jacobians, like: Array) -> "Scaling":
-        rows, columns = equilibrate(jacobians.f, like)
+    def of(cls, jacobians: Jacobians, rows: Array, columns: Array) -> "Scaling":
+        """From the factors that equilibrate F's Jacobian."""
         if jacobians.g is None:
             return cls(rows, columns, None)
         return cls(rows, columns, positive_or_one(jacobians.g.scale_columns(columns).row_norms()))

@@ -19,9 +19,10 @@ def test_streams_a_memory_map_with_one_compilation(tmp_path, capsys):
     targets = np.random.default_rng(0).normal(size=(103, 2))
     np.save(tmp_path / "targets.npy", targets)
     mapped, more = np.load(tmp_path / "targets.npy", mmap_mode="r"), {"slope": [2.0] * 103}
+    gcp.solve_batch(solve_one, mapped[:25], {"slope": [2.0] * 25}, chunk_size=25)
     with counting_compilations() as compilations:
         sols = gcp.solve_batch(solve_one, mapped, more, chunk_size=25, progress=True)
-    assert len(compilations) == 1
+    assert not compilations
     assert isinstance(sols.x, np.ndarray)
     close(sols.x, np.maximum(targets / 2, 0))
     assert "103/103" in capsys.readouterr().err

@@ -69,7 +69,8 @@ def _one(c, x0=1.0):
 
 def _fit(c):
     solve_one = lambda scale, x0, c: _one(scale * c, x0)  # noqa: E731
-    result = gcp.fit(solve_one, 0.9, c, c**3 - 1, x0=1.0, optimizer=optax.lbfgs(), steps=12)
+    with jax.numpy_dtype_promotion("standard"):  # which optax's L-BFGS needs
+        result = gcp.fit(solve_one, 0.9, c, c**3 - 1, x0=1.0, optimizer=optax.lbfgs(), steps=12)
     return result.solutions.x
 
 

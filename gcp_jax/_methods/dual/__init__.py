@@ -34,12 +34,13 @@ def init(task: Task, progress: Progress) -> State:
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
     is_start, needed = progress.evaluations == 0, progress.running & (progress.merit < jnp.inf)
 
-    def pivot() -> Array:
+    def pivot() -> tuple[Array, Array]:
         origin = task.linearize(jnp.zeros_like(progress.x))
         M = cast(Stored, task.jacobians(origin).f)
         return goldfarb_idnani.solve(M, origin.f, task.lower, task.upper, needed)
 
-    x = where_needed(needed, pivot, jnp.full_like(progress.x, jnp.nan))
+    x, newton_step = where_needed(needed, pivot, (jnp.full_like(progress.x, jnp.nan),) * 2)
     is_found = all_finite(x)
-    progress, quality = observe(task, progress, task.linearize(jnp.where(is_found, x, progress.x)))
+    point = task.linearize(jnp.where(is_found, x, progress.x))
+    progress, quality = observe(task, progress, point, newton_step)
     return State(is_start), count_step(task, progress, quality, is_found, Phase.PIVOTING)

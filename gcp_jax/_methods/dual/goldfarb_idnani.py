@@ -29,6 +29,7 @@ from gcp_jax._linalg.matrix import Stored
 from gcp_jax._linalg.swept import Swept, row_of
 
 _NONE = -1
+_MOST_REFINEMENTS = 4
 
 
 class _System(NamedTuple):
@@ -66,8 +67,11 @@ class _Basis(NamedTuple):
     is_open: Array
 
 
-def solve(M: Stored, q: Array, lower: Array, upper: Array, needed: Array) -> Array:
-    """Where the pivots end, which solves a feasible QP; NaN unless the LCP is one with P ≻ 0."""
+def solve(M: Stored, q: Array, lower: Array, upper: Array, needed: Array) -> tuple[Array, Array]:
+    """Where the pivots end, which solves a feasible QP, and the last Newton step that refined it.
+
+    Both are NaN unless the LCP is a QP's with P ≻ 0.
+    """
     entries, zero = M.to_dense(), jnp.zeros_like(q)
     diagonal = zero + Dense(entries).diagonal()
     is_variable = diagonal > 0
@@ -87,8 +91,20 @@ def solve(M: Stored, q: Array, lower: Array, upper: Array, needed: Array) -> Arr
         _Basis(tableau, values, zero, sizes, zero, none, none, needed),
     )
     x = system.swapped(basis.values, jnp.where(basis.sides != 0, basis.forces, 0))[0]
-    x = jnp.clip(system.corrected(basis.tableau, x, basis.sides), lower, upper)
-    return jnp.where(needed, x, jnp.nan)
+
+    def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, x, _ = carry
+        moved = jnp.clip(system.corrected(basis.tableau, x, basis.sides), lower, upper)
+        return count + 1, jnp.where(needed, moved, jnp.nan), moved - x
+
+    def is_rough(carry: tuple[Array, Array, Array]) -> Array:
+        count, x, step = carry
+        return (count < _MOST_REFINEMENTS) & anywhere(
+            jnp.abs(step) > _noise(x) ** 0.75 * jnp.abs(x)
+        )
+
+    x = jnp.where(needed, x, jnp.nan)
+    return lax.while_loop(is_rough, refine, (jnp.int32(0), x, x))[1:]
 
 
 def _noise(like: Array) -> float:

@@ -5,7 +5,7 @@ D = I, and measures how large a start must be. Central ones follow `central_path
 holds the bounds that the path has picked, so that the answer lies on them exactly.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,21 +22,32 @@ from gcp_jax._judging.progress import (
     starting_point,
 )
 from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import all_finite, dot, max_norm, positive_or_one, select, where_needed
-from gcp_jax._linalg.matrix import Jacobians
+from gcp_jax._linalg.lanes import (
+    all_finite,
+    cancelled_sum,
+    dot,
+    every,
+    indices,
+    max_norm,
+    positive_or_one,
+    select,
+    where_needed,
+)
+from gcp_jax._linalg.matrix import Jacobians, equilibrate, equilibrate_any_units
 from gcp_jax._methods import equation_signs
 from gcp_jax._methods.interior import central_path
 from gcp_jax._methods.interior.central_path import Iterate, Path
 from gcp_jax._methods.scaling import Scaling
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import Slacks, on_bounds, residual
-from gcp_jax._solution import Phase, Status
+from gcp_jax._solution import Phase
 
 _OPENING, _CENTRAL, _FINISHING, _ENDED = range(4)
 _CROSSOVER_GAP = 1e-4  # the fall in the path's error after which finishing is first tried
 _SUFFICIENT_FALL = 0.9  # the fall in that error that counts as progress
 _CROSSOVER_RETRY = 0.1  # the further fall before finishing is tried again
-_FINISHING_STEPS = 2
+_FINISHING_STEPS = 3
+_GAINING = 10  # a finishing point leads to another if its Φ is within this factor of the least
 _CORRECTORS = 4  # Gondzio's, at most; they rely on the linearization
 _BACKTRACK = 0.3  # of a step to where F is not finite
 # The least slack and the product s z of the first and second starts, for a Newton step of size 1.
@@ -58,6 +69,7 @@ class _Convergence(NamedTuple):
 class State(NamedTuple):
     kind: Array  # of the trial point
     trial: Array
+    newton_step: Array  # that led to it, if it is a finishing one
     scaling: Scaling
     base: Iterate  # the current iterate is base + change
     change: Iterate
@@ -82,16 +94,22 @@ def init(task: Task, progress: Progress) -> State:
     pairs = jnp.ones((1 if task.data.upper is None else 2, *x.shape), x.dtype)
     blank, convergence = Iterate(x, pairs, pairs), _new_convergence(x[0], count)
     return State(
-        count + _OPENING, x, Scaling.identity(x, task.g_is_x), blank, blank, convergence, count > 0
+        kind=count + _OPENING,
+        trial=x,
+        newton_step=x,
+        scaling=Scaling.identity(x, task.g_is_x),
+        base=blank,
+        change=blank,
+        convergence=convergence,
+        is_second=count > 0,
     )
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
     point, opening, central = task.linearize(state.trial), *(state.kind == k for k in range(2))
     # A central point is off its bounds, so it may be kept as a success but cannot end the solve.
-    # An F so ill-conditioned that the ridge had to give way passes `tol` far from its root.
-    is_strict = ~opening & (state.convergence.ridge < _RIDGES[point.x.dtype.name][0])
-    progress, quality = observe(task, progress, point, ~central, is_strict)
+    newton_step = jnp.where(state.kind == _FINISHING, state.newton_step, jnp.inf)
+    progress, quality = observe(task, progress, point, newton_step, may_end=~central)
     is_step = ~opening & (quality.residual < jnp.inf)
     progress = count_step(task, progress, quality, is_step, Phase.INTERIOR)
 
@@ -100,12 +118,14 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
         opening, lambda: _new_scaling(task, point, plain, opening), state.scaling
     )
     slacks, at = scaling.slacks(task.slacks(point.f, point.g)), state.iterate
-    convergence, finishes, advances = _judge(task, state, slacks, progress, quality)
+    convergence, finishes, advances = _next_kind(task, state, slacks, progress, quality)
     needed = progress.running & (opening | finishes | advances)
 
     held = _held(slacks, at, finishes, by_path=central)
+    # A second finishing step is needed where the ridge was too heavy for the first.
+    ridge = jnp.where(finishes & ~central, _RIDGES[point.x.dtype.name][1], convergence.ridge)
     system = central_path.System(
-        Path.of(slacks), scaling.jacobians(plain), at, held, opening, advances, convergence.ridge
+        Path.of(slacks), scaling.jacobians(plain), at, held, opening, advances, ridge
     )
     change, dg, verdict = where_needed(
         needed,
@@ -116,6 +136,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
 
     state = state._replace(
         kind=jnp.where(finishes, _FINISHING, _CENTRAL).astype(jnp.int32),
+        newton_step=change.x,
         scaling=scaling,
         convergence=convergence,
     )
@@ -123,13 +144,23 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     state = state._replace(change=select(central & ~finishes & ~advances, shorter, state.change))
     state = select(advances, state._replace(base=at, change=change), state)
     state = select(opening, _opened(task, state, point, dg), state)
-    trial = jnp.where(finishes, _finished(task, point.x + change.x, held), state.iterate.x)
+    trial = jnp.where(finishes, _finished(task, point.x, change.x, held), state.iterate.x)
     state = _with_trial(task, state, trial, is_undefined=opening & (quality.residual == jnp.inf))
-    return state, progress.stop(~state.is_active & (progress.distance <= 1), Status.SUCCESS)
+    return state, progress
 
 
 def _new_scaling(task: Task, point: Point, plain: Jacobians, needed: Array) -> Scaling:
-    scaling = Scaling.balancing(plain, point.x)
+    balance: Any = equilibrate_any_units if task.model.is_affine else equilibrate
+    rows, columns = balance(plain.f, point.x)
+    if task.model.is_qp:  # an LP's matrix leaves open the unit of its costs, so F decides it
+        is_primal, is_free = indices(rows) < task.model.primal, task.lower < task.upper
+        costs, sides = (
+            max_norm(jnp.where(a & is_free, rows * point.f, 0)) for a in (is_primal, ~is_primal)
+        )
+        is_linear = every(plain.f.diagonal_signs() == 0)
+        ratio = jnp.sqrt(jnp.where(is_linear, positive_or_one(sides / costs), 1))
+        rows, columns = (jnp.where(is_primal, a * ratio, a / ratio) for a in (rows, columns))
+    scaling = Scaling.of(plain, rows, columns)
     return scaling._replace(f=scaling.f * equation_signs.signs(task, plain, needed))
 
 
@@ -143,7 +174,7 @@ def _patience(task: Task) -> int:
     return min(30, (10 if task.model.is_affine else 2) + round(task.model.size**0.5))
 
 
-def _judge(
+def _next_kind(
     task: Task, state: State, slacks: Slacks, progress: Progress, quality: Quality
 ) -> tuple[_Convergence, Array, Array]:
     """The new convergence, and whether to take a finishing step from here or a central one."""
@@ -162,7 +193,7 @@ def _judge(
     crosses_over = is_new & (
         (error < crossover_error) | (stalled_steps == patience) & task.model.is_affine
     )
-    is_gaining = (state.kind == _FINISHING) & (quality.merit <= progress.merit)
+    is_gaining = (state.kind == _FINISHING) & (quality.merit <= _GAINING * progress.merit)
     finishes = crosses_over | is_gaining & (convergence.finishes < _FINISHING_STEPS)
     convergence = _Convergence(
         jnp.where(improved, _SUFFICIENT_FALL * error, convergence.target),
@@ -232,7 +263,8 @@ def _opened(task: Task, state: State, point: Point, dg: Array) -> State:
     )
 
 
-def _finished(task: Task, x: Array, held: tuple[Array, Array]) -> Array:
+def _finished(task: Task, x: Array, step: Array, held: tuple[Array, Array]) -> Array:
+    x = cancelled_sum(x, step) if task.model.is_affine else x + step
     return jnp.where(held[0], task.lower, jnp.where(held[1], task.upper, x)) if task.g_is_x else x
 
 

@@ -14,7 +14,7 @@ from gcp_jax._judging import farkas
 from gcp_jax._judging.progress import RUNNING, Progress, count_step, observe
 from gcp_jax._judging.task import Task
 from gcp_jax._linalg.lanes import indices
-from gcp_jax._linalg.matrix import Stored, equilibrate
+from gcp_jax._linalg.matrix import Stored, equilibrate_any_units
 from gcp_jax._methods import equation_signs
 from gcp_jax._methods.lemke import path
 from gcp_jax._solution import Phase
@@ -45,7 +45,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
 
     origin = task.linearize(jnp.clip(jnp.zeros_like(progress.x), task.lower, task.upper))
     jacobians = task.jacobians(origin)
-    rows, columns = equilibrate(jacobians.f, like=origin.x)
+    rows, columns = equilibrate_any_units(cast(Stored, jacobians.f), origin.x)
     rows = rows * equation_signs.signs(task, jacobians, needed)
     M = cast(Stored, jacobians.f.scale_rows(rows).scale_columns(columns)).to_dense()
     lower, upper = ((bound - origin.x) / columns for bound in (task.lower, task.upper))

@@ -51,7 +51,12 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     )
     after, trial = paper.step(problem, options, at, attempt.restarting, progress.running)
 
-    seen, quality = observe(task, progress, trial.point)
+    # A step that all but solves the linear model is a Newton step.
+    is_newton = (
+        ~attempt.restarting & (attempt.weight == 0) & (trial.predicted >= 0.99 * trial.old_merit)
+    )
+    newton_step = jnp.where(is_newton, trial.point.x - at.point.x, jnp.inf)
+    seen, quality = observe(task, progress, trial.point, newton_step)
     is_step = (trial.accepted | quality.ends) & ~attempt.restarting
     seen = count_step(task, seen, quality, is_step, attempt.phase, at.radius, trial.ratio)
     if options.gradient_tol != 0:  # section 8 stops before the trial point

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._judging import accuracy
-from gcp_jax._judging.progress import Progress, starting_point
+from gcp_jax._judging.progress import Progress, after_method, starting_point
 from gcp_jax._judging.task import Task
 from gcp_jax._linalg.lanes import epsilon, select, some, where_needed
-from gcp_jax._linalg.matrix import Jacobians
+from gcp_jax._linalg.matrix import Jacobians, equilibrate
 from gcp_jax._methods import equation_signs
 from gcp_jax._methods.scaling import Scaling
 from gcp_jax._methods.trust_region.g_coordinates import can_follow_g
@@ -98,7 +98,7 @@ def with_scaling(task: Task, attempt: Attempt, jacobians: Jacobians) -> Attempt:
     def new_scaling() -> Scaling:
         scaling = Scaling.identity(attempt.centre, task.g_is_x)
         if task.options.scaling:
-            balanced = Scaling.balancing(jacobians, attempt.centre)
+            balanced = Scaling.of(jacobians, *equilibrate(jacobians.f, attempt.centre))
             scaling = select(attempt.is_scaled, balanced, scaling)
         return scaling if signs is None else scaling._replace(f=signs * scaling.f)
 
@@ -119,8 +119,7 @@ def review(
     least_fall = epsilon(merit) ** (2 if patience is None else 0.5) * trial.old_merit
     is_stuck = ~begins & ~(trial.predicted > least_fall)
     is_slow = is_stuck | (attempt.stalled_steps >= _STEPS_AT_ROUNDING)
-    tol = jnp.where(progress.has_succeeded, jnp.zeros_like(merit), task.tol)
-    at_rounding = is_slow & accuracy.is_rounding(task, at.point, tol)
+    at_rounding = is_slow & accuracy.is_rounding(task, at.point)
     is_final = ~accuracy.has_drifted(task, at.point.x) | ~attempt.is_scaled
     progress = progress.stop(at_rounding & is_final, Status.PRECISION_LIMIT)
 
@@ -130,7 +129,7 @@ def review(
     if patience is not None:
         has_stalled |= attempt.stalled_steps >= patience
     restart, was_last = _after_stall(task, attempt, has_diverged)
-    progress = progress.stop(has_stalled & was_last, Status.STALLED)
+    progress = after_method(task, progress, has_stalled & was_last, is_last=True)
     return select(has_stalled, restart, attempt), at, progress
 
 
