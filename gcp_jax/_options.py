@@ -14,7 +14,10 @@ from jax.typing import DTypeLike
 from gcp_jax._pattern import Pattern
 from gcp_jax._solution import METHODS
 
-_JACOBIANS = ("dense", "sparse", "matrix-free")
+_CHOICES = {
+    "jacobian": ("dense", "sparse", "matrix-free"),
+    "on_failure": ("status", "nan", "raise"),
+}
 _POSITIVE = ("a positive, finite number", lambda value: 0 < value < math.inf)
 _NONNEGATIVE = ("a finite number, 0 or more", lambda value: 0 <= value < math.inf)
 _FRACTION = ("a number strictly between 0 and 1", lambda value: 0 < value < 1)
@@ -44,7 +47,8 @@ class Options:
     again. The rest are static: each distinct value compiles its own program.
 
     Attributes:
-        tol: The largest residual of a success. None is 1e-6 in float64 and 1e-4 in float32.
+        tol: The largest residual of a success. None is 1e-6 in float64 and 1e-4 in float32, or
+            as near as rounding errors allow if a Newton step confirms x.
         rtol: In the test for success, F_i counts as nearer to zero by `rtol` times the size of its
             terms, Σ_j |∂F_i/∂x_j| |x_j|. For problems in large units.
         max_iterations: The limit on accepted steps.
@@ -53,6 +57,8 @@ class Options:
         methods: What runs, in order: one or several of "trust_region", "active_set", "dual",
             "interior", "lemke", "damped" and "descent". Nothing else is compiled. None picks a list
             for the kind of problem.
+        on_failure: What a failed instance gives. "status": a status, and a derivative of zero.
+            "nan": NaN for x and its derivatives too. "raise": a RuntimeError, also under `jit`.
         history: Record every step in `Solution.history`.
         verbose: Print a line for every step.
         jacobian: "dense", "sparse" (coloured products and a sparse direct solver) or
@@ -77,8 +83,8 @@ class Options:
         interior: False takes "interior" out of it.
         stay_inside: Cut the trust region to the bounds, and move off a start where F or its
             Jacobian is not finite.
-        scaling: Equilibrate the Jacobian in the first trust-region attempt, and go on from a point
-            that is within `tol` only because of its units.
+        scaling: Equilibrate the Jacobian in the first trust-region attempt, and judge points by their
+            relative errors too. False leaves `tol` alone to decide.
         invert_g: For a general G, take that attempt's steps in the coordinates y = G(x).
         proximal: Answer a stall of the trust region with proximal rounds. False also takes "damped"
             and "descent" out of the default list.
@@ -95,6 +101,7 @@ class Options:
     max_iterations: int = 500
     derivative_smoothing: float | jax.Array = 0.0
     methods: str | Sequence[str] | None = None
+    on_failure: Literal["status", "nan", "raise"] = "status"
     history: bool = False
     verbose: bool = False
     jacobian: Literal["dense", "sparse", "matrix-free"] = "dense"
@@ -221,9 +228,9 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
         is_integer = isinstance(value, numbers.Integral) and not is_flag
         if is_integer and _LEAST_INTEGER[name] <= value < 2**31:
             return int(value)
-    elif name == "jacobian":
-        wanted = "one of " + ", ".join(map(repr, _JACOBIANS))
-        if value in _JACOBIANS:
+    elif name in _CHOICES:
+        wanted = "one of " + ", ".join(map(repr, _CHOICES[name]))
+        if value in _CHOICES[name]:
             return value
     elif name == "preconditioner":
         wanted = "a function of one vector"

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     INVALID_START = 5
     INVALID_BOUNDS = 6
     INFEASIBLE = 7
+    INVALID_MATRIX = 8
 
     @property
     def message(self) -> str:
@@ -29,7 +30,7 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.SUCCESS: "The residual is within the tolerance.",
+    Status.SUCCESS: "The residual is within the tolerance, or down to rounding errors.",
     Status.MAX_ITERATIONS: (
         "The iteration limit was reached. Raise Options(max_iterations=...) or start closer."
     ),
@@ -42,20 +43,25 @@ _MESSAGES = {
         "have no solution: check the signs of F and the bounds, or try another start."
     ),
     Status.PRECISION_LIMIT: (
-        "Rounding errors in F or G exceed the tolerance. Allow for large terms with "
-        "Options(rtol=...), loosen tol, or scale F down. If x is float32, float64 helps too."
+        "Rounding errors hide the answer: tol is below them, or the problem is too ill-conditioned "
+        "to solve or to prove infeasible. Leave tol at its default, or use float64."
     ),
     Status.INVALID_START: (
         "The start x0 is not finite, or F, G or a Jacobian is not finite at it and near it. "
         "Start inside the domain of F and G, and check args for NaN."
     ),
     Status.INVALID_BOUNDS: (
-        "A lower bound exceeds its upper bound, is +inf, or a bound is NaN. Correct the bounds."
+        "A lower bound exceeds its upper bound or is +inf, a bound is NaN, or a price in soft is "
+        "negative. Correct it."
     ),
     Status.INFEASIBLE: (
         "There is no solution: a checked certificate shows that no point within the bounds gives F "
         "the signs that it needs. gcp_jax.diagnose names the rows that conflict. If this is the "
         "KKT system of a program, the program is infeasible or unbounded."
+    ),
+    Status.INVALID_MATRIX: (
+        "P has entries on only one side of its diagonal. Give the whole symmetric matrix: from "
+        "one triangle T, that is T + T.T less the diagonal of T."
     ),
 }
 
@@ -97,7 +103,7 @@ class Solution:
         x: The solution, or after a failure the point with the least merit. Structured like x0.
         f: F(x), structured as F returns it.
         g: G(x), structured as G returns it.
-        success: Whether f and g are finite and the residual is within `tol`, as widened by `rtol`.
+        success: Whether x is a solution, by the test that `Options.tol` describes.
         status: The value of a `Status`.
         residual: max |clip(f, g - upper, g - lower)|.
         merit: Φ(x), as `gcp_jax.merit` gives it.

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from gcp_jax._api import failures
 from gcp_jax._autodiff import implicit
 from gcp_jax._batching.driver import Solve
 from gcp_jax._boundary import intake
@@ -28,13 +29,14 @@ def solve_problem(
     problem: intake.Problem, options: Options, restore: Restore | None = None
 ) -> Solution:
     model, data, *layouts = problem
-    options, progress = intake.static_part(options), None
+    on_failure, options, progress = options.on_failure, intake.static_part(options), None
     if model.size:
         progress = Solve(model, data.x0.dtype, options, methods_for(model, options))((data, None))
     # Models are told apart by the first derivatives of their custom rules, not by higher ones.
     is_uncertain = is_traced(data) and any(program.has_custom_rule for program in model.programs)
     finish: Any = _solution if is_uncertain else _cached_solution
-    return finish(model, options, tuple(layouts), restore, data, progress)
+    solution = finish(model, options, tuple(layouts), restore, data, progress)
+    return failures.handled(on_failure, model, data, solution)
 
 
 def _solution(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -68,8 +69,8 @@ def fit(
     """Minimizes the mean of `loss(solve_one(params, x0, input), observation)` over a batch.
 
     Every instance starts from its last solution. One that fails, or has no derivative, is left out
-    of that step's loss and counted. A step that would make a solved instance fail is shortened, so
-    the loss cannot fall by losing instances.
+    of that step's loss and counted, with one RuntimeWarning at the end. A step that would make a
+    solved instance fail is shortened, so the loss cannot fall by losing instances.
 
     Args:
         solve_one: `solve_one(params, x0, input)` solves one instance from the start it is given.
@@ -118,7 +119,16 @@ def fit(
             seen = _advance(visit, seen)
             bar.set_postfix_str(f"loss {records[-1][0]:.3e}, {records[-1][1]} failed", False)
             bar.update()
-    return FitResult(seen.params, seen.solutions, *map(np.array, zip(*records, strict=True)))
+    result = FitResult(seen.params, seen.solutions, *map(np.array, zip(*records, strict=True)))
+    if result.failures.any():
+        warnings.warn(
+            f"fit left out up to {result.failures.max():,} of {count:,} instances, which failed or "
+            f"had no derivative, in {np.count_nonzero(result.failures):,} of {steps:,} steps. See "
+            "the result's `failures` and `solutions`.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return result
 
 
 class _Point(NamedTuple):

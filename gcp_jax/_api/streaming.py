@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from tqdm import tqdm
 
+from gcp_jax._api.failures import warn_of_failures
 from gcp_jax._batching import chunks
 from gcp_jax._boundary.closures import Program, convert
 from gcp_jax._boundary.pytrees import is_number_list, is_traced
@@ -39,7 +40,8 @@ def solve_batch(
         progress: Draw a progress bar on standard error.
 
     Returns:
-        A `Solution` of NumPy arrays. It is not differentiable; use `jax.vmap` for that.
+        A `Solution` of NumPy arrays. It is not differentiable; use `jax.vmap` for that. If any
+        instance has failed, there is one RuntimeWarning with the count.
 
     Example:
         >>> import numpy as np
@@ -65,6 +67,7 @@ def solve_batch(
                 solved += int(np.sum(results.success[first:end]))
                 bar.set_postfix_str(f"{solved:,} solved", refresh=False)
                 bar.update(end - first)
+    warn_of_failures(results.status)
     return results
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax import lax
@@ -59,7 +60,7 @@ class Solve(Job):
             return one_by_one(self.one, batch)
         return table.run(self.methods, self.model, self.options, batch, lanes, self.results)
 
-    def on_host(self, run: Callable[[Job, Progress | None], Progress]) -> Progress:
+    def on_host(self, run: Callable[[Job, Progress | None], Progress], arguments: Any) -> Progress:
         """The host can see the status, so a method is compiled only once an instance needs it."""
         progress = None
         for method in self.methods:

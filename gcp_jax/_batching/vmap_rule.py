@@ -78,7 +78,7 @@ class Job(abc.ABC):
     def many(self, batch: Batch) -> Any:
         return one_by_one(self.one, batch)
 
-    def on_host(self, run: Callable[["Job", Any], Any]) -> Any:
+    def on_host(self, run: Callable[["Job", Any], Any], arguments: Any) -> Any:
         """Outside `jit`. `run(job, earlier)` runs a job, with `earlier` as its last argument."""
         return run(self, None)
 
@@ -104,7 +104,7 @@ def _on_host(*leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Arra
         everywhere = ((True,) * len(varies[0]),) * (len(operands) - len(leaves))
         return _compiled(job, structure, varies + everywhere, operands)
 
-    return jax.tree.leaves(job.on_host(run))
+    return jax.tree.leaves(job.on_host(run, treedef.unflatten(leaves)))
 
 
 @functools.partial(cached_jit, static=3)

@@ -18,6 +18,7 @@ from gcp_jax._boundary.pytrees import (
     Layout,
     as_array,
     as_arrays,
+    as_bound,
     concatenate,
     flatten_bound,
     is_traced,
@@ -29,7 +30,7 @@ from gcp_jax._solution import Solution
 
 _CARRIED = {
     name: getattr(Options, name)
-    for name in ("tol", "rtol", "derivative_smoothing", "sparsity", "preconditioner")
+    for name in ("tol", "rtol", "derivative_smoothing", "on_failure", "sparsity", "preconditioner")
 }
 LARGEST_DENSE = 8000
 _LARGEST_UNSTRUCTURED = 24
@@ -53,7 +54,7 @@ def check_options(options: Any) -> None:
 
 
 def static_part(options: Options) -> Options:
-    """The options without those that `Data` carries, which must not cause a new compilation."""
+    """The options without those that no method reads from them, which must not compile anew."""
     if all(getattr(options, name) is value for name, value in _CARRIED.items()):
         return options
     stripped = object.__new__(Options)
@@ -92,9 +93,9 @@ def flatten_point(x: Any, name: str) -> tuple[Any, Layout]:
 
 def flatten_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
     """Both bounds, checked where their values are known. No upper bound at all is None."""
-    with jax.ensure_compile_time_eval():
-        lower = flatten_bound(lower, "lower", layout, dtype)
-        upper = flatten_bound(upper, "upper", layout, dtype)
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        lower = as_bound(flatten_bound(lower, "lower", layout, dtype), dtype, -np.inf)
+        upper = as_bound(flatten_bound(upper, "upper", layout, dtype), dtype, np.inf)
     if not is_traced((lower, upper)):
         low, high = np.broadcast_arrays(np.atleast_1d(lower), np.asarray(upper))
         wrong = np.flatnonzero(~((low <= high) & (low < np.inf) & (high > -np.inf)))

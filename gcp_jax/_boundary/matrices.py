@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gcp_jax import _pattern
-from gcp_jax._boundary.pytrees import as_array, working_dtype
+from gcp_jax._boundary.pytrees import as_array, is_traced, working_dtype
 
 
 def as_matrix(value: Any, name: str, shape: tuple[int | None, int], because: str) -> Any:
@@ -35,6 +35,14 @@ def as_vector(
             f"shape ({'n' if size is None else size},), and use jax.vmap for a batch."
         )
     return vector
+
+
+def check_prices(prices: Any) -> None:
+    if not is_traced(prices) and not np.all(np.asarray(prices) >= 0):
+        raise ValueError(
+            "soft is the price of violating a constraint by one unit, and cannot be negative or "
+            "NaN. Use inf for a hard constraint."
+        )
 
 
 def dtype_of(x0: Any, *arrays: Any) -> np.dtype:

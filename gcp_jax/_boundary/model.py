@@ -200,7 +200,12 @@ class Instances:
                 lambda seed: function.along(x, constants, seed),
                 out_axes=(None, 0),
             )(colouring.seeds.astype(x.dtype))
-            return value, products.ravel()
+            if colouring.long_rows is None:
+                return value, products.ravel()
+            pull_back = jax.vjp(lambda x: function(x, constants), x)[1]
+            (whole_rows,) = jax.vmap(pull_back)(colouring.long_rows.astype(x.dtype))
+            products = jnp.where(jnp.any(colouring.long_rows, axis=0), 0, products)
+            return value, jnp.concatenate([products, whole_rows]).ravel()
 
         return self._apply(function.jacobian if colouring is None else coloured, x, field)
 
@@ -239,7 +244,8 @@ class Instances:
             return function.matrix(self._affine_constants())
         if colouring is None:
             return Dense(entries)
-        return Sparse(colouring.rows, colouring.columns, entries, len(x), is_striped=True)
+        is_striped = colouring.long_rows is None
+        return Sparse(colouring.rows, colouring.columns, entries, len(x), is_striped)
 
     def _product(self, field: str, x: Array) -> Callable[[Array], Array]:
         """v -> Jv, for one instance."""

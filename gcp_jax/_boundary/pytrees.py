@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_NO_BOUND = 1e20
+
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
@@ -28,6 +30,7 @@ def is_traced(tree: Any) -> bool:
 def as_array(value: Any, name: str) -> Any:
     """A real array, left with NumPy unless JAX has it already: that spares a dispatch."""
     if not isinstance(value, Array):
+        value = float(value) if type(value) is int and abs(value) >= 2**63 else value
         try:
             array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         except (TypeError, ValueError) as error:
@@ -138,13 +141,22 @@ class Layout:
         )
 
 
-def flatten_bound(bound: Any, name: str, layout: Layout, dtype: np.dtype) -> Any:
+def as_bound(array: Any, dtype: np.dtype, missing: float) -> Any:
+    """In the working precision. 1e20 or beyond means none, as in OSQP, Ipopt and MPS files."""
+    array = array.astype(dtype)
+    is_missing = array >= _NO_BOUND if missing > 0 else array <= -_NO_BOUND
+    return (jnp if isinstance(array, Array) else np).where(is_missing, dtype.type(missing), array)
+
+
+def flatten_bound(
+    bound: Any, name: str, layout: Layout, dtype: np.dtype, of: str = "G(x), or x if there is no G"
+) -> Any:
     """A bound as a scalar or a flat vector. It may be any prefix of G's pytree, and broadcasts."""
     if any(leaf is None for leaf in jax.tree.leaves(bound, is_leaf=lambda leaf: leaf is None)):
         raise TypeError(f"{name} holds None. Write a missing bound as -jnp.inf or jnp.inf.")
     if _is_number(bound):
         return as_array(bound, name).astype(dtype)
-    misfit = f"{name} does not fit G(x), or x if there is no G, which has {layout}"
+    misfit = f"{name} does not fit {of}, which has {layout}"
     remedy = "Give a scalar, or one bound for each entry; use jax.vmap for a batch of bounds."
     parts: list[Any] = []
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from gcp_jax._boundary import dependence
 from gcp_jax._boundary.compiled import cached_jit
-from gcp_jax._boundary.dependence_rules import MOST_ENTRIES, TooDense, Value
+from gcp_jax._boundary.dependence_rules import TooDense, Value
 from gcp_jax._boundary.model import Data, Instances, Model
 from gcp_jax._boundary.pytrees import is_traced
 from gcp_jax._linalg.colouring import colour
@@ -19,6 +19,7 @@ from gcp_jax._linalg.lanes import lane_arithmetic
 from gcp_jax._pattern import Pattern
 
 _LARGEST_NEARLY_DENSE = 1000  # above this size, a detected pattern may be a quarter full at most
+_MOST_STORED = 10**8
 _REMEDY = (
     "Give it as Options(jacobian='sparse', sparsity=matrix), or use "
     "Options(jacobian='matrix-free')."
@@ -39,9 +40,13 @@ def coloured(model: Model, data: Data, given: Pattern | None) -> Data:
             "Give one row and one column for each entry of the flattened x."
         )
     pattern = given or _detect(_Question.about(model, data))
-    if np.bincount(pattern.coordinates()[0], minlength=1).max() * model.size > 2 * MOST_ENTRIES:
-        raise ValueError(_TOO_DENSE)
-    return data._replace(colouring=colour(pattern))
+    colouring = colour(pattern, not any(f.has_loop for f in model.functions), _MOST_STORED)
+    if colouring is None:
+        raise ValueError(
+            f"With this sparsity pattern, the Jacobian would take over {_MOST_STORED:,} numbers: n "
+            "for each group of columns that share no row. Use Options(jacobian='matrix-free')."
+        )
+    return data._replace(colouring=colouring)
 
 
 def check_given(model: Model, data: Data) -> None:

@@ -1,6 +1,7 @@
 """`diagnose`."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -32,6 +33,7 @@ def diagnose(
     options: Options | None = None,
     equalities: Callable[..., Any] | None = None,
     inequalities: Callable[..., Any] | None = None,
+    soft: Any = math.inf,
 ) -> Diagnosis:
     """Explains a result: what is violated, how well posed the problem is there, what to try next.
 
@@ -63,11 +65,15 @@ def diagnose(
     def posed(options: Options) -> intake.Problem:
         if F is quadratic.solve_qp:
             P, q, A, low, high = list(G) + _QP_DEFAULTS[len(G) - 2 :]
-            return quadratic.pose(P, q, A, low, high, solution, lower, upper, options)
+            return quadratic.pose(P, q, A, low, high, solution, lower, upper, soft, options)
         if F is contact.solve_contact:
             return contact.pose(G[0], G[1], G[2], solution, options)[0]
         if is_front_end:
-            pose = programs.pose if F is programs.minimize else games.pose
+            pose: Any = (
+                functools.partial(programs.pose, soft=soft)
+                if F is programs.minimize
+                else games.pose
+            )
             return pose(G, solution, args, equalities, inequalities, lower, upper, options).problem
         return intake.from_functions(
             F, G, solution, args, lower, upper, options, check_pattern=False

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from gcp_jax import _pattern
+from gcp_jax._api import failures
 from gcp_jax._api.core import solve_problem
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.matrices import as_matrix, as_vector, dtype_of
@@ -50,7 +51,8 @@ def solve_contact(
         [ 1.  -0.5]
     """
     problem, options, restore = pose(W, q, mu, x0, options)
-    return restore(solve_problem(problem, options))
+    result = restore(solve_problem(problem, dataclasses.replace(options, on_failure="status")))
+    return failures.handled(options.on_failure, problem.model, problem.data, result)
 
 
 def pose(

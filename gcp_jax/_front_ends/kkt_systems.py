@@ -16,8 +16,9 @@ from gcp_jax._batching.one_kernel import fused
 from gcp_jax._batching.vmap_rule import Job
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.functions import FlatFunction
+from gcp_jax._boundary.matrices import check_prices
 from gcp_jax._boundary.model import Data, Instances, Model
-from gcp_jax._boundary.pytrees import Layout, concatenate
+from gcp_jax._boundary.pytrees import Layout, concatenate, flatten_bound
 from gcp_jax._judging.second_order import at_minimum
 from gcp_jax._linalg.lanes import where_needed
 from gcp_jax._options import Options
@@ -57,6 +58,7 @@ def pose(
     constraints: tuple,
     bounds: tuple,
     options: Options,
+    soft: Any = math.inf,
 ) -> Posed:
     """Each player's gradient of its cost less y·c, and then the constraints c."""
     (x, layout), ends = intake.flatten_point(x0, "x0"), np.cumsum([0, *sizes]).tolist()
@@ -81,12 +83,11 @@ def pose(
     multipliers = [_first_multipliers(x0, kind, given.get(kind), x.dtype) for kind in KINDS]
     start = Unknowns(layout.unflatten(x), *multipliers)
     low, high = intake.flatten_bounds(bounds[0], bounds[1], layout, x.dtype)
-    lower = Unknowns(low if low.ndim == 0 else layout.unflatten(low), -math.inf, 0.0)
-    upper = (
-        math.inf
-        if high is None
-        else Unknowns(high if high.ndim == 0 else layout.unflatten(high), math.inf, math.inf)
-    )
+    with jax.ensure_compile_time_eval():
+        prices = [_prices(soft, kind, given.get(kind), x.dtype) for kind in KINDS]
+        low, high = (a if np.ndim(a) == 0 else layout.unflatten(a) for a in (low, high))
+        lower = Unknowns(low, jax.tree.map(lambda price: -price, prices[0]), 0.0)
+    upper = Unknowns(math.inf if high is None else high, *prices)
     problem = intake.from_functions(F, None, start, (), lower, upper, options)
 
     def costs_of(z: Unknowns) -> Array:
@@ -100,6 +101,18 @@ def pose(
     )
     problem = problem._replace(model=model, data=problem.data._replace(objective=constants))
     return Posed(problem, costs.layout)
+
+
+def _prices(soft: Any, kind: str, function: FlatFunction | None, dtype: np.dtype) -> Any:
+    """The bounds on one kind of multipliers."""
+    if isinstance(soft, dict) and not soft.keys() <= set(KINDS):
+        raise ValueError(f"soft has the keys {list(soft)}. Give a scalar, or use the keys {KINDS}.")
+    prices = soft.get(kind) if isinstance(soft, dict) else soft
+    if function is None or prices is None:
+        return math.inf
+    prices = flatten_bound(prices, f"soft[{kind!r}]", function.layout, dtype, of=kind)
+    check_prices(prices)
+    return prices if prices.ndim == 0 else function.layout.unflatten(prices)
 
 
 def _flat(tree: Any, dtype: np.dtype) -> Array:

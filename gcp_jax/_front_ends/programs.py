@@ -21,6 +21,7 @@ def minimize(
     inequalities: Callable[..., Any] | None = None,
     lower: Any = -math.inf,
     upper: Any = math.inf,
+    soft: Any = math.inf,
     options: Options = _DEFAULT,
 ) -> Solution:
     """Finds a local minimum of a smooth function under constraints, through its KKT system.
@@ -35,6 +36,9 @@ def minimize(
         inequalities: `inequalities(x, *args) >= 0`. Likewise.
         lower: The lower bounds on x.
         upper: The upper bounds on x.
+        soft: The price of violating a constraint by one unit: a scalar, or a dict like
+            `multipliers`. It bounds the multiplier, which is the exact ℓ₁ penalty. Infinity, or a
+            missing key, is a hard constraint.
         options: The solver's settings.
 
     Returns:
@@ -47,7 +51,7 @@ def minimize(
         >>> print(sol.x.round(3), sol.is_local_minimum)
         [-1. -1.] True
     """
-    posed = pose(objective, x0, args, equalities, inequalities, lower, upper, options)
+    posed = pose(objective, x0, args, equalities, inequalities, lower, upper, options, soft)
     return kkt_systems.solve_posed(posed, options)
 
 
@@ -60,6 +64,7 @@ def pose(
     lower: Any,
     upper: Any,
     options: Options,
+    soft: Any,
 ) -> kkt_systems.Posed:
     x, layout = intake.flatten_point(x0, "x0")
     cost = kkt_systems.traced("objective", objective, args, x, layout)
@@ -69,5 +74,5 @@ def pose(
             "gcp.solve_game for several players, and jax.vmap for a batch."
         )
     return kkt_systems.pose(
-        cost, [layout.size], x0, (equalities, inequalities), (lower, upper), options
+        cost, [layout.size], x0, (equalities, inequalities), (lower, upper), options, soft
     )

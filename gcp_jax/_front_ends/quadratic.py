@@ -14,14 +14,14 @@ from jax import Array
 from gcp_jax import _pattern
 from gcp_jax._api.core import solve_problem
 from gcp_jax._boundary import intake
-from gcp_jax._boundary.matrices import as_matrix, as_vector, dtype_of
+from gcp_jax._boundary.matrices import as_matrix, as_vector, check_prices, dtype_of
 from gcp_jax._boundary.model import Data, Model, Quadratic
-from gcp_jax._boundary.pytrees import Layout, is_traced
+from gcp_jax._boundary.pytrees import Layout, as_bound, is_traced
 from gcp_jax._front_ends import kkt_systems
 from gcp_jax._linalg import curvature, kkt
 from gcp_jax._linalg.lanes import lane_arithmetic
 from gcp_jax._options import Options
-from gcp_jax._solution import Solution
+from gcp_jax._solution import Solution, Status
 
 _DEFAULT = Options()
 
@@ -42,6 +42,7 @@ def solve_qp(
     *,
     lower: Any = -math.inf,
     upper: Any = math.inf,
+    soft: Any = math.inf,
     options: Options = _DEFAULT,
 ) -> Solution:
     """Minimizes ½xᵀPx + qᵀx subject to l <= Ax <= u and lower <= x <= upper.
@@ -55,11 +56,14 @@ def solve_qp(
         x0: The start. An earlier result restores its multipliers too.
         lower: The lower bounds on x.
         upper: The upper bounds on x.
+        soft: The price of violating a row by one unit: a scalar, or one for each row. It bounds
+            the row's multiplier, which is the exact ℓ₁ penalty. Infinity is a hard constraint.
         options: The solver's settings.
 
     Returns:
         A `Solution` with `objective`, `is_local_minimum`, `is_unbounded` and `multipliers` y. As in
-        OSQP, y is positive where u holds a row, and `f` is Px + q + Aᵀy.
+        OSQP, y is positive where u holds a row, and `f` is Px + q + Aᵀy. `objective` leaves out
+        the price of violations.
 
     Example:
         >>> import gcp_jax as gcp
@@ -67,20 +71,31 @@ def solve_qp(
         >>> print(sol.x.round(3), sol.multipliers.round(3))
         [1. 1.] [2.]
     """
-    problem = pose(P, q, A, l, u, x0, lower, upper, options)
+    problem = pose(P, q, A, l, u, x0, lower, upper, soft, options)
     return solve_problem(problem, options, _in_users_terms)
 
 
 def pose(
-    P: Any, q: Any, A: Any, low: Any, high: Any, x0: Any, lower: Any, upper: Any, options: Options
+    P: Any,
+    q: Any,
+    A: Any,
+    low: Any,
+    high: Any,
+    x0: Any,
+    lower: Any,
+    upper: Any,
+    soft: Any,
+    options: Options,
 ) -> intake.Problem:
     intake.check_options(options)
     dtype, q = dtype_of(intake.start_of(x0), P, q, A), as_vector(q, "q")
     n, because = len(q), f"q has {len(q)} entries"
-    P = None if P is None else _whole(as_matrix(P, "P", (n, n), because))
+    P = None if P is None else as_matrix(P, "P", (n, n), because)
     A = np.zeros((0, n), dtype) if A is None else as_matrix(A, "A", (None, n), because)
-    m = A.shape[0]
-    low, high, is_two_sided = _sides(low, high, m)
+    m, is_sparse = A.shape[0], options.jacobian != "dense" or any(map(_pattern.is_sparse, (P, A)))
+    jacobian = "sparse" if is_sparse else "dense"
+    intake.check_dense_size(n + m, dtype, jacobian)
+    low, high, soft, is_two_sided = _sides(low, high, soft, m, dtype)
     y0 = (
         x0.multipliers
         if isinstance(x0, Solution) and hasattr(x0.multipliers, "shape")
@@ -91,19 +106,22 @@ def pose(
     x0 = np.zeros(n) if x0 is None else as_vector(intake.start_of(x0), "x0", n, because)
     bounds = intake.flatten_bounds(lower, upper, Layout.of(q), dtype)
 
-    is_sparse = options.jacobian != "dense" or any(map(_pattern.is_sparse, (P, A)))
-    jacobian = "sparse" if is_sparse else "dense"
-    intake.check_dense_size(n + m, dtype, jacobian)
     is_convex = P is None or _is_known_convex(P, dtype)
     P = (
         (scipy.sparse.coo_array((n, n)) if is_sparse else np.zeros((n, n), dtype))
         if P is None
         else P
     )
-    matrices = [intake.matrix_constants(matrix, dtype, jacobian) for matrix in (P, A)]
-    f = Quadratic(is_sparse, n, m if is_two_sided else 0)
-    start, lower, upper, constants = _assemble(f, *matrices, q, low, high, *bounds, x0, y0)
+    with jax.ensure_compile_time_eval():
+        matrices = [intake.matrix_constants(matrix, dtype, jacobian) for matrix in (P, A)]
+    if not is_traced(matrices[0]) and _is_triangle(tuple(map(np.asarray, matrices[0])), np):
+        raise ValueError(Status.INVALID_MATRIX.message)
+    f, vectors = Quadratic(is_sparse, n, m if is_two_sided else 0), (q, x0, y0)
+    start, lower, upper, constants, is_triangle = _assemble(
+        f, *matrices, low, high, soft, *bounds, *(a.astype(dtype) for a in vectors)
+    )
     data = Data(start, lower, upper, constants, (), *intake.schedules(options, dtype))
+    data = data._replace(objective=(is_triangle,))
     layout = Layout.of(_Unknowns(q, y0, y0 if f.twins else None))
     model = Model(
         f,
@@ -118,22 +136,13 @@ def pose(
     return intake.Problem(model, data, layout, layout, layout)
 
 
-def _whole(P: Any) -> Any:
-    """P, unless its values show it to be one triangle of the matrix that was meant."""
-    parts = _pattern.coordinates(P) if _pattern.is_sparse(P) else P
-    if is_traced(parts) or _pattern.is_sparse(P) and is_traced(P):
-        return P
-    rows, columns = (
-        np.nonzero(np.asarray(P))
-        if parts is P
-        else (np.asarray(a)[np.asarray(parts[2]) != 0] for a in parts[:2])
-    )
-    if np.any(rows < columns) != np.any(rows > columns):
-        raise ValueError(
-            "P has entries on only one side of its diagonal. Give the whole symmetric matrix: from "
-            "one triangle T, that is T + T.T less the diagonal of T."
-        )
-    return P
+def _is_triangle(P: tuple, xp: Any) -> Any:
+    """Whether P's values show it to be one triangle of the matrix that was meant."""
+    if len(P) == 1:
+        is_entry = P[0] != 0
+        return xp.tril(is_entry, -1).any() != xp.triu(is_entry, 1).any()
+    rows, columns, entries = P
+    return ((rows < columns) & (entries != 0)).any() != ((rows > columns) & (entries != 0)).any()
 
 
 def _is_known_convex(P: Any, dtype: np.dtype) -> bool:
@@ -148,13 +157,19 @@ def _is_known_convex(P: Any, dtype: np.dtype) -> bool:
     return curvature.is_semidefinite(scipy.sparse.csr_array(coordinates, P.shape), dtype)
 
 
-def _sides(low: Any, high: Any, m: int) -> tuple[Any, Any, bool]:
-    """l and u, and whether a row may have two different finite sides."""
+def _sides(low: Any, high: Any, soft: Any, m: int, dtype: np.dtype) -> tuple[Any, Any, Any, bool]:
+    """l, u and the prices, and whether a row may have two different finite sides."""
     is_same, because = low is high, f"A has {m} rows"
-    with jax.ensure_compile_time_eval():
-        low, high = (
-            as_vector(a, name, m, because, spreads=True) for a, name in [(low, "l"), (high, "u")]
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        low, high, soft = (
+            as_bound(as_vector(a, name, m, because, spreads=True), dtype, missing)
+            for a, name, missing in [
+                (low, "l", -np.inf),
+                (high, "u", np.inf),
+                (soft, "soft", np.inf),
+            ]
         )
+    check_prices(soft)
     if not m and any(not is_traced(a) and np.isfinite(a).any() for a in (low, high)):
         raise ValueError(
             "l and u bound Ax, but there is no A. For bounds on x, use lower= and upper=."
@@ -173,6 +188,7 @@ def _sides(low: Any, high: Any, m: int) -> tuple[Any, Any, bool]:
     return (
         low,
         high,
+        soft,
         not is_same and bool(np.any((least < most) & np.isfinite(least) & np.isfinite(most))),
     )
 
@@ -183,11 +199,12 @@ def _assemble(
     f: Quadratic,
     P: tuple,
     A: tuple,
-    q: Array,
     low: Array,
     high: Array,
+    soft: Array,
     lower: Array,
     upper: Array | None,
+    q: Array,
     x0: Array,
     y0: Array,
 ) -> tuple:
@@ -201,8 +218,8 @@ def _assemble(
     else:
         sides = [(has_low, has_high, jnp.where(has_low, low, high))]
     # Traced sides in the wrong order become bounds in the wrong order, and so a status.
-    least = [jnp.where(low <= high, jnp.where(falls, -inf, 0), inf) for _, falls, _ in sides]
-    most = [jnp.where(rises, inf, 0) for rises, _, _ in sides]
+    least = [jnp.where(low <= high, jnp.where(falls, -soft, 0), inf) for _, falls, _ in sides]
+    most = [jnp.where(rises, soft, 0) for rises, _, _ in sides]
     offsets = [jnp.where(rises | falls, -b, 0) for rises, falls, b in sides]
     starts = [jnp.clip(-y0, *pair) for pair in zip(least, most, strict=True)]
 
@@ -218,7 +235,9 @@ def _assemble(
         if not kkt.is_tall(n, len(y0)):  # a product is then one operation, not three
             matrices = (kkt.Blocks(*matrices).in_full().entries,)
     upper = joined(inf if upper is None else upper, most)
-    return joined(x0, starts), joined(lower, least), upper, (*matrices, joined(q, offsets))
+    is_triangle = _is_triangle(P, jnp)  # and then a start of NaN ends the solve at once
+    start = joined(jnp.where(is_triangle, jnp.nan, x0), starts)
+    return start, joined(lower, least), upper, (*matrices, joined(q, offsets)), is_triangle
 
 
 @lane_arithmetic()
@@ -232,6 +251,7 @@ def _in_users_terms(model: Model, data: Data, result: Solution) -> Solution:
     solved = result.success
     return dataclasses.replace(
         result,
+        status=jnp.where(data.objective[0], jnp.int32(Status.INVALID_MATRIX), result.status),
         x=result.x.x,
         f=result.f.x,
         g=result.g.x,

@@ -117,7 +117,11 @@ def assess(
                 _backward_error(task, point, jacobians, sizes + is_primal)[0] <= 100 * share
             )
         if model.primal:  # large multipliers make a slight violation worth much of the objective
-            gap = dot(jnp.abs(y), jnp.maximum(jnp.abs(point.f) - 4 * epsilon(x) * terms, 0))
+            room = jnp.where(point.f > 0, x - task.lower, task.upper - x)
+            gap = dot(
+                jnp.minimum(jnp.abs(y), jnp.abs(room)),
+                jnp.maximum(jnp.abs(point.f) - 4 * epsilon(x) * terms, 0),
+            )
             objective_terms = dot(sizes, jnp.where(is_primal, own_terms, 0))
             is_acceptable &= gap <= 10 * share * objective_terms
 

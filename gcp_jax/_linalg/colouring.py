@@ -7,17 +7,21 @@ import numpy as np
 
 from gcp_jax._pattern import Pattern
 
+_LONG = 32  # entries in a row; shorter ones are not worth compiling a reverse pass
+
 
 class Colouring(NamedTuple):
     """Columns of one colour share no row, so one product J @ seed yields them all.
 
     `rows` and `columns` place the entries of those products, laid end to end. A row without a
-    column of some colour has a zero there, which is put on the diagonal.
+    column of some colour has a zero there, which is put on the diagonal. Long rows would need as
+    many colours as they have entries, so they come last, whole, each from one product with Jᵀ.
     """
 
     rows: Any
     columns: Any
     seeds: Any  # (colours, n), True where a column has that colour
+    long_rows: Any  # (count, n), True at each one's number; None if there are none
 
 
 def _greedy(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
@@ -36,11 +40,24 @@ def _greedy(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=8)
-def colour(pattern: Pattern) -> Colouring:
+def colour(pattern: Pattern, can_transpose: bool, most_stored: int) -> Colouring | None:
+    """None if it would store more than that many numbers."""
     size, (rows, columns) = pattern.size, pattern.coordinates()
+    lengths = np.bincount(rows, minlength=size)
+    # Taking out the k longest rows costs k products, and leaves at least the next one's length.
+    order = np.argsort(-lengths, kind="stable")
+    costs = 2 * np.arange(size) + lengths[order]
+    long = order[: np.argmin(costs) if can_transpose and lengths.max() > _LONG else 0]
+    if costs[len(long)] * size > 2 * most_stored:
+        return None
+    is_short = ~np.isin(rows, long)
+    rows, columns = rows[is_short], columns[is_short]
     colours = _greedy(rows, columns, size)
-    seeds = np.arange(colours.max() + 1)[:, None] == colours
-    all_rows = np.tile(np.arange(size, dtype=np.int32), len(seeds))
-    all_columns = all_rows.copy()
+    count, index = colours.max() + 1, np.arange(size, dtype=np.int32)
+    if (count + len(long)) * size > most_stored:
+        return None
+    all_rows = np.concatenate([np.tile(index, count), np.repeat(long.astype(np.int32), size)])
+    all_columns = np.tile(index, count + len(long))
     all_columns[colours[columns] * size + rows] = columns
-    return Colouring(all_rows, all_columns, seeds)
+    seeds = np.arange(count)[:, None] == colours
+    return Colouring(all_rows, all_columns, seeds, long[:, None] == index if len(long) else None)

@@ -5,14 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 
 from gcp_jax._linalg import dense_solves, superlu
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.lanes import indices, positive_or_one
+from gcp_jax._linalg.lanes import anywhere, epsilon, indices, largest, positive_or_one, some
 from gcp_jax._linalg.matrix import Matrix
 from gcp_jax._linalg.sparse import Sparse
+
+_LIGHT_PENALTY = 10.0  # on constraints of unit length, beside a Hessian of unit rows
 
 
 @np.errstate(all="ignore")
@@ -71,7 +73,20 @@ def has_no_descent(
     units = mask / jnp.sqrt(positive_or_one(matrix.scale_columns(mask).row_norms()))
     norms = positive_or_one(matrix.scale_columns(units).row_norms())
     scaled = matrix.scale_columns(units).scale_rows(jnp.where(is_active, 1 / norms, units))
-    penalty, margin = (1e8, 1e-5) if mask.dtype == jnp.float64 else (1e3, 3e-3)
-    return is_convex(
-        scaled, own, moves, penalty * is_active.astype(mask.dtype), margin + 0 * mask, needed
-    )
+    eps, active = epsilon(mask), is_active.astype(mask.dtype)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """A light penalty can allow for rounding. A heavy one must pass in spite of its own."""
+        count, passes = carry
+        penalty = jnp.where(count == 0, _LIGHT_PENALTY * active, eps**-0.45 * active)
+        margin = eps * jnp.where(count == 0, 16 + 2 * largest(penalty), -4 * largest(penalty))
+        is_open = needed & ~passes
+        return count + 1, passes | (
+            is_open & is_convex(scaled, own, moves, penalty, margin + 0 * mask, is_open)
+        )
+
+    def is_undecided(carry: tuple[Array, Array]) -> Array:
+        count, passes = carry
+        return (count < 2) & anywhere(needed & ~passes & ((count == 0) | some(is_active)))
+
+    return lax.while_loop(is_undecided, attempt, (jnp.int32(0), jnp.zeros_like(needed)))[1]

@@ -6,7 +6,9 @@ from typing import NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import positive_or_one
+from gcp_jax._linalg.lanes import anywhere, positive_or_one
+
+_BALANCED, _MOST_PASSES = 0.1, 20  # enough for the units of `benchmarks.planted`
 
 
 class Matrix(Protocol):
@@ -113,12 +115,18 @@ def equilibrate_any_units(matrix: Stored, like: Array) -> tuple[Array, Array]:
     pattern = matrix.mapped(lambda a: jnp.sign(jnp.abs(a)))
     counts = pattern @ ones, pattern.T @ ones
 
-    def balance(_: int, factors: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, columns = factors
+    def balance(carry: tuple) -> tuple:
+        count, rows, columns, _ = carry
+        of_rows = positive_or_one(rows * (roots @ columns) / counts[0])
+        of_columns = positive_or_one(columns * (roots.T @ rows) / counts[1])
+        is_off = jnp.maximum(jnp.abs(of_rows - 1), jnp.abs(of_columns - 1)) > _BALANCED
         return (
-            rows * lax.rsqrt(positive_or_one(rows * (roots @ columns) / counts[0])),
-            columns * lax.rsqrt(positive_or_one(columns * (roots.T @ rows) / counts[1])),
+            count + 1,
+            rows * lax.rsqrt(of_rows),
+            columns * lax.rsqrt(of_columns),
+            anywhere(is_off),
         )
 
-    rows, columns = lax.fori_loop(0, 6, balance, (ones, ones))
+    start = jnp.int32(0), ones, ones, jnp.array(True)
+    _, rows, columns, _ = lax.while_loop(lambda c: c[3] & (c[0] < _MOST_PASSES), balance, start)
     return equilibrate(matrix, like, (rows**4, columns**4))

@@ -1,8 +1,9 @@
-"""Sparse direct solves on the host, with SciPy's SuperLU, in float64. None of them raises."""
+"""Sparse direct solves on the host, with SciPy's SuperLU, in float64. Only a lack of memory raises."""
 
 import contextlib
 import dataclasses
 import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -71,7 +72,7 @@ class Callback:
         x = np.full_like(b, np.nan)
         if np.isfinite(entries).all() and np.isfinite(b).all():
             # SuperLU reports a singular matrix as a RuntimeError.
-            with np.errstate(all="ignore"), contextlib.suppress(RuntimeError, MemoryError):
+            with np.errstate(all="ignore"), contextlib.suppress(RuntimeError):
                 x[:] = self.routine(_recall(rows, columns, entries, self.size), b.astype(float))
         return x.view(np.uint32).reshape(words.shape)
 
@@ -94,7 +95,7 @@ def _factorize(matrix: Any, least_pivot: float = 0) -> Callable[[np.ndarray], np
     )
     largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
     if is_long.any() or (diagonal < 0.1 * largest).any():
-        factor = scipy.sparse.linalg.splu(transpose)
+        factor = _lu(transpose)
     else:  # pivots will stay on a strong diagonal, and a symmetric ordering then halves the fill
         factor = _symmetric_lu(transpose, "MMD_AT_PLUS_A", 0.01)
     if least_pivot and (abs(factor.U.diagonal()[factor.perm_r]) <= least_pivot * scales).any():
@@ -110,8 +111,17 @@ def _factorize(matrix: Any, least_pivot: float = 0) -> Callable[[np.ndarray], np
     return refined if is_long.any() else solve
 
 
+def _lu(*arguments: Any, **options: Any) -> Any:
+    try:
+        return scipy.sparse.linalg.splu(*arguments, **options)
+    except RuntimeError as error:  # which is also how SuperLU reports some failed allocations
+        if re.search("alloc|memory", str(error), re.IGNORECASE):
+            raise MemoryError(f"The sparse factorization ran out of memory: {error}") from error
+        raise
+
+
 def _symmetric_lu(matrix: Any, ordering: str, threshold: float) -> Any:
-    return scipy.sparse.linalg.splu(matrix, ordering, threshold, options={"SymmetricMode": True})
+    return _lu(matrix, ordering, threshold, options={"SymmetricMode": True})
 
 
 def _inverse(matrix: Any, least_pivot: float) -> Callable[[np.ndarray], np.ndarray]:

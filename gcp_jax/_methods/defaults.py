@@ -11,7 +11,10 @@ _LARGEST_SMALL = 16
 # The first kind that fits is taken. Methods that cannot apply to the problem are left out.
 KINDS: dict[str, tuple[Callable[[Model], bool], tuple[str, ...]]] = {
     "convex QP": (lambda m: m.is_qp and m.is_convex, ("active_set", "dual", "interior")),
-    "QP": (lambda m: m.is_qp, ("active_set", "dual", "interior", "lemke")),
+    "QP": (
+        lambda m: m.is_qp and m.size <= _LARGEST["lemke"],
+        ("active_set", "dual", "interior", "lemke"),
+    ),
     "LCP": (
         lambda m: isinstance(m.f, Affine),
         ("active_set", "dual", "interior", "lemke", "trust_region"),

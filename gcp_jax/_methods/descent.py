@@ -83,13 +83,12 @@ def _is_primal(task: Task, like: Array) -> Array:
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
     is_primal, is_first = _is_primal(task, state.y), state.steps == 0
-    estimate = jnp.clip(
-        state.y - state.penalty * task.values(state.trial)[0], task.lower, task.upper
-    )
+    unclipped = state.y - state.penalty * task.values(state.trial)[0]
+    estimate = jnp.clip(unclipped, task.lower, task.upper)
     point = task.linearize(jnp.where(is_primal | is_first, state.trial, estimate))
-    terms = jnp.where(
-        state.penalty > 0, (point.x**2 - state.y**2) / positive_or_one(2 * state.penalty), 0
-    )
+    # Past a soft constraint's price, the penalty goes on linearly.
+    squares = point.x**2 - state.y**2 + 2 * point.x * (unclipped - estimate)
+    terms = jnp.where(state.penalty > 0, squares / positive_or_one(2 * state.penalty), 0)
     value = task.objective(point.x) + total(terms)
 
     jacobian = task.jacobians(point).f
@@ -133,7 +132,9 @@ def _propose(task: Task, state: State, needed: Array) -> State:
     (z, f, *_), sizes = state.point, _sizes(task, state.point.x)
     is_primal, jacobian = sizes > 0, task.jacobians(state.point).f
     is_pushed = jnp.where(f > 0, z <= task.lower, (f < 0) & (z >= task.upper))
-    moves = jnp.where(is_primal, ~is_pushed & (task.lower < task.upper), z > task.lower)
+    moves = jnp.where(
+        is_primal, ~is_pushed & (task.lower < task.upper), (z > task.lower) & (z < task.upper)
+    )
     weights = jnp.where(moves, state.penalty, 0)
     metric = jnp.where(is_primal, state.unit / positive_or_one(sizes) ** 2, 0)
     damping = _convex_damping(task, state, jacobian, moves, weights, metric, needed)

@@ -1,0 +1,92 @@
+"""`Options(on_failure=...)`, and the warning for instances that are passed over."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gcp_jax._batching.vmap_rule import Batch, Job
+from gcp_jax._boundary.model import Data, Model
+from gcp_jax._linalg.lanes import lane_arithmetic
+from gcp_jax._solution import Solution, Status
+
+
+def handled(on_failure: str, model: Model, data: Data, solution: Solution) -> Solution:
+    if on_failure == "status":
+        return solution
+    if on_failure == "nan":
+        return _with_nans(data._replace(x0=None), solution)
+    # Every field depends on the check, so that no use of the result can leave it out.
+    has_passed = _Check(model, solution.status.dtype)(solution.status)
+    return _gated(has_passed, solution)
+
+
+@jax.jit
+@lane_arithmetic()
+def _with_nans(data: Data, solution: Solution) -> Solution:
+    """Adds NaN times a zero that every parameter moves."""
+    floats = [a for a in jax.tree.leaves(data) if jnp.issubdtype(a.dtype, jnp.inexact)]
+    finite = (jnp.where(jnp.isfinite(a), a, 0) for a in floats)
+    zero = sum(jnp.sum(a - lax.stop_gradient(a)).real for a in finite)
+
+    def marked(a: Array) -> Array:
+        return a + (jnp.where(solution.success, 0, jnp.nan) * zero).astype(a.dtype)
+
+    names = "x", "f", "g", "multipliers", "objective"
+    fields = {name: jax.tree.map(marked, getattr(solution, name)) for name in names}
+    return dataclasses.replace(solution, **fields)
+
+
+@jax.jit
+@lane_arithmetic()
+def _gated(has_passed: Array, solution: Solution) -> Solution:
+    return jax.tree.map(lambda a: jnp.where(has_passed, a, jnp.zeros_like(a)), solution)
+
+
+class _Check(Job):
+    """Raises if any instance of the whole batch has failed."""
+
+    @property
+    def results(self) -> Any:
+        return jax.ShapeDtypeStruct((), bool)
+
+    @property
+    def effects(self) -> frozenset:
+        return frozenset()
+
+    def one(self, status: Array) -> Array:
+        counts = jnp.sum(status.reshape(-1, 1) == np.array(list(Status), np.int32), 0, jnp.int32)
+        return lax.cond(
+            jnp.any(counts[1:] > 0),
+            lambda: jax.pure_callback(_raise, self.results, counts),
+            lambda: jnp.array(True),
+        )
+
+    def many(self, batch: Batch) -> Array:
+        return jnp.full(batch.size, self.one(batch.leaves[0]))
+
+    def on_host(self, run: Callable[[Job, Any], Array], status: Any) -> Array:
+        if status.is_fully_addressable and np.any(np.asarray(status)):
+            _raise(np.bincount(np.ravel(status)))
+        return run(self, None)
+
+
+def _raise(counts: Any) -> None:
+    first = Status(np.flatnonzero(np.asarray(counts)[1:])[0] + 1)
+    raise RuntimeError(f"{_summary(np.asarray(counts))}. {first.message}")
+
+
+def _summary(counts: np.ndarray) -> str:
+    kinds = ", ".join(f"{Status(k).name}: {n:,}" for k, n in enumerate(counts) if k and n)
+    return f"{counts[1:].sum():,} of {counts.sum():,} instances failed ({kinds})"
+
+
+def warn_of_failures(status: np.ndarray) -> None:
+    if status.any():
+        summary = _summary(np.bincount(status.ravel()))
+        warnings.warn(f"{summary}. Their x is no solution: see `success`.", RuntimeWarning, 3)
