@@ -76,8 +76,11 @@ def _solve(model: Model, moving: tuple, system: System, along: Callable, b: Arra
     given = jnp.where(known, b, 0)
     b = jnp.where(known, 0, b - _rows(system, *along(given))) if model.g is None else b
 
+    # JAX fails on a solver with a tangent unless the product has one too, so it holds x.
+    ones = 1 + 0 * system.x
+
     def product(v: Array) -> Array:
-        return jnp.where(known, v, _rows(system, *along(jnp.where(known, 0, v))))
+        return jnp.where(known, ones * v, _rows(system, *along(jnp.where(known, 0, v))))
 
     fixed = lax.stop_gradient(system)  # higher derivatives pass through `product` alone
 

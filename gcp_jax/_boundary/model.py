@@ -74,6 +74,7 @@ class Model:
     may_be_system: bool = False  # whether every row may be an equation or fixed
     is_convex: bool = False  # of a QP: whether P is known to be positive semidefinite
     has_start: bool = True  # of a QP: whether the user gave x0
+    is_contact: bool = False  # whether the variables are forces, which need not be unique
 
     @property
     def primal(self) -> int:

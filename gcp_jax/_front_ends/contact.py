@@ -74,12 +74,11 @@ def pose(
     units, speed, start = _scales(W, q.reshape(-1, dimension), x0)
 
     lower = np.where(np.arange(size) % dimension, -np.inf, 0)
+    args = W, q, mu, units, speed, intake.schedules(options, dtype)[0]
     with lane_arithmetic():
-        problem = intake.from_functions(
-            _equations, None, start, (W, q, mu, units, speed), lower, np.inf, options
-        )
-    problem = problem._replace(model=dataclasses.replace(problem.model, has_equations=False))
-    return problem, options, lambda result: _in_users_terms(W, q, units, result)
+        problem = intake.from_functions(_equations, None, start, args, lower, np.inf, options)
+    model = dataclasses.replace(problem.model, has_equations=False, is_contact=True)
+    return problem._replace(model=model), options, lambda result: _in_users_terms(W, q, units, result)
 
 
 def _friction(mu: Any, size: int) -> tuple[Any, int]:
@@ -120,13 +119,15 @@ def _scales(W: tuple, q: Array, r: Array) -> tuple[Array, Array, Array]:
 
 
 @jax.jit
-def _equations(s: Array, W: tuple, q: Array, mu: Array, units: Array, speed: Array) -> Array:
+def _equations(
+    s: Array, W: tuple, q: Array, mu: Array, units: Array, speed: Array, tol: Array
+) -> Array:
     """F. It is jitted so that a repeated solve does not trace it again."""
     r = s.reshape(len(mu), -1) if len(mu) else s.reshape(0, 2)
-    return _alart_curnier(r, _velocities(W, q, units * s) / speed, mu)
+    return _alart_curnier(r, _velocities(W, q, units * s) / speed, mu, tol)
 
 
-def _alart_curnier(r: Array, u: Array, mu: Array) -> Array:
+def _alart_curnier(r: Array, u: Array, mu: Array, tol: Array) -> Array:
     """The normal velocity, and how far friction is from its projection onto the cone's disc."""
     u = u.reshape(r.shape)
     wanted, radius = r[:, 1:] - u[:, 1:], jnp.where(mu >= 0, mu, jnp.nan)[:, None] * r[:, :1]
@@ -134,6 +135,9 @@ def _alart_curnier(r: Array, u: Array, mu: Array) -> Array:
     sticks = squares < radius**2
     length = jnp.sqrt(jnp.where(sticks | (squares == 0), 1, squares))
     friction = jnp.where(sticks, u[:, 1:], r[:, 1:] - radius * wanted / length)
+    # A contact that slides within the tolerance has the slopes of one that sticks.
+    slopes = jnp.where((radius > 0) & (squares < (radius + tol) ** 2), u[:, 1:], friction)
+    friction = lax.stop_gradient(friction) + (slopes - lax.stop_gradient(slopes))
     return jnp.concatenate([u[:, :1], friction], axis=1).ravel()
 
 

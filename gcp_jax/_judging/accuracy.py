@@ -29,6 +29,7 @@ from gcp_jax._paper.reformulation import Slacks
 NEAR_ENOUGH = 3.0  # a distance up to which no further method is tried
 _FARTHEST = 1e30
 _ROUNDING = 64  # the backward error, in units of ε, that rounding alone can explain
+_TIGHT = 16  # the slack of a constraint, in the same units, that counts as none
 _CONFIRMING_STEP = 2e-3  # the longest Newton step, relative to x, that confirms it
 _LEAST_SIZE = 1e-6  # of a variable of a curved F, whose root at the origin is never met exactly
 
@@ -42,7 +43,7 @@ class _Limits(NamedTuple):
 
 
 def _limits(like: Array) -> _Limits:
-    return _Limits(1e-14, 1e-11, 100) if like.dtype == jnp.float64 else _Limits(1e-6, 1e-5, 10)
+    return _Limits(4e-15, 1e-11, 100) if like.dtype == jnp.float64 else _Limits(1e-6, 1e-5, 10)
 
 
 class Accuracy(NamedTuple):
@@ -75,6 +76,7 @@ def assess(
     point: Point,
     residual: Array,
     newton_step: Array | None,
+    units: Array | None,
     is_first: Array,
     needed: Array,
 ) -> Accuracy:
@@ -99,13 +101,16 @@ def assess(
         f_at_zero = point.f - jacobians.f @ y if model.primal else point.f
         own_terms = jacobians.f.term_sizes(x - y) + jnp.abs(f_at_zero)
         sizes = jnp.abs(x) + _sizes_in_equations(task, point, jacobians, own_terms) / 16 + least
+        if units is not None and is_exact:
+            sizes += _typical_sizes(sizes, units, is_primal) / 16
         error, terms, sides = _backward_error(task, point, jacobians, sizes)
         if not task.options.scaling:
             return Accuracy(jnp.zeros_like(residual), is_short, sides)
 
         share = task.tol + (0 if task.rtol is None else task.rtol)
         share = jnp.maximum(share, default_tolerance(x.dtype))
-        goal = jnp.where(is_first, limits.margin * share, share)
+        # Redundant contacts show as such, to the derivative, only close to a solution.
+        goal = jnp.where(is_first & (not model.is_contact), limits.margin * share, share)
         is_strict = task.has_default_tol & (task.rtol is None or task.rtol == 0)
         is_acceptable: Array | bool = True
         if is_exact:
@@ -155,6 +160,13 @@ def _sizes_in_equations(task: Task, point: Point, jacobians: Jacobians, terms: A
     return jnp.where(sizes < jnp.inf, sizes, 0)
 
 
+def _typical_sizes(sizes: Array, units: Array, is_primal: Array) -> Array:
+    """The largest variable, in each one's units. A linear solve errs by ε times that."""
+    balanced = jnp.where(units > 0, sizes / units, 0)
+    of_primal = largest(jnp.where(is_primal, balanced, 0))
+    return units * jnp.where(is_primal, of_primal, largest(balanced))
+
+
 def _backward_error(
     task: Task, point: Point, jacobians: Jacobians, sizes: Array
 ) -> tuple[Array, Array, Array]:
@@ -169,7 +181,12 @@ def _backward_error(
     scaled = Slacks(f / f_unit, below / g_unit, None if above is None else above / g_unit, fixed)
     rows = jnp.abs(reformulation.violations(scaled))
     at_lower, at_upper = (side.astype(f.dtype) for side in reformulation.on_bounds(scaled))
-    return largest(jnp.where(rows > 0, jnp.minimum(rows, _FARTHEST), 0)), terms, at_lower - at_upper
+    sides = at_lower - at_upper
+    if task.model.players or task.model.is_contact:
+        # Wherever x has a derivative, a constraint that is tight stays so, whatever its force.
+        is_tight = (jnp.abs(f) < _TIGHT * epsilon(f) * terms) & (task.lower < task.upper)
+        sides = jnp.where(is_tight & (indices(f) >= task.model.primal), 0, sides)
+    return largest(jnp.where(rows > 0, jnp.minimum(rows, _FARTHEST), 0)), terms, sides
 
 
 def is_rounding(task: Task, point: Point) -> Array:

@@ -122,18 +122,20 @@ def observe(
     point: Point,
     newton_step: Array | None = None,
     may_end: Array | bool = True,
+    units: Array | None = None,
 ) -> tuple[Progress, Quality]:
     """Counts an evaluation and keeps the best point. Only here is a point found a success.
 
     A success ends the solve if it is near a solution whatever the units. Otherwise it is kept, and
     the solve goes on for as long as it comes nearer. `newton_step` is the step that led to the
-    point where that was an undamped Newton step, and infinite elsewhere.
+    point where that was an undamped Newton step, and infinite elsewhere. `units` are those of x in
+    which the Jacobian is balanced, if the method knows them.
     """
     residual = residual_of(task, point.x, point.f, point.g)
     merit = reformulation.merit(task.slacks(point.f, point.g))
     merit = jnp.where(residual < jnp.inf, jnp.fmin(merit, jnp.finfo(merit.dtype).max), jnp.inf)
     distance, is_at_rounding, sides = accuracy.assess(
-        task, point, residual, newton_step, ~progress.has_succeeded, progress.running
+        task, point, residual, newton_step, units, ~progress.has_succeeded, progress.running
     )
     ends = may_end & (distance <= 1)
 

@@ -138,7 +138,11 @@ def _attempt(
     x, error, sizes = x[has_probe:], error[has_probe:], functools.partial(_for_each, max_norm)
 
     def is_accurate() -> Array:
-        return sizes(error) <= limit.accuracy * sizes(x)
+        is_close = sizes(error) <= limit.accuracy * sizes(x)
+        if primal:  # huge multipliers cancel, and leave their rounding errors in the variables
+            rest = jnp.abs(right_sides) + jnp.where(indices(like) < primal, jnp.abs(x), 0)
+            is_close &= eps * sizes(x) <= limit.accuracy * sizes(rest)
+        return is_close
 
     def is_well_defined() -> Array:
         # Whatever the shift has taken for a null vector must be one, to rounding. A KKT matrix
@@ -152,9 +156,8 @@ def _attempt(
         is_consistent = sizes(outside[1:]) <= allowed
         if witness is not None:
             other = witness()
-            is_consistent |= abs(dot(other, null)) <= limit.consistency * max_norm(
-                other
-            ) * max_norm(null)
+            allowed = limit.consistency * max_norm(other) * max_norm(null)
+            is_consistent |= abs(dot(other, null)) <= allowed
         return is_sure & is_consistent
 
     if isinstance(is_shifted, bool):
