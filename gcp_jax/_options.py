@@ -83,8 +83,8 @@ class Options:
         interior: False takes "interior" out of it.
         stay_inside: Cut the trust region to the bounds, and move off a start where F or its
             Jacobian is not finite.
-        scaling: Equilibrate the Jacobian in the first trust-region attempt, and judge points by their
-            relative errors too. False leaves `tol` alone to decide.
+        scaling: Equilibrate the Jacobian in the first trust-region attempt, and judge points by
+            their relative errors too. False leaves `tol` alone to decide.
         invert_g: For a general G, take that attempt's steps in the coordinates y = G(x).
         proximal: Answer a stall of the trust region with proximal rounds. False also takes "damped"
             and "descent" out of the default list.

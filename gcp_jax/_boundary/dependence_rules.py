@@ -16,8 +16,8 @@ MOST_ENTRIES = 50_000_000
 _ELEMENTWISE = {"add", "add_any", "sub", "neg", "div", "max", "min", "real", "imag", "conj"}
 _ELEMENTWISE |= {"complex", "convert_element_type", "copy", "reduce_precision", "select_n", "mul"}
 # These only move entries, so they can be run on the entries' numbers.
-_MOVES = {"reshape", "broadcast_in_dim", "squeeze", "transpose", "rev", "slice", "pad", "tile"}
-_MOVES |= {"concatenate", "stack", "unstack", "split"}
+MOVES = {"reshape", "broadcast_in_dim", "squeeze", "transpose", "rev", "slice", "pad", "tile"}
+MOVES |= {"concatenate", "stack", "unstack", "split"}
 _CUMULATIVE = {"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"}
 
 
@@ -107,7 +107,7 @@ def sources_of(eqn: Any, operands: list[Value]) -> list[Any]:
     name, params, first = eqn.primitive.name, eqn.params, operands[0]
     if name in _ELEMENTWISE:
         return [_elementwise(name, operands, eqn.outvars[0].aval.shape)]
-    if name in _MOVES:
+    if name in MOVES:
         return _moved(eqn, operands, [])
     if name in ("gather", "dynamic_slice"):
         return [_gathered(eqn, first, operands[1:])]

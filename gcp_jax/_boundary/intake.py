@@ -197,6 +197,8 @@ def from_functions(
         return from_functions(F, G, start, args, lower, upper, options, check_pattern=check_pattern)
     model = _model(f, g, options.jacobian, data)
     if options.jacobian == "sparse" and model.size:
+        if options.sparsity is None:
+            model = sparsity.with_row_lengths(model, data)
         data = sparsity.coloured(model, data, options.sparsity)
         if options.sparsity is not None and check_pattern:
             sparsity.check_given(model, data)

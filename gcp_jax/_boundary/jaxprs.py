@@ -41,11 +41,11 @@ def in_stretches(
     Each stretch of equations with one `key` is run by `prepare(key, stretch)`.
     """
     stretches = [(kind, list(eqns)) for kind, eqns in itertools.groupby(jaxpr.eqns, key)]
-    needed, steps = set(_variables(jaxpr.outvars)), []
+    needed, steps = set(variables(jaxpr.outvars)), []
     for kind, eqns in reversed(stretches):
         made = dict.fromkeys(var for eqn in eqns for var in eqn.outvars)
-        inputs = [var for eqn in eqns for var in _variables(eqn.invars) if var not in made]
-        inputs, outputs = _variables(inputs), [var for var in made if var in needed]
+        inputs = [var for eqn in eqns for var in variables(eqn.invars) if var not in made]
+        inputs, outputs = variables(inputs), [var for var in made if var in needed]
         steps.append((inputs, outputs, prepare(kind, opened(jaxpr, inputs, outputs, eqns))))
         needed.update(inputs)
     return functools.partial(_run, jaxpr, steps[::-1])
@@ -58,7 +58,7 @@ def _run(jaxpr: Jaxpr, steps: list, *values: Any) -> list:
     return [known[atom] if isinstance(atom, Var) else atom.val for atom in jaxpr.outvars]
 
 
-def _variables(atoms: Iterable[Any]) -> list[Var]:
+def variables(atoms: Iterable[Any]) -> list[Var]:
     return list(dict.fromkeys(atom for atom in atoms if isinstance(atom, Var)))
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gcp_jax._boundary import moving_entries
 from gcp_jax._boundary.closures import Program
 from gcp_jax._linalg.colouring import Colouring
 from gcp_jax._linalg.dense import Dense
@@ -75,6 +76,8 @@ class Model:
     is_convex: bool = False  # of a QP: whether P is known to be positive semidefinite
     has_start: bool = True  # of a QP: whether the user gave x0
     is_contact: bool = False  # whether the variables are forces, which need not be unique
+    owners: tuple[int, ...] = ()  # of a game: each multiplier's player, or -1 if it is shared
+    row_lengths: tuple[int, int] = (0, 0)  # of F's and G's sparse Jacobians, if their columns move
 
     @property
     def primal(self) -> int:
@@ -185,7 +188,10 @@ class Instances:
         axes = self._axes("f") or (None,) * len(self.data.f)
         return tuple(map(self._lanes_last, self.data.f, axes))
 
-    def _differentiate(self, field: str, x: Array) -> tuple[Array, Array | None]:
+    def _row_length(self, field: str) -> int:
+        return self.model.row_lengths["fg".index(field)]
+
+    def _differentiate(self, field: str, x: Array) -> tuple[Array, Any]:
         """The value of F or G, and the stored entries of its Jacobian."""
         function, colouring = getattr(self.model, field), self.data.colouring
         if function is None:
@@ -194,6 +200,8 @@ class Instances:
             return function(x, self._affine_constants()), None
         if self.model.jacobian == "matrix-free":
             return self._apply(function, x, field), None
+        if self._row_length(field):
+            return moving_entries.jacobian(function, x, getattr(self.data, field))
 
         def coloured(x: Array, constants: tuple) -> tuple[Array, Array]:
             assert colouring is not None
@@ -212,7 +220,7 @@ class Instances:
 
     def linearize(self, x: Array) -> Point:
         (f, f_entries), (g, g_entries) = self._differentiate("f", x), self._differentiate("g", x)
-        if f_entries is not None:
+        if f_entries is not None and not self._row_length("f"):
             # A row of F that a bound makes irrelevant may have an infinite slope, like √x at 0.
             idle = jnp.where(f > 0, g <= self.lower, g >= self.upper)
             colouring = self.data.colouring
@@ -224,25 +232,32 @@ class Instances:
         """Zeros in the shapes of what `linearize` gives, without tracing F."""
         x, colouring = jnp.zeros_like(self.x0), self.data.colouring
 
-        def entries(function: Program | Affine | None) -> Array | None:
+        def entries(field: str) -> Any:
+            function, length = getattr(self.model, field), self._row_length(field)
             if not isinstance(function, Program) or self.model.jacobian == "matrix-free":
                 return None
+            if length:
+                return moving_entries.Entries(*[jnp.zeros((length, len(x)), x.dtype)] * 2)
             shape = (len(x), *x.shape) if colouring is None else colouring.rows.shape
             return jnp.zeros(shape, x.dtype)
 
-        return Point(x, x, x, entries(self.model.f), entries(self.model.g))
+        return Point(x, x, x, entries("f"), entries("g"))
 
     def linearize_g(self, x: Array) -> tuple[Array, Matrix]:
         g, entries = self._differentiate("g", x)
         return g, self._matrix("g", x, entries)
 
-    def _matrix(self, field: str, x: Array, entries: Array | None) -> Matrix:
+    def _matrix(self, field: str, x: Array, entries: Any) -> Matrix:
         function, colouring = getattr(self.model, field), self.data.colouring
         if self.model.jacobian == "matrix-free":
             product = self._product(field, x)
             return MatrixFree.of(product, x, self._preconditioner() if field == "f" else None)
         if entries is None:
             return function.matrix(self._affine_constants())
+        if length := self._row_length(field):
+            rows = jnp.tile(indices(x), length)
+            columns = entries.columns.astype(jnp.int32).ravel()
+            return Sparse(rows, columns, entries.values.ravel(), len(x), is_striped=True)
         if colouring is None:
             return Dense(entries)
         is_striped = colouring.long_rows is None
@@ -269,7 +284,8 @@ class Instances:
         """The rows in which coloured Jacobians differ from true products: the pattern is wrong."""
         missed = jnp.zeros(point.x.shape, bool)
         for field, matrix in zip("fg", self.jacobians(point), strict=True):
-            if matrix is not None and self.data.colouring is not None:
+            is_coloured = self.data.colouring is not None and not self._row_length(field)
+            if matrix is not None and is_coloured:
                 # Every variable moves F by about as much, so that none is lost in rounding.
                 direction = generic(point.x) * equilibrate(matrix, point.x)[1]
                 error = jnp.abs(matrix @ direction - self._product(field, point.x)(direction))

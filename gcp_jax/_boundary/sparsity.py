@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gcp_jax._boundary import dependence
+from gcp_jax._boundary import dependence, moving_entries
 from gcp_jax._boundary.compiled import cached_jit
 from gcp_jax._boundary.dependence_rules import TooDense, Value
 from gcp_jax._boundary.model import Data, Instances, Model
@@ -26,10 +26,21 @@ _REMEDY = (
 )
 _TOO_DENSE = (
     "The Jacobian's pattern is nearly dense, or has too long a row, so jacobian='sparse' would not "
-    "help. Sums over x, indices that are traced or depend on x, and operations such as sorts and "
+    "help. Sums over x, traced indices, and operations such as products with a full matrix and "
     "linear solves couple all that they touch. If that is so, use Options(jacobian='dense') or "
     "Options(jacobian='matrix-free'); if not, give the pattern as Options(sparsity=matrix)."
 )
+
+
+def with_row_lengths(model: Model, data: Data) -> Model:
+    """`model`, with a note of each function whose Jacobian has columns that move."""
+
+    def length(function: Any, constants: tuple) -> int:
+        x, *shapes = map(_shape, (data.x0, *constants))
+        return 0 if function is None else moving_entries.row_length(function, x, tuple(shapes))
+
+    lengths = length(model.f, data.f), length(model.g, data.g)
+    return dataclasses.replace(model, row_lengths=lengths)
 
 
 def coloured(model: Model, data: Data, given: Pattern | None) -> Data:
@@ -87,8 +98,12 @@ class _Question:
             return np.asarray(constant, _dtype(constant)).tobytes() if is_known else None
 
         constants = *data.f, *data.g
-        shapes = tuple(jax.ShapeDtypeStruct(a.shape, _dtype(a)) for a in (data.x0, *constants))
+        shapes = tuple(map(_shape, (data.x0, *constants)))
         return cls(model, len(data.f), shapes, tuple(map(contents, constants)))
+
+
+def _shape(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, _dtype(array))
 
 
 def _dtype(array: Any) -> Any:
@@ -99,9 +114,10 @@ def _dtype(array: Any) -> Any:
 def _detect(question: _Question) -> Pattern:
     model, size, (x, *constants) = question.model, question.model.size, question.shapes
     parts = (model.f, slice(question.split)), (model.g, slice(question.split, None))
+    fixed = [part for part, length in zip(parts, model.row_lengths, strict=True) if not length]
 
     def derivative(direction: Array, x: Array, *constants: Array) -> list[Array]:
-        return [f.along(x, constants[own], direction)[1] for f, own in parts if f is not None]
+        return [f.along(x, constants[own], direction)[1] for f, own in fixed if f is not None]
 
     inputs = [dependence.independent(size), Value(x.shape)] + [
         Value(a.shape)

@@ -123,13 +123,15 @@ def observe(
     newton_step: Array | None = None,
     may_end: Array | bool = True,
     units: Array | None = None,
+    is_nearer: Array | bool = False,
 ) -> tuple[Progress, Quality]:
     """Counts an evaluation and keeps the best point. Only here is a point found a success.
 
     A success ends the solve if it is near a solution whatever the units. Otherwise it is kept, and
     the solve goes on for as long as it comes nearer. `newton_step` is the step that led to the
     point where that was an undamped Newton step, and infinite elsewhere. `units` are those of x in
-    which the Jacobian is balanced, if the method knows them.
+    which the Jacobian is balanced, if the method knows them. A point that `is_nearer` to a solution
+    is kept whatever its Φ.
     """
     residual = residual_of(task, point.x, point.f, point.g)
     merit = reformulation.merit(task.slacks(point.f, point.g))
@@ -139,7 +141,8 @@ def observe(
     )
     ends = may_end & (distance <= 1)
 
-    is_better = ~progress.has_succeeded & ((merit < progress.merit) | (progress.evaluations == 0))
+    is_better = merit < jnp.where(is_nearer, jnp.inf, progress.merit)
+    is_better = ~progress.has_succeeded & (is_better | (progress.evaluations == 0))
     g = None if task.g_is_x else point.g
     best = progress._replace(x=point.x, f=point.f, g=g, sides=sides, merit=merit, distance=distance)
     idle = progress.idle_evaluations + progress.has_succeeded

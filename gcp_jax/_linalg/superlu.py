@@ -1,4 +1,4 @@
-"""Sparse direct solves on the host, with SciPy's SuperLU, in float64. Only a lack of memory raises."""
+"""Sparse direct solves on the host, with SuperLU, in float64. Only a lack of memory raises."""
 
 import contextlib
 import dataclasses
@@ -14,6 +14,8 @@ import scipy.sparse.linalg
 
 from gcp_jax._linalg.keeper import kept_by_thread
 
+Linear = Callable[[np.ndarray], np.ndarray]
+_WIDEST_BORDER = 32  # long columns; each costs a solve
 _REMEMBERED = 2  # a derivative may need a matrix and its regularized form by turns
 _DEMOTION = 2.0**-13  # scales a long column, so that it is seldom a pivot
 
@@ -40,7 +42,7 @@ class HostMatrix:
         return matrix
 
     @functools.cached_property
-    def inverse(self) -> Callable[[np.ndarray], np.ndarray] | None:
+    def inverse(self) -> Linear | None:
         try:
             return kept_by_thread(functools.partial(_inverse, self.csr, least_pivot=0))
         except RuntimeError:
@@ -82,19 +84,23 @@ def _longest(matrix: Any) -> float:
     return 50 + 3 * matrix.shape[0] ** 0.5
 
 
-def _factorize(matrix: Any, least_pivot: float = 0) -> Callable[[np.ndarray], np.ndarray]:
+def _factorize(matrix: Any, least_pivot: float = 0) -> Linear:
     """b -> A⁻¹b for a CSR matrix, through its transpose, which is the same arrays read as CSC."""
     diagonal = np.abs(matrix.diagonal())
     # SuperLU overruns its arrays on a matrix that is singular by its pattern alone.
     if not diagonal.all() and scipy.sparse.csgraph.structural_rank(matrix) < len(diagonal):
         raise RuntimeError("structurally singular")
     is_long = np.bincount(matrix.indices, minlength=len(diagonal)) > _longest(matrix)
+    largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
+    is_weak = diagonal < 0.1 * largest
+    if 0 < is_long.sum() <= _WIDEST_BORDER and not (least_pivot or is_weak[~is_long].any()):
+        with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):
+            return _refined(matrix, _with_border(matrix, is_long))
     scales = np.where(is_long, _DEMOTION, 1)
     transpose = scipy.sparse.csc_array(
         (matrix.data * scales[matrix.indices], matrix.indices, matrix.indptr), matrix.shape
     )
-    largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
-    if is_long.any() or (diagonal < 0.1 * largest).any():
+    if is_long.any() or is_weak.any():
         factor = _lu(transpose)
     else:  # pivots will stay on a strong diagonal, and a symmetric ordering then halves the fill
         factor = _symmetric_lu(transpose, "MMD_AT_PLUS_A", 0.01)
@@ -102,13 +108,33 @@ def _factorize(matrix: Any, least_pivot: float = 0) -> Callable[[np.ndarray], np
         raise RuntimeError("singular to working precision")
 
     def solve(b: np.ndarray) -> np.ndarray:
-        return scales * factor.solve(b, "T")
+        return (scales * factor.solve(b, "T").T).T
 
+    return _refined(matrix, solve) if is_long.any() else solve
+
+
+def _refined(matrix: Any, solve: Linear) -> Linear:
     def refined(b: np.ndarray) -> np.ndarray:
         x = solve(b)
         return x + solve(b - matrix @ x)
 
-    return refined if is_long.any() else solve
+    return refined
+
+
+def _with_border(matrix: Any, is_last: np.ndarray) -> Linear:
+    """Eliminates a few variables last, with their own rows, so that their columns cause no fill."""
+    rows, border = matrix[~is_last], matrix[is_last]
+    inverse, coupling = _factorize(rows[:, ~is_last]), border[:, ~is_last]
+    responses = inverse(rows[:, is_last].toarray())
+    last_inverse = np.linalg.inv(border[:, is_last].toarray() - coupling @ responses)
+
+    def solve(b: np.ndarray) -> np.ndarray:
+        x, inner = np.empty_like(b), inverse(b[~is_last])
+        x[is_last] = last_inverse @ (b[is_last] - coupling @ inner)
+        x[~is_last] = inner - responses @ x[is_last]
+        return x
+
+    return solve
 
 
 def _lu(*arguments: Any, **options: Any) -> Any:
@@ -124,7 +150,7 @@ def _symmetric_lu(matrix: Any, ordering: str, threshold: float) -> Any:
     return _lu(matrix, ordering, threshold, options={"SymmetricMode": True})
 
 
-def _inverse(matrix: Any, least_pivot: float) -> Callable[[np.ndarray], np.ndarray]:
+def _inverse(matrix: Any, least_pivot: float) -> Linear:
     """Rows with only a diagonal entry, those of active bounds, stay out of the factorization."""
     diagonal = matrix.diagonal()
     coupled = (np.diff(matrix.indptr) != 1) | (diagonal == 0)

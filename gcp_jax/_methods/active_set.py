@@ -1,9 +1,13 @@
-"""Newton steps on min(F, G), for as long as Φ keeps falling.
+"""Newton steps on min(F, G), for as long as they converge.
 
 Such a step is exact for an LCP once it knows which bounds are active, and a few matrix-vector
 sweeps over the linearized problem usually find that out. Most instances end here.
+
+On a control problem these steps are Howard's policy iteration. Φ need not fall then, but x moves one
+way in all its entries (Bokanowski, Maroso and Zidani 2009), and so cannot cycle.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +21,7 @@ from gcp_jax._linalg.lanes import (
     cancelled_sum,
     dot,
     epsilon,
+    largest,
     max_norm,
     positive_or_one,
     repeat,
@@ -34,6 +39,9 @@ _PATIENCE = 5  # steps without progress, after which the next method takes over
 _KKT_STEP_COST = 3  # what such a step counts as, where the diagonal has zeros
 _SUFFICIENT_FALL = 0.5  # the fall in Φ that counts as progress
 _TRUSTED_CLIP = 0.01  # a Newton step that the bounds cut by more had the wrong active set
+# These were fixed on `benchmarks.optimal_control`.
+_MOST_ONE_WAY = 25  # steps that move x one way; past that, the interior method is quicker
+_LARGEST_BY_CHANCE = 16  # a problem whose steps may do so without converging
 
 
 class State(NamedTuple):
@@ -41,6 +49,8 @@ class State(NamedTuple):
     newton_step: Array  # that leads to it; infinite if another kind does
     target: Array  # the value of Φ that would be progress
     stalled_steps: Array
+    one_way_steps: Array | None  # None where they are not counted
+    frees_all: Array | None  # for a general G: whether the last choice of rows was singular
 
     @property
     def is_active(self) -> Array:
@@ -52,21 +62,33 @@ def unmet_need(model: Model) -> str | None:
 
 
 def init(task: Task, progress: Progress) -> State:
-    target = jnp.full_like(progress.merit, jnp.inf)
+    count = jnp.zeros_like(progress.iterations)
+    may_be_control = task.model.size > _LARGEST_BY_CHANCE and not (
+        task.model.players or (task.g_is_x and task.model.is_affine)
+    )
     return State(
-        progress.x, jnp.full_like(progress.x, jnp.inf), target, jnp.zeros_like(progress.iterations)
+        trial=progress.x,
+        newton_step=jnp.full_like(progress.x, jnp.inf),
+        target=jnp.full_like(progress.merit, jnp.inf),
+        stalled_steps=count,
+        one_way_steps=count if may_be_control else None,
+        frees_all=None if task.g_is_x else count > 0,
     )
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
     point = task.linearize(state.trial)
-    progress, quality = observe(task, progress, point, state.newton_step)
+    is_nearer = state.one_way_steps is not None and state.one_way_steps == _MOST_ONE_WAY
+    progress, quality = observe(task, progress, point, state.newton_step, is_nearer=is_nearer)
     progress = count_step(task, progress, quality, quality.residual < jnp.inf, Phase.ACTIVE_SET)
     state = _with_progress(task, state, progress, point, quality)
-    needed, is_slow = progress.running & state.is_active, state.stalled_steps > 0
+    needed = progress.running & state.is_active
     trial, is_newton = usually_needed(
-        needed, lambda: _propose(task, point, progress.x, is_slow, needed), (progress.x, needed)
+        needed, lambda: _propose(task, state, point, progress.x, needed), (progress.x, needed)
     )
+    if state.frees_all is not None:
+        is_singular = ~is_newton & (quality.residual < jnp.inf) & ~state.frees_all
+        trial, state = jnp.where(is_singular, point.x, trial), state._replace(frees_all=is_singular)
     if task.lanes is not None and isinstance(task.model.f, Affine):
         progress = _end_if_solved(task, progress, trial)
     newton_step = jnp.where(is_newton, trial - point.x, jnp.inf)
@@ -77,23 +99,31 @@ def _with_progress(
     task: Task, state: State, progress: Progress, point: Point, quality: Quality
 ) -> State:
     improved = quality.merit < state.target
-    stalled_steps = jnp.where(improved, 0, state.stalled_steps + 1)
-    if task.model.is_affine:
-        # Sweeps can crawl for ever here, so stalled_steps add up. They do nothing for a KKT system.
+    is_stalled = ~improved
+    if state.one_way_steps is not None:
+        rise, fall = largest(state.newton_step), largest(-state.newton_step)
+        is_one_way = jnp.minimum(rise, fall) < 1e-3 * jnp.maximum(rise, fall)
+        is_one_way &= is_stalled & (rise < jnp.inf)
+        is_stalled &= ~is_one_way | (state.one_way_steps >= _MOST_ONE_WAY)
+        state = state._replace(one_way_steps=state.one_way_steps + is_one_way)
+    stalled_steps = state.stalled_steps + is_stalled
+    if not task.model.is_affine:
+        stalled_steps = jnp.where(improved, 0, stalled_steps)
+    elif task.g_is_x:  # sweeps can crawl for ever, so stalls add up. They do nothing for a KKT system
+
         def has_zero_diagonal() -> Array:
             is_zero = task.jacobians(point).f.diagonal_signs() == 0
             return some(is_zero & (task.lower < task.upper))
 
-        is_kkt = usually_needed(~improved, has_zero_diagonal, ~improved)
-        penalty = _PATIENCE if _has_multipliers(task) else _KKT_STEP_COST
-        stalled_steps = state.stalled_steps + jnp.where(
-            is_kkt, penalty, (~improved).astype(stalled_steps.dtype)
-        )
-    # With no finite point, or back at the best one, these steps have nothing more to offer.
-    is_stuck = (progress.merit == jnp.inf) | (quality.merit * _SUFFICIENT_FALL == state.target)
+        cost = _PATIENCE if _has_multipliers(task) else _KKT_STEP_COST
+        is_kkt = usually_needed(is_stalled, has_zero_diagonal, is_stalled)
+        stalled_steps = jnp.where(is_kkt, state.stalled_steps + cost, stalled_steps)
+    # With no finite point, or in a cycle through the best one, there is nothing more to gain.
+    is_cycle = quality.merit * _SUFFICIENT_FALL == state.target
+    is_cycle &= True if state.frees_all is None else ~state.frees_all
     return state._replace(
         target=jnp.where(improved, _SUFFICIENT_FALL * quality.merit, state.target),
-        stalled_steps=jnp.where(is_stuck, _PATIENCE, stalled_steps),
+        stalled_steps=jnp.where(is_cycle | (progress.merit == jnp.inf), _PATIENCE, stalled_steps),
     )
 
 
@@ -109,17 +139,23 @@ def _end_if_solved(task: Task, progress: Progress, trial: Array) -> Progress:
 
 
 def _propose(
-    task: Task, point: Point, best: Array, is_slow: Array, needed: Array
+    task: Task, state: State, point: Point, best: Array, needed: Array
 ) -> tuple[Array, Array]:
     """The next trial point, and whether it is Newton's. If not finite, halfway to `best`."""
     jacobians = task.jacobians(point)
     f_norms, g_norms = jacobians.row_norms()
     rates = g_norms / positive_or_one(f_norms)  # these bring F to the units of G
-    if task.g_is_x:
+    if state.frees_all is None:
+        is_slow = state.stalled_steps > 0
         trial, is_newton = _step_in_box(task, point, jacobians, rates, is_slow, needed)
-    else:
-        trial = _newton_point(task, point, jacobians, rates * point.f, point.g, needed)
-        is_newton = needed
+    else:  # F = 0 in every row, the policy of never intervening, is regular where others are not
+        inside = jnp.clip(point.g, task.lower, task.upper)
+        sides = on_bounds(task.slacks(rates * point.f, point.g))
+        is_tie = (point.f == 0) & (point.g == inside)
+        may_hold = ~(state.frees_all | is_tie) | (task.lower == task.upper)
+        trial = _newton_point(task, point, jacobians, [may_hold & side for side in sides], needed)
+        reach = max_norm(point.x) + max_norm(point.f / positive_or_one(f_norms))
+        is_newton = max_norm(trial) <= (reach + max_norm(inside - point.g)) / epsilon(reach) ** 0.75
     is_finite = all_finite(trial + point.f + point.g)
     return jnp.where(is_finite, trial, best + (point.x - best) / 2), is_newton & is_finite
 
@@ -135,14 +171,15 @@ def _step_in_box(
     # A step out of all proportion to the residual comes from a singular system.
     longest = reach / epsilon(x) ** 0.75
     if _has_multipliers(task):  # on which sweeps would only circle
-        newton = _newton_point(task, point, jacobians, pull, x, needed)
+        newton = _newton_point(task, point, jacobians, on_bounds(task.slacks(pull, x)), needed)
         is_regular = max_norm(newton - x) <= longest
         return jnp.clip(select(is_regular, newton, x), task.lower, task.upper), is_regular
     sweeps = needed & (is_slow | _is_unsettled(task, x, pull))
     swept, swept_pull = usually_needed(
         sweeps, lambda: _sweep(task, point, jacobians.f, rates), (jnp.zeros_like(x), pull)
     )
-    newton = _newton_point(task, point, jacobians, swept_pull, x + swept, needed)
+    sides = on_bounds(task.slacks(swept_pull, x + swept))
+    newton = _newton_point(task, point, jacobians, sides, needed)
     inside = jnp.clip(newton, task.lower, task.upper)
     cut, kept = newton - inside, inside - x
     is_trusted = dot(cut, cut) <= _TRUSTED_CLIP**2 * dot(kept, kept)
@@ -176,10 +213,10 @@ def _sweep(task: Task, point: Point, jacobian: Matrix, rates: Array) -> tuple[Ar
 
 
 def _newton_point(
-    task: Task, point: Point, jacobians: Jacobians, f_guess: Array, g_guess: Array, needed: Array
+    task: Task, point: Point, jacobians: Jacobians, sides: Sequence[Array], needed: Array
 ) -> Array:
-    """Solves the linearized problem, with the bounds that the guessed F and G make active."""
-    at_lower, at_upper = on_bounds(task.slacks(f_guess, g_guess))
+    """Solves the linearized problem, with these rows on their lower and upper bounds."""
+    at_lower, at_upper = sides
     is_held, bound = at_lower | at_upper, jnp.where(at_lower, task.lower, task.upper)
     held = is_held.astype(point.x.dtype)
     matrix = jacobians.combine(1 - held, held)

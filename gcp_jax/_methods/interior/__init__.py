@@ -90,7 +90,8 @@ def unmet_need(model: Model) -> str | None:
 
 
 def init(task: Task, progress: Progress) -> State:
-    x, count = starting_point(task), jnp.zeros_like(progress.iterations)
+    x = starting_point(task) if task.g_is_x else progress.x
+    count = jnp.zeros_like(progress.iterations)
     pairs = jnp.ones((1 if task.data.upper is None else 2, *x.shape), x.dtype)
     blank, convergence = Iterate(x, pairs, pairs), _new_convergence(x[0], count)
     return State(
@@ -270,13 +271,13 @@ def _finished(task: Task, x: Array, step: Array, held: tuple[Array, Array]) -> A
 
 
 def _with_trial(task: Task, state: State, trial: Array, is_undefined: Array) -> State:
-    """Sets the trial point. If the path from x0 has failed, another one opens.
+    """Sets the trial point. If the first path has failed, another one opens.
 
-    That one starts near the origin, since a far start may lie where F is all but flat.
+    For G(x) = x that one starts near the origin, since F may be all but flat at a far start.
     """
     is_undefined |= ~all_finite(trial) & (state.kind == _CENTRAL)
     has_failed = is_undefined | (state.convergence.stalled_steps > _patience(task))
-    reopens = has_failed & ~state.is_second & (task.g_is_x or task.model.is_affine)
+    reopens = has_failed & ~state.is_second
     trial = jnp.where(all_finite(trial), trial, task.x0)
     trial = jnp.where(reopens, task.x0, trial)
     if task.g_is_x:
