@@ -1,4 +1,4 @@
-"""`solve_game` on three published games, and on random lane changes."""
+"""`solve_game` on published games, and on random lane changes."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 import gcp_jax as gcp
 from benchmarks.measure import compiled, describe_machine, print_table, timed
+from benchmarks.problems.nash_games import GAMES
 
 STEPS, DT, CLEARANCE = 10, 0.3, 2.0
 
@@ -109,6 +110,15 @@ def _lane_changes(count: int = 1000) -> None:
     print_table(["lane changes", *figures], [[count, *figures.values()]])
 
 
+def _own_constraints(name: str) -> list:
+    """From three starts, each answer checked by best responses."""
+    game = GAMES[name]
+    sols = [game.solve(game.split(start)) for start in (0.1, 1.0, 10.0)]
+    regrets = [game.regret(np.concatenate(sol.x)) if sol.success else np.inf for sol in sols]
+    counts = sum(r <= 1e-4 for r in regrets), sum(bool(sol.is_local_minimum) for sol in sols)
+    return [name, *counts, f"{max(regrets):.0e}", max(int(sol.iterations) for sol in sols)]
+
+
 def main() -> None:
     print(describe_machine())
     results = {game.__name__: game() for game in (harker, rosen, river_basin)}
@@ -117,6 +127,8 @@ def main() -> None:
         for name, (sol, known) in results.items()
     )
     print_table(["game", "found", "published", "local equilibrium"], rows)
+    header = "game", "solved, of 3", "local equilibria", "worst regret", "most iterations"
+    print_table(header, map(_own_constraints, GAMES))
     _lane_changes()
 
 

@@ -25,7 +25,11 @@ def starts(make: Any, n: int) -> dict[str, np.ndarray]:
     model = make(n)
     size = model.waiting.offsets.shape[-1]
     high = 100 + 10 * np.sin(np.linspace(0, 9, size))
-    return {"good": np.asarray(solver(model)(np.zeros(size), 0.9).x), "zero": 0 * high, "high": high}
+    return {
+        "good": np.asarray(solver(model)(np.zeros(size), 0.9).x),
+        "zero": 0 * high,
+        "high": high,
+    }
 
 
 def _runs(make: Any, n: int) -> Iterator[list]:
@@ -72,15 +76,24 @@ def main() -> None:
             n = arguments.sizes[0]
             gradients.append(_has_right_gradient(make(n), starts(make, n)["good"]))
         jax.clear_caches()
-    header = "model", "n", "start", "solved", "evaluations", "Howard", "target", "time over Howard's"
+    header = (
+        "model",
+        "n",
+        "start",
+        "solved",
+        "evaluations",
+        "Howard",
+        "target",
+        "time over Howard's",
+    )
     print_table(header, ([*row[:-1], f"{row[-1]:.2f}"] for row in rows))
     ratios = np.array([row[-1] for row in rows if row[1] >= 5000 and row[5]] or [np.nan])
     print(
         f"\n{sum(row[3] for row in rows)} of {len(rows)} solved, "
-        f"{sum(row[4] <= row[6] for row in rows)} within the target; from n = 5,000 the median time "
-        f"is {np.median(ratios):.2f} of Howard's, and {np.sum(ratios <= 1.5)} of {len(ratios)} "
-        f"are within 1.5; {sum(gradients)} of {len(gradients)} gradients right; peak memory "
-        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB"
+        f"{sum(row[4] <= row[6] for row in rows)} within the target; from n = 5,000 the median "
+        f"time is {np.median(ratios):.2f} of Howard's, and {np.sum(ratios <= 1.5)} of "
+        f"{len(ratios)} are within 1.5; {sum(gradients)} of {len(gradients)} gradients right; "
+        f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB"
     )
 
 

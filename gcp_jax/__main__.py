@@ -1,4 +1,4 @@
-"""`python -m gcp_jax`: solves the bundled problems and a batch of 10,000."""
+"""`python -m gcp_jax`: solves the bundled problems, an impulse control and a batch of 10,000."""
 
 import time
 
@@ -29,6 +29,15 @@ def _published() -> bool:
     return all_solved
 
 
+def _impulse_control(nodes: int) -> bool:
+    print(f"\nImpulse control of an exchange rate, on {nodes:,} nodes:", flush=True)
+    problem, options = problems.exchange_rate, gcp.Options(jacobian="sparse")
+    solution = gcp.solve(problem.F, problem.G, np.zeros(nodes), options=options)
+    band = np.linspace(-2, 2, nodes)[solution.g > solution.f]
+    print(solution, f"\n  The bank intervenes outside [{band.min():.2f}, {band.max():.2f}].")
+    return bool(solution.success)
+
+
 def _batch(count: int) -> None:
     print(
         f"\n{count:,} Cournot markets of ten firms with random costs, under jax.vmap:", flush=True
@@ -51,7 +60,7 @@ def main() -> int:
     jax.config.update("jax_enable_x64", True)
     print(f"gcp_jax {gcp.__version__}, JAX {jax.__version__} on {jax.default_backend()}, float64")
     print("Each problem compiles first, which takes a few seconds.\n")
-    all_solved = _published()
+    all_solved = _published() & _impulse_control(1001)
     _batch(10_000)
     return 0 if all_solved else 1
 

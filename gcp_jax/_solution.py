@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 6
     INFEASIBLE = 7
     INVALID_MATRIX = 8
+    UNBOUNDED = 9
 
     @property
     def message(self) -> str:
@@ -52,7 +53,7 @@ _MESSAGES = {
     ),
     Status.INVALID_BOUNDS: (
         "A lower bound exceeds its upper bound or is +inf, a bound is NaN, or a price in soft is "
-        "negative. Correct it."
+        "negative. Correct it. If the bounds are functions, they cross at the x that was found."
     ),
     Status.INFEASIBLE: (
         "There is no solution: a checked certificate shows that no point within the bounds gives F "
@@ -62,6 +63,10 @@ _MESSAGES = {
     Status.INVALID_MATRIX: (
         "P has entries on only one side of its diagonal. Give the whole symmetric matrix: from "
         "one triangle T, that is T + T.T less the diagonal of T."
+    ),
+    Status.UNBOUNDED: (
+        "The program seems unbounded: its objective fell along feasible points until x or it was "
+        "out of all proportion. Add a bound or a constraint, or check the objective's sign."
     ),
 }
 
@@ -115,7 +120,7 @@ class Solution:
             like the fields below.
         objective: The objective at x, or each player's cost.
         is_local_minimum: Whether x is a success that passes the second-order test.
-        is_unbounded: For `solve_qp`: whether an `INFEASIBLE` status is due to the objective.
+        is_unbounded: For `solve_qp` and `minimize`: whether the objective falls without limit.
         method: The method that finished the solve, as a position in ("trust_region", "active_set",
             "dual", "interior", "lemke", "damped", "descent"). Printing the result names it.
     """
@@ -181,7 +186,7 @@ class Solution:
         if self.is_unbounded:
             return (
                 "the program is unbounded, if it has a feasible point: its objective falls without "
-                "limit along a direction that the constraints allow. Add a bound, or check q."
+                "limit along a direction that the constraints allow. Add a bound, or check a sign."
             )
         return (
             "INFEASIBLE. No point meets the constraints. gcp_jax.diagnose names those in conflict."

@@ -1,7 +1,7 @@
 """Discretized control problems min(F(V), G(V)) = 0, each with Howard's policy iteration in SciPy.
 
-The models are the standard ones of the sources named. The grids, and all parameters but the exchange
-rate's, are this benchmark's own. θ scales what an intervention costs or earns.
+The models are the standard ones of the sources named. The grids, and all parameters but the
+exchange rate's, are this benchmark's own. θ scales what an intervention costs or earns.
 """
 
 import dataclasses
@@ -218,7 +218,9 @@ def three_modes(n: int) -> Control:
     x = np.linspace(0, 4, n // 3)
     waiting = regimes(*(diffusion(x, 2 - x, 0.8, 0.1, k * (x - 1.6 - 0.3 * k)) for k in range(3)))
     others = [np.roll(np.arange(3 * len(x)), k * len(x)) for k in (1, 2)]
-    return Control(waiting, moving_to(others, 0.1 + 0.1 * np.abs(others - np.arange(3 * len(x))) / len(x)))
+    return Control(
+        waiting, moving_to(others, 0.1 + 0.1 * np.abs(others - np.arange(3 * len(x))) / len(x))
+    )
 
 
 def transaction_costs(n: int) -> Control:
@@ -226,7 +228,13 @@ def transaction_costs(n: int) -> Control:
 
     The value is log(wealth) / ρ + V(x), with x the share in stock. Consumption is a share c.
     """
-    x, c, rho, excess, sigma = np.linspace(0, 1, n), np.linspace(0.06, 0.14, 9)[:, None], 0.1, 0.05, 0.4
+    x, c, rho, excess, sigma = (
+        np.linspace(0, 1, n),
+        np.linspace(0.06, 0.14, 9)[:, None],
+        0.1,
+        0.05,
+        0.4,
+    )
     growth = 0.03 + excess * x - c - (sigma * x) ** 2 / 2
     drift = x * (1 - x) * (excess - sigma**2 * x) + c * x
     waiting = diffusion(x, drift, sigma * x * (1 - x), rho, np.log(c) + growth / rho)

@@ -14,7 +14,7 @@ from gcp_jax._boundary import intake
 from gcp_jax._boundary.compiled import cached_jit
 from gcp_jax._boundary.model import Data, Model
 from gcp_jax._boundary.pytrees import Layout, is_traced
-from gcp_jax._judging.progress import UNBOUNDED, Progress, residual_of, without_variables
+from gcp_jax._judging.progress import PROVED_UNBOUNDED, Progress, residual_of, without_variables
 from gcp_jax._judging.task import Task
 from gcp_jax._linalg.lanes import lane_arithmetic
 from gcp_jax._methods.defaults import methods_for
@@ -28,10 +28,24 @@ Restore = Callable[[Model, Data, Solution], Solution]
 def solve_problem(
     problem: intake.Problem, options: Options, restore: Restore | None = None
 ) -> Solution:
+    return solution_of(problem, options, search(problem, options), restore)
+
+
+def search(problem: intake.Problem, options: Options) -> Progress | None:
+    model, data, options = problem.model, problem.data, intake.static_part(options)
+    if not model.size:
+        return None
+    return Solve(model, data.x0.dtype, options, methods_for(model, options))((data, None))
+
+
+def solution_of(
+    problem: intake.Problem,
+    options: Options,
+    progress: Progress | None,
+    restore: Restore | None = None,
+) -> Solution:
     model, data, *layouts = problem
-    on_failure, options, progress = options.on_failure, intake.static_part(options), None
-    if model.size:
-        progress = Solve(model, data.x0.dtype, options, methods_for(model, options))((data, None))
+    on_failure, options = options.on_failure, intake.static_part(options)
     # Models are told apart by the first derivatives of their custom rules, not by higher ones.
     is_uncertain = is_traced(data) and any(program.has_custom_rule for program in model.programs)
     finish: Any = _solution if is_uncertain else _cached_solution
@@ -50,12 +64,16 @@ def _solution(
     with lane_arithmetic():
         task = Task(model, data, options=options)
         result = result or without_variables(task)
-        success, is_unbounded = result.status == int(Status.SUCCESS), result.status == UNBOUNDED
+        success, is_unbounded = (
+            result.status == int(Status.SUCCESS),
+            result.status == PROVED_UNBOUNDED,
+        )
         vectors = result.x, result.f, result.x if result.g is None else result.g
         residual = residual_of(dataclasses.replace(task, data=lax.stop_gradient(data)), *vectors)
     if model.size:
         vectors = implicit.differentiable(model, data, vectors, result.sides, success)
     x, f, g = (layout.unflatten(flat) for layout, flat in zip(layouts, vectors, strict=True))
+    has_diverged = result.status == int(Status.UNBOUNDED)
     solution = Solution(
         x=x,
         f=f,
@@ -67,7 +85,7 @@ def _solution(
         iterations=result.iterations,
         evaluations=result.evaluations,
         history=result.history,
-        is_unbounded=is_unbounded if model.is_qp else None,
+        is_unbounded=is_unbounded | has_diverged if model.is_program else None,
         method=result.method,
     )
     return solution if restore is None else restore(model, data, solution)

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from gcp_jax._api import moving_bounds
 from gcp_jax._api.core import solve_problem
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.functions import FlatFunction, check_callable, check_layouts
@@ -44,6 +45,7 @@ def solve(
             An earlier `Solution` stands for its x.
         args: Further arguments of F and G. Anything but a plain tuple is one argument.
         lower: The lower bounds on G(x): a scalar, or structured like G(x). May be -inf.
+            A function `lower(x, *args)` that returns such bounds moves them with x.
         upper: The upper bounds, likewise. May be inf, or equal to `lower`.
         options: The solver's settings.
 
@@ -58,6 +60,14 @@ def solve(
     """
     check_callable("F", F, "solve(F, G, x0, args)")
     check_callable("G", G, "solve(F, G, x0, args); for G(x) = x, use solve_ncp(F, x0, args)")
+    return _solve(F, G, x0, args, lower, upper, options)
+
+
+def _solve(
+    F: Callable, G: Callable | None, x0: Any, args: Any, lower: Any, upper: Any, options: Options
+) -> Solution:
+    if moving_bounds.apply_to(x0, lower, upper):
+        return moving_bounds.solve(moving_bounds.Parts(F, G, x0, args, lower, upper), options)
     return solve_problem(intake.from_functions(F, G, x0, args, lower, upper, options), options)
 
 
@@ -89,7 +99,7 @@ def solve_mcp(
     """Solves the mixed complementarity problem of F over the box lower <= x <= upper.
 
     This is `solve` with G(x) = x; see there for the arguments. Fixed variables keep their value
-    exactly, and the default options never evaluate F outside the box.
+    exactly, and the default options never evaluate F outside constant bounds.
 
     Example:
         >>> import gcp_jax as gcp
@@ -97,7 +107,7 @@ def solve_mcp(
         [1. 2.]
     """
     check_callable("F", F, "solve_mcp(F, x0, args)")
-    return solve_problem(intake.from_functions(F, None, x0, args, lower, upper, options), options)
+    return _solve(F, None, x0, args, lower, upper, options)
 
 
 def solve_lcp(
@@ -149,6 +159,9 @@ def merit(
     check_callable("F", F, "merit(F, G, x, args)")
     if G is not None:
         check_callable("G", G, "merit(F, G, x, args)")
+    if moving_bounds.apply_to(x, lower, upper):
+        parts = moving_bounds.Parts(F, G, x, args, lower, upper)
+        return reformulation.merit(reformulation.slacks_of(*parts(jnp.asarray(parts.x0))))
     x, layout = intake.flatten_point(x, "x")
     x = jnp.asarray(x)
     flat_f = FlatFunction("F", F, args, layout)

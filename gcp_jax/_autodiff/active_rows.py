@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._boundary.model import Instances
 from gcp_jax._linalg.lanes import select
-from gcp_jax._paper.reformulation import Slacks
+from gcp_jax._paper.reformulation import Slacks, slacks_of
 
 
 class Weights(NamedTuple):
@@ -37,12 +36,14 @@ def _smoothed(slacks: Slacks, smoothing: Array) -> Weights:
     return Weights((1 - of_lower) * (1 - of_upper), of_lower, (1 - of_lower) * of_upper)
 
 
-def weights(instances: Instances, f: Array, g: Array, sides: Array) -> Weights:
+def weights(
+    f: Array, g: Array, lower: Array, upper: Array | None, sides: Array, smoothing: Array | None
+) -> Weights:
     """`sides` is 1 where the lower bound holds a row, and -1 where the upper does."""
-    slacks, smoothing = instances.slacks(f, g), instances.data.smoothing
     at_lower, at_upper = (side.astype(f.dtype) for side in (sides > 0, sides < 0))
     exact = Weights(1 - at_lower - at_upper, at_lower, at_upper)
     if smoothing is None:
         return exact
-    is_smoothed = (smoothing > 0) & (instances.lower != instances.upper)
+    slacks = slacks_of(f, g, lower, upper)
+    is_smoothed = (smoothing > 0) & (slacks.fixed is None or ~slacks.fixed)
     return select(is_smoothed, _smoothed(slacks, jnp.where(smoothing > 0, smoothing, 1)), exact)

@@ -50,7 +50,10 @@ def _tangents(
     instances, (x, f, g) = instances_at({}), map(safe, outputs)
     x = _just_inside(instances, x)
     along = _products(instances, x)
-    weights = active_rows.weights(instances, f, g, safe(sides))
+    upper = None if data.upper is None else instances.upper
+    weights = active_rows.weights(
+        f, g, instances.lower, upper, safe(sides), instances.data.smoothing
+    )
     known = (weights.f == 0) & instances.g_is_x
     system = System(data, x, weights.f, weights.lower + weights.upper, known, solved, x)
 

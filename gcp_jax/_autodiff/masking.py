@@ -1,5 +1,8 @@
 """Keeps a failed instance's NaN out of the derivatives of the rest of its batch."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -49,3 +52,9 @@ def harmless(solved: Array, value: Array) -> Array:
         return value
     keep, other = _traced_stand_in(solved, lax.stop_gradient(value))
     return lax.select(keep, value, other)
+
+
+def guarded(solved: Array, function: Callable[..., Array], *arguments: Any) -> Array:
+    """`function(*arguments)`, with no derivative, and so no NaN, where the solve has failed."""
+    safe = jax.tree.map(lambda a: harmless(solved, a), arguments)
+    return jnp.where(solved, function(*safe), function(*lax.stop_gradient(arguments)))

@@ -6,7 +6,7 @@ Whatever cannot be compared with certainty equals nothing else, and so compiles 
 import contextlib
 import weakref
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +71,7 @@ def describe(value: Any, custom_rules: list[bool]) -> Hashable:
         return _contents(value)
     with contextlib.suppress(TypeError):
         hash(value)
-        return type(value), value  # 1 equals True
+        return cast(Hashable, (type(value), value))  # 1 equals True
     return _contents(value)
 
 

@@ -67,7 +67,7 @@ def as_stretch(stretch: Jaxpr, function: Callable[..., list]) -> Callable[..., l
     (eqn,) = stretch.eqns
 
     def run(*values: Any) -> list:
-        known = dict(zip(stretch.invars, values, strict=True))
+        known: dict[Any, Any] = dict(zip(stretch.invars, values, strict=True))
         results = function(*(known[a] if isinstance(a, Var) else a.val for a in eqn.invars))
         known.update(zip(eqn.outvars, results, strict=True))
         return [known[var] for var in stretch.outvars]

@@ -76,7 +76,7 @@ class Model:
     is_convex: bool = False  # of a QP: whether P is known to be positive semidefinite
     has_start: bool = True  # of a QP: whether the user gave x0
     is_contact: bool = False  # whether the variables are forces, which need not be unique
-    owners: tuple[int, ...] = ()  # of a game: each multiplier's player, or -1 if it is shared
+    own_rows: tuple[tuple[int, int, int], ...] = ()  # of a game: a player, and rows of its own
     row_lengths: tuple[int, int] = (0, 0)  # of F's and G's sparse Jacobians, if their columns move
 
     @property
@@ -87,6 +87,10 @@ class Model:
     @property
     def is_qp(self) -> bool:
         return isinstance(self.f, Quadratic) and self.primal > 0
+
+    @property
+    def is_program(self) -> bool:
+        return len(self.players) == 1
 
     @property
     def programs(self) -> list[Program]:

@@ -66,7 +66,8 @@ def _follow(closed: Any, inputs: list) -> list:
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
 
     def read(atom: Any) -> Any:
-        return jnp.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+        is_literal = isinstance(atom, Literal)
+        return jnp.asarray(atom.val, atom.aval.dtype) if is_literal else known[atom]
 
     for eqn in jaxpr.eqns:
         operands = list(map(read, eqn.invars))

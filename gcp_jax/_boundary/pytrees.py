@@ -154,6 +154,11 @@ def flatten_bound(
     """A bound as a scalar or a flat vector. It may be any prefix of G's pytree, and broadcasts."""
     if any(leaf is None for leaf in jax.tree.leaves(bound, is_leaf=lambda leaf: leaf is None)):
         raise TypeError(f"{name} holds None. Write a missing bound as -jnp.inf or jnp.inf.")
+    if any(map(callable, jax.tree.leaves(bound))):
+        raise TypeError(
+            f"{name} holds a function. Only solve and solve_mcp take one, for the whole bound. "
+            "In a program or a game, write it as an inequality."
+        )
     if _is_number(bound):
         return as_array(bound, name).astype(dtype)
     misfit = f"{name} does not fit {of}, which has {layout}"

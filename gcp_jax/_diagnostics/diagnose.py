@@ -1,13 +1,13 @@
 """`diagnose`."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from gcp_jax._api import moving_bounds
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.functions import check_callable
 from gcp_jax._boundary.pytrees import is_traced
@@ -33,6 +33,8 @@ def diagnose(
     options: Options | None = None,
     equalities: Callable[..., Any] | None = None,
     inequalities: Callable[..., Any] | None = None,
+    own_equalities: Callable[..., Any] | None = None,
+    own_inequalities: Callable[..., Any] | None = None,
     soft: Any = math.inf,
 ) -> Diagnosis:
     """Explains a result: what is violated, how well posed the problem is there, what to try next.
@@ -68,13 +70,14 @@ def diagnose(
             return quadratic.pose(P, q, A, low, high, solution, lower, upper, soft, options)
         if F is contact.solve_contact:
             return contact.pose(G[0], G[1], G[2], solution, options)[0]
-        if is_front_end:
-            pose: Any = (
-                functools.partial(programs.pose, soft=soft)
-                if F is programs.minimize
-                else games.pose
-            )
-            return pose(G, solution, args, equalities, inequalities, lower, upper, options).problem
+        given = G, solution, args, equalities, inequalities, lower, upper, options
+        if F is programs.minimize:
+            return programs.pose(*given, soft).problem
+        if F is games.solve_game:
+            return games.pose(*given, (own_equalities, own_inequalities)).problem
+        if moving_bounds.apply_to(solution, lower, upper):
+            parts = moving_bounds.Parts(F, G, solution, args, lower, upper)
+            return moving_bounds.pose(parts, options)
         return intake.from_functions(
             F, G, solution, args, lower, upper, options, check_pattern=False
         )

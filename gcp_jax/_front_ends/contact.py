@@ -12,10 +12,10 @@ from jax import Array, lax
 from gcp_jax import _pattern
 from gcp_jax._api import failures
 from gcp_jax._api.core import solve_problem
+from gcp_jax._autodiff.masking import guarded
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.matrices import as_matrix, as_vector, dtype_of
 from gcp_jax._boundary.pytrees import is_traced
-from gcp_jax._front_ends.kkt_systems import guarded
 from gcp_jax._linalg.lanes import lane_arithmetic, positive_or_one
 from gcp_jax._options import Options
 from gcp_jax._solution import Solution
@@ -78,7 +78,11 @@ def pose(
     with lane_arithmetic():
         problem = intake.from_functions(_equations, None, start, args, lower, np.inf, options)
     model = dataclasses.replace(problem.model, has_equations=False, is_contact=True)
-    return problem._replace(model=model), options, lambda result: _in_users_terms(W, q, units, result)
+    return (
+        problem._replace(model=model),
+        options,
+        lambda result: _in_users_terms(W, q, units, result),
+    )
 
 
 def _friction(mu: Any, size: int) -> tuple[Any, int]:

@@ -1,5 +1,6 @@
 """`solve_game`."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gcp_jax._boundary import intake
-from gcp_jax._boundary.pytrees import Layout
+from gcp_jax._boundary.functions import FlatFunction
+from gcp_jax._boundary.pytrees import Layout, as_arrays
 from gcp_jax._front_ends import kkt_systems
 from gcp_jax._options import Options
 from gcp_jax._solution import Solution
@@ -24,27 +26,34 @@ def solve_game(
     *,
     equalities: Callable[..., Any] | None = None,
     inequalities: Callable[..., Any] | None = None,
+    own_equalities: Callable[..., Any] | None = None,
+    own_inequalities: Callable[..., Any] | None = None,
     lower: Any = -math.inf,
     upper: Any = math.inf,
     options: Options = _DEFAULT,
 ) -> Solution:
     """Finds a point at which each player's cost is stationary in its own variables.
 
-    The constraints are shared, each with one multiplier: this is the variational equilibrium.
+    A shared constraint has one multiplier for all players, which picks the variational equilibrium.
+    A player's own constraints bind that player alone, although they may depend on all of x.
 
     Args:
         costs: `costs(x, *args)` returns a scalar for each player, in the same container as x0.
         x0: A tuple or a dict with an array or pytree for each player, or an earlier result.
-        args: Further arguments of all three functions.
+        args: Further arguments of all the functions.
         equalities: `equalities(x, *args) = 0`. It may return any pytree.
         inequalities: `inequalities(x, *args) >= 0`. Likewise.
+        own_equalities: `own_equalities(x, *args) = 0`. It returns an array, a pytree or None for
+            each player, in the same container as x0.
+        own_inequalities: `own_inequalities(x, *args) >= 0`. Likewise.
         lower: The lower bounds on x.
         upper: The upper bounds on x.
         options: The solver's settings.
 
     Returns:
         A `Solution`, as from `minimize`. `objective` holds the costs, and `is_local_minimum` says
-        whether the point passes the second-order test for every player.
+        whether the point passes the second-order test for every player. Own constraints have their
+        `multipliers` under the keys "own_equalities" and "own_inequalities".
 
     Example:
         >>> import gcp_jax as gcp
@@ -52,7 +61,8 @@ def solve_game(
         >>> print(*(f"{own:.3f}" for own in gcp.solve_game(costs, (1.0, 1.0), lower=0).x))
         3.000 3.000
     """
-    posed = pose(costs, x0, args, equalities, inequalities, lower, upper, options)
+    own = own_equalities, own_inequalities
+    posed = pose(costs, x0, args, equalities, inequalities, lower, upper, options, own)
     return kkt_systems.solve_posed(posed, options)
 
 
@@ -70,6 +80,7 @@ def pose(
     lower: Any,
     upper: Any,
     options: Options,
+    own: tuple,
 ) -> kkt_systems.Posed:
     x, layout = intake.flatten_point(x0, "x0")
     if layout.is_array or not layout.size:
@@ -79,24 +90,36 @@ def pose(
         )
     players, container = _entries(layout.unflatten(np.zeros(layout.size, np.int8)))
 
-    def checked(x: Any, *args: Any) -> Any:
-        result = costs(x, *args)
-        is_sequence = isinstance(result, tuple | list) or getattr(result, "ndim", 0) == 1
-        values, given = _entries(result)
-        if is_sequence and isinstance(x, tuple | list):
-            values, given = list(result), container
-        if (
-            given != container
-            or len(values) != len(players)
-            or any(jnp.shape(v) != () for v in values)
-        ):
-            raise ValueError(
-                f"costs must return one scalar for each of the {len(players)} players, in the same "
-                f"container as x0, but it returned {jax.tree.map(jnp.shape, result)} (shapes)."
-            )
-        return container.unflatten(values)
+    def by_player(name: str, function: Any, entry: str) -> FlatFunction:
+        @functools.wraps(function, updated=())
+        def checked(x: Any, *args: Any) -> Any:
+            result = function(x, *args)
+            values, given = _entries(result)
+            is_sequence = isinstance(result, tuple | list) or getattr(result, "ndim", 0) > 0
+            if is_sequence and isinstance(x, tuple | list):
+                values, given = list(result), container
+            is_misshapen = name == "costs" and any(v is None or jnp.shape(v) for v in values)
+            if given != container or len(values) != len(players) or is_misshapen:
+                raise ValueError(
+                    f"{name} must return {entry} for each of the {len(players)} players, in the "
+                    f"same container as x0, but it returned {jax.tree.map(jnp.shape, result)} "
+                    "(shapes)."
+                )
+            values = [as_arrays(value, name) for value in values]
+            counts[name] = [Layout.of(value).size for value in values]
+            return container.unflatten(values)
 
-    flat = kkt_systems.traced("costs", checked if callable(costs) else costs, args, x, layout)
-    sizes = [Layout.of(player).size for player in players]
-    posed = kkt_systems.pose(flat, sizes, x0, (equalities, inequalities), (lower, upper), options)
+        return kkt_systems.traced(
+            name, checked if callable(function) else function, args, x, layout
+        )
+
+    counts: dict[str, list[int]] = {}
+    flat, sizes = by_player("costs", costs, "one scalar"), [Layout.of(p).size for p in players]
+    owned = {
+        kind: (by_player(kind, function, "an array or None"), counts[kind])
+        for kind, function in zip(kkt_systems.OWN_KINDS, own, strict=True)
+        if function is not None
+    }
+    shared = equalities, inequalities
+    posed = kkt_systems.pose(flat, sizes, x0, shared, (lower, upper), options, own=owned)
     return posed._replace(costs=Layout(container, ((),) * len(players)))

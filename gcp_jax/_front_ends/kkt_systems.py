@@ -1,8 +1,8 @@
 """What programs and games share: their KKT system, and the result in the user's own terms."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from gcp_jax._api.core import solve_problem
-from gcp_jax._autodiff.masking import harmless
+from gcp_jax._autodiff.masking import guarded
 from gcp_jax._batching.one_kernel import fused
 from gcp_jax._batching.vmap_rule import Job
 from gcp_jax._boundary import intake
@@ -25,6 +25,7 @@ from gcp_jax._options import Options
 from gcp_jax._solution import Solution
 
 KINDS = "equalities", "inequalities"
+OWN_KINDS = "own_equalities", "own_inequalities"
 
 
 class Unknowns(NamedTuple):
@@ -33,6 +34,8 @@ class Unknowns(NamedTuple):
     x: Any
     equalities: Any
     inequalities: Any
+    own_equalities: Any = None
+    own_inequalities: Any = None
 
 
 class Posed(NamedTuple):
@@ -59,8 +62,12 @@ def pose(
     bounds: tuple,
     options: Options,
     soft: Any = math.inf,
+    own: dict[str, tuple[FlatFunction, list[int]]] | None = None,
 ) -> Posed:
-    """Each player's gradient of its cost less y·c, and then the constraints c."""
+    """Each player's gradient of its cost less y·c, and then the constraints c.
+
+    `own` holds, by kind, the players' own constraints and how many of them each player has.
+    """
     (x, layout), ends = intake.flatten_point(x0, "x0"), np.cumsum([0, *sizes]).tolist()
     players = tuple(zip(ends[:-1], ends[1:], strict=True))
     given = {
@@ -68,26 +75,39 @@ def pose(
         for kind, function in zip(KINDS, constraints, strict=True)
         if function is not None
     }
+    owners, own_rows = {kind: np.array(-1) for kind in given}, []
+    for kind, (function, counts) in (own or {}).items():
+        first = layout.size + sum(earlier.layout.size for earlier in given.values())
+        spans = itertools.pairwise(itertools.accumulate(counts, initial=first))
+        own_rows += [(player, *span) for player, span in enumerate(spans)]
+        given[kind], owners[kind] = function, np.repeat(np.arange(len(counts)), counts)
+
+    kinds = KINDS + OWN_KINDS
 
     def stacked(x: Array) -> tuple[Array, list[Array]]:
         return costs(x), [function(x) for function in given.values()]
 
     def F(z: Unknowns) -> Unknowns:
         (values, c), pull_back = jax.vjp(stacked, _flat(z.x, x.dtype))
-        y = [-_flat(getattr(z, kind), x.dtype) for kind in given]
-        picks = jnp.eye(len(values), dtype=x.dtype)
-        slopes = [pull_back((picks[k], y))[0][slice(*own)] for k, own in enumerate(players)]
+        picks, slopes = jnp.eye(len(values), dtype=x.dtype), []
+        for k, span in enumerate(players):
+            y = [-_flat(getattr(z, kind), x.dtype) for kind in given]
+            y = [
+                a if who.ndim == 0 else jnp.where(who == k, a, 0)
+                for a, who in zip(y, owners.values(), strict=True)
+            ]
+            slopes.append(pull_back((picks[k], y))[0][slice(*span)])
         rows = {kind: given[kind].layout.unflatten(one) for kind, one in zip(given, c, strict=True)}
-        return Unknowns(layout.unflatten(jnp.concatenate(slopes)), *map(rows.get, KINDS))
+        return Unknowns(layout.unflatten(jnp.concatenate(slopes)), *map(rows.get, kinds))
 
-    multipliers = [_first_multipliers(x0, kind, given.get(kind), x.dtype) for kind in KINDS]
+    multipliers = [_first_multipliers(x0, kind, given.get(kind), x.dtype) for kind in kinds]
     start = Unknowns(layout.unflatten(x), *multipliers)
     low, high = intake.flatten_bounds(bounds[0], bounds[1], layout, x.dtype)
     with jax.ensure_compile_time_eval():
         prices = [_prices(soft, kind, given.get(kind), x.dtype) for kind in KINDS]
         low, high = (a if np.ndim(a) == 0 else layout.unflatten(a) for a in (low, high))
-        lower = Unknowns(low, jax.tree.map(lambda price: -price, prices[0]), 0.0)
-    upper = Unknowns(math.inf if high is None else high, *prices)
+        lower = Unknowns(low, jax.tree.map(lambda price: -price, prices[0]), 0.0, -math.inf, 0.0)
+    upper = Unknowns(math.inf if high is None else high, prices[0], prices[1], math.inf, math.inf)
     problem = intake.from_functions(F, None, start, (), lower, upper, options)
 
     def costs_of(z: Unknowns) -> Array:
@@ -97,7 +117,11 @@ def pose(
         "objective", costs_of, (), problem.x_layout, problem.data.x0
     )
     model = dataclasses.replace(
-        problem.model, has_equations=False, players=players, objective=objective
+        problem.model,
+        has_equations=False,
+        players=players,
+        own_rows=tuple(own_rows),
+        objective=objective,
     )
     problem = problem._replace(model=model, data=problem.data._replace(objective=constants))
     return Posed(problem, costs.layout)
@@ -123,7 +147,7 @@ def _first_multipliers(x0: Any, kind: str, function: FlatFunction | None, dtype:
     if function is None:
         return None
     earlier = x0.multipliers if isinstance(x0, Solution) else None
-    if not isinstance(earlier, dict) or earlier[kind] is None:
+    if not isinstance(earlier, dict) or earlier.get(kind) is None:
         return function.layout.unflatten(np.zeros(function.layout.size, dtype))
     if Layout.of(earlier[kind]) != function.layout:
         raise ValueError(
@@ -145,21 +169,16 @@ class _InUsersTerms:
         assert model.objective is not None
         z = _flat(result.x, data.x0.dtype)
         values = guarded(result.success, model.objective, z, data.objective)
+        own = tuple(kind for kind in OWN_KINDS if getattr(result.x, kind) is not None)
         return dataclasses.replace(
             result,
             x=result.x.x,
             f=result.f.x,
             g=result.g.x,
-            multipliers={kind: getattr(result.x, kind) for kind in KINDS},
+            multipliers={kind: getattr(result.x, kind) for kind in KINDS + own},
             objective=self.costs.unflatten(values),
             is_local_minimum=is_local_minimum(model, data, z, result.success),
         )
-
-
-def guarded(solved: Array, function: Callable[..., Array], *arguments: Any) -> Array:
-    """`function(*arguments)`, with no derivative, and so no NaN, where the solve has failed."""
-    safe = jax.tree.map(lambda a: harmless(solved, a), arguments)
-    return jnp.where(solved, function(*safe), function(*jax.lax.stop_gradient(arguments)))
 
 
 def is_local_minimum(model: Model, data: Data, z: Array, solved: Array) -> Array | None:

@@ -13,6 +13,7 @@ from jax import Array
 
 from gcp_jax import _pattern
 from gcp_jax._api.core import solve_problem
+from gcp_jax._autodiff.masking import guarded
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.matrices import as_matrix, as_vector, check_prices, dtype_of
 from gcp_jax._boundary.model import Data, Model, Quadratic
@@ -256,6 +257,6 @@ def _in_users_terms(model: Model, data: Data, result: Solution) -> Solution:
         f=result.f.x,
         g=result.g.x,
         multipliers=-sum(jax.tree.leaves(result.x[1:])),
-        objective=kkt_systems.guarded(solved, objective, result.x.x, data.f),
+        objective=guarded(solved, objective, result.x.x, data.f),
         is_local_minimum=kkt_systems.is_local_minimum(model, data, z, solved),
     )

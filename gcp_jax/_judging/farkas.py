@@ -7,7 +7,7 @@ with those signs, yᵀF >= 0 at any solution. If yᵀF < 0 all over the bounds, 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._judging.progress import RUNNING, UNBOUNDED, UNDECIDED
+from gcp_jax._judging.progress import PROVED_UNBOUNDED, RUNNING, UNDECIDED
 from gcp_jax._judging.task import Task
 from gcp_jax._linalg.lanes import (
     epsilon,
@@ -35,7 +35,7 @@ def verdict(task: Task, y: Array) -> Array:
     """The status that y, or a vector made from it, proves. Otherwise UNDECIDED or RUNNING."""
     point = task.linearize(jnp.clip(jnp.zeros_like(y), task.lower, task.upper))
     is_curved = task.jacobians(point).f.diagonal_signs() != 0
-    is_primal = indices(y) < (task.model.primal if task.model.is_qp else 0)
+    is_primal = indices(y) < (task.model.primal if task.model.is_program else 0)
     in_integers = jnp.round(_DENOMINATOR * y / positive_or_one(max_norm(y)))
 
     def attempt(k: Array, status: Array) -> Array:
@@ -44,10 +44,10 @@ def verdict(task: Task, y: Array) -> Array:
         weights = jnp.where(((k >= 2) & is_curved) | ((k >= 4) & is_primal), 0, weights)
         is_near, is_proof = _certificate(task, point, weights, is_curved)
         is_unbounded = some(is_primal & (weights != 0))
-        proved = jnp.where(is_unbounded, UNBOUNDED, jnp.int32(Status.INFEASIBLE))
+        proved = jnp.where(is_unbounded, PROVED_UNBOUNDED, jnp.int32(Status.INFEASIBLE))
         return jnp.where(is_proof, proved, jnp.where(is_near & (status < 0), UNDECIDED, status))
 
-    count = 6 if task.model.is_qp else 4
+    count = 6 if task.model.is_program else 4
     return lax.fori_loop(0, count, attempt, jnp.full(y.shape[1:], RUNNING, jnp.int32))
 
 

@@ -18,7 +18,7 @@ from gcp_jax._solution import History, Phase, Status
 
 RUNNING = -1
 UNDECIDED = -2  # running, but if no method succeeds then rounding errors are the reason
-UNBOUNDED = 99  # a QP's INFEASIBLE, where the proof does not rest on its constraints alone
+PROVED_UNBOUNDED = 99  # a program's INFEASIBLE, by a proof that needs its objective
 _MOST_IDLE = 50  # evaluations after a success that come no nearer
 
 
@@ -98,9 +98,9 @@ def shapes(model: Model, dtype: np.dtype, options: Options) -> Progress:
     if options.history:
         rows = (options.max_iterations + 1,)
         history = History(*(of(rows, kind) for kind in [dtype] * 4 + [np.int32]))
-    return Progress(
-        vector, vector, model.g and vector, vector, real, real, *[count] * 4, history, count
-    )
+    fields = dict.fromkeys(Progress._fields, count) | dict.fromkeys(["x", "f", "sides"], vector)
+    g = None if model.g is None else vector
+    return Progress(**fields | {"g": g, "merit": real, "distance": real, "history": history})
 
 
 def without_variables(task: Task) -> Progress:

@@ -16,8 +16,12 @@ def at_minimum(instances: Instances, point: Point, needed: Array) -> Array:
     is_held = (gap <= near) & (jnp.abs(point.f) > near) | (instances.lower == instances.upper)
     is_active = (indices(gap) >= instances.model.primal) & (gap > near)
     passes = jnp.ones_like(needed)
-    for start, stop in instances.model.players:
+    for player, (start, stop) in enumerate(instances.model.players):
+        binds = is_active
+        for owner, first, end in instances.model.own_rows:
+            binds &= owner == player or (indices(gap) < first) | (indices(gap) >= end)
         if start < stop:
-            own = slice(start, stop)
-            passes &= curvature.has_no_descent(jacobian, own, ~is_held, is_active, needed)
+            passes &= curvature.has_no_descent(
+                jacobian, slice(start, stop), ~is_held, binds, needed
+            )
     return passes

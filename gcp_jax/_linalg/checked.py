@@ -151,7 +151,7 @@ def _attempt(
         part = jnp.where(indices(null) < primal, 0, null)
         images = [matrix @ v for v in ([null, part] if primal else [null])]
         bound = eps * jnp.maximum(limit.zero * max_norm(null), eps)
-        is_sure = max_norm(sum(map(jnp.abs, images))) <= bound
+        is_sure = max_norm(functools.reduce(jnp.add, map(jnp.abs, images))) <= bound
         allowed = limit.consistency * sizes(right_sides) + 16 * eps * sizes(x)
         is_consistent = sizes(outside[1:]) <= allowed
         if witness is not None:

@@ -3,8 +3,8 @@
 Such a step is exact for an LCP once it knows which bounds are active, and a few matrix-vector
 sweeps over the linearized problem usually find that out. Most instances end here.
 
-On a control problem these steps are Howard's policy iteration. Φ need not fall then, but x moves one
-way in all its entries (Bokanowski, Maroso and Zidani 2009), and so cannot cycle.
+On a control problem these steps are Howard's policy iteration. Φ need not fall then, but x moves
+one way in all its entries (Bokanowski, Maroso and Zidani 2009), and so cannot cycle.
 """
 
 from collections.abc import Sequence
@@ -109,7 +109,9 @@ def _with_progress(
     stalled_steps = state.stalled_steps + is_stalled
     if not task.model.is_affine:
         stalled_steps = jnp.where(improved, 0, stalled_steps)
-    elif task.g_is_x:  # sweeps can crawl for ever, so stalls add up. They do nothing for a KKT system
+    elif (
+        task.g_is_x
+    ):  # sweeps can crawl for ever, so stalls add up. They do nothing for a KKT system
 
         def has_zero_diagonal() -> Array:
             is_zero = task.jacobians(point).f.diagonal_signs() == 0

@@ -6,7 +6,9 @@ from gcp_jax._boundary.model import Affine, Model
 from gcp_jax._methods.method import BY_NAME, Listed
 from gcp_jax._options import Options
 
-_LARGEST_SMALL = 16
+_LARGEST_SMALL = 16  # up to which `benchmarks.robustness` needs no interior method
+# Past these sizes, dense pivots cost more than the methods after them (`benchmarks.matrices`).
+_LARGEST = {"dual": 400, "lemke": 512}
 
 # The first kind that fits is taken. Methods that cannot apply to the problem are left out.
 KINDS: dict[str, tuple[Callable[[Model], bool], tuple[str, ...]]] = {
@@ -24,15 +26,13 @@ KINDS: dict[str, tuple[Callable[[Model], bool], tuple[str, ...]]] = {
         ("descent", "active_set", "interior", "lemke", "trust_region"),
     ),
     "program": (
-        lambda m: len(m.players) == 1,
+        lambda m: m.is_program,
         ("descent", "active_set", "interior", "trust_region"),
     ),
     "equations": (lambda m: m.has_equations, ("active_set", "damped", "interior", "trust_region")),
     "small": (lambda m: m.size <= _LARGEST_SMALL, ("active_set", "trust_region")),
     "general": (lambda m: True, ("active_set", "interior", "trust_region")),
 }
-# Past these sizes, dense pivots cost more than the methods after them (`benchmarks.matrices`).
-_LARGEST = {"dual": 400, "lemke": 512}
 # The options that take a method out of a default list.
 _SWITCHES = {
     "active_set": ["active_set_start"],

@@ -1,5 +1,7 @@
 """Published complementarity problems, ready to solve.
 
+`ALL` holds the small test problems, and `CONTROL` the control problems, on grids of any size.
+
 Example:
     >>> import gcp_jax as gcp
     >>> from gcp_jax.problems import kojshin
@@ -7,6 +9,7 @@ Example:
     True
 """
 
+from gcp_jax.problems._control import CONTROL, dividends, exchange_rate, investment
 from gcp_jax.problems._published import (
     ALL,
     Problem,
@@ -22,10 +25,14 @@ from gcp_jax.problems._published import (
 
 __all__ = [
     "ALL",
+    "CONTROL",
     "Problem",
     "bertsekas",
     "billups",
+    "dividends",
+    "exchange_rate",
     "explcp",
+    "investment",
     "josephy",
     "kojshin",
     "nash",

@@ -35,7 +35,7 @@ class Subproblem:
     def _slacks(self, point: Point) -> Slacks:
         scaling, weight = self.attempt.scaling, self.attempt.weight
         slacks = scaling.slacks(self.task.slacks(point.f, point.g))
-        centre = self.attempt.centre if self.task.g_is_x else self.attempt.centre_g
+        centre = self.attempt.centre if self.attempt.centre_g is None else self.attempt.centre_g
         return slacks._replace(f=slacks.f + weight * (point.g - centre) / scaling.g)
 
     def merit(self, point: Point) -> Array:

@@ -1,0 +1,216 @@
+"""For a program: sequential quadratic programming down its augmented Lagrangian, to a minimum.
+
+Newton's method on the KKT system is drawn to saddles and maxima just as much. Here a damping keeps
+the model convex, and a step must lower the objective plus a `Penalty`. Once that is nearly least,
+the penalty takes the new multipliers, and grows unless the constraints are being met.
+
+Then, and from a start with multipliers, full steps are tried, with no damping and all but exact
+constraints. They go on while Φ falls. If they fail, descent resumes where it left off.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._boundary.model import Model
+from gcp_jax._judging.progress import Progress, count_step, observe
+from gcp_jax._judging.second_order import at_minimum
+from gcp_jax._judging.task import Task
+from gcp_jax._linalg.lanes import (
+    dot,
+    epsilon,
+    every,
+    generic,
+    max_norm,
+    positive_or_one,
+    select,
+    some,
+    where_needed,
+)
+from gcp_jax._methods.descent.subproblem import MOST_DAMPING, Penalty, Subproblem, is_primal
+from gcp_jax._paper.problem import Point
+from gcp_jax._paper.reformulation import violations
+from gcp_jax._solution import Phase, Status
+
+# These were fixed on `benchmarks.hock_schittkowski` and `benchmarks.predictive_control`.
+_FIRST_PENALTY, _PENALTY_RISE = 10.0, 10.0
+_FIRST_DAMPING, _DAMPING_FALL, _DAMPING_RISE = 0.03, 5.0, 4.0
+_NEARLY_LEAST = 0.03  # the fall that is left, over what new multipliers would change
+_FULL_PATIENCE = 3  # full steps that do not halve Φ
+_ESCAPE_STEP = 0.02  # relative, off a saddle or a maximum
+_RESCALING_GROWTH = 100  # of x
+_MOST_STEPS = 300
+_DIVERGED_X, _DIVERGED_OBJECTIVE = 1e15, -1e30  # both short of overflow in float32
+
+
+class _Units(NamedTuple):
+    objective: Array  # the size of its changes
+    rho: Array  # at which missing a constraint costs as much
+    extent: Array  # the size of x where these were taken
+
+
+class _Descent(NamedTuple):
+    point: Point  # the last one accepted
+    y: Array  # of the penalty
+    strength: Array  # its ρ, in the units
+    damping: Array
+    value: Array  # of the augmented Lagrangian at the point
+    predicted: Array  # its fall at the trial point; infinite if that is to be accepted untested
+    infeasibility: Array  # by how much the constraints were missed when y last changed
+
+
+class State(NamedTuple):
+    trial: Array
+    newton_step: Array  # that leads to it; infinite unless it is undamped
+    units: _Units
+    descent: _Descent
+    full_steps: Array  # how many more may fail to reach the target
+    target: Array  # of Φ
+    steps: Array
+
+    @property
+    def is_active(self) -> Array:
+        return self.steps < _MOST_STEPS
+
+
+def unmet_need(model: Model) -> str | None:
+    if model.is_program and model.jacobian != "matrix-free":
+        return None
+    return "the objective of minimize or solve_qp, and a Jacobian that is stored"
+
+
+def init(task: Task, progress: Progress) -> State:
+    z, zero, count = progress.x, jnp.zeros_like(progress.merit), jnp.zeros_like(progress.iterations)
+    y, worst = jnp.where(is_primal(task, z), 0, z), zero + jnp.inf
+    return State(
+        trial=z,
+        newton_step=jnp.full_like(z, jnp.inf),
+        units=_Units(objective=zero, rho=jnp.zeros_like(z), extent=zero),
+        descent=_Descent(
+            point=task.blank_point(),
+            y=y,
+            strength=zero + _FIRST_PENALTY,
+            damping=zero + _FIRST_DAMPING,
+            value=worst,
+            predicted=worst,
+            infeasibility=worst,
+        ),
+        full_steps=jnp.where(some(y != 0), count + _FULL_PATIENCE + 1, count),
+        target=worst,
+        steps=count,
+    )
+
+
+def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
+    point, old = task.linearize(state.trial), state.descent
+    is_minimum = at_minimum(task, point, progress.running)
+    progress, quality = observe(task, progress, point, state.newton_step, may_end=is_minimum)
+    objective, is_untested = task.objective(point.x), old.predicted == jnp.inf
+    is_smooth = task.is_smooth_at(point) & jnp.isfinite(objective)
+    was_full = (state.full_steps > 0) & ~is_untested
+
+    value = objective + _penalty(state)(task, point.f)
+    noise = 16 * epsilon(value) * jnp.abs(value)
+    ratio = (old.value - value + noise) / (jnp.abs(old.predicted) + noise)
+    accepted = is_smooth & ~was_full & (is_untested | (ratio > 1e-4))
+    is_step = accepted | (was_full & is_smooth) | quality.ends
+    progress = count_step(task, progress, quality, is_step, Phase.DESCENT)
+
+    size = max_norm(_sizes(task, point.x))
+    rescales = accepted & (size > _RESCALING_GROWTH * state.units.extent)
+    state = state._replace(units=where_needed(rescales, lambda: _units(task, point), state.units))
+    eased = jnp.where(~is_untested & (ratio > 0.5), old.damping / _DAMPING_FALL, old.damping)
+    value = objective + _penalty(state)(task, point.f)
+    moved = old._replace(point=point, value=value, damping=eased)
+    stayed = old._replace(damping=select(was_full, old.damping, _DAMPING_RISE * old.damping + 1e-6))
+    improved = (state.full_steps > 0) & (quality.merit < state.target)
+    full_steps = jnp.where(improved, _FULL_PATIENCE, jnp.maximum(state.full_steps - 1, 0))
+    state = state._replace(
+        descent=select(accepted, moved, stayed),
+        full_steps=jnp.where(is_smooth, full_steps, 0),
+        target=jnp.where(improved, quality.merit / 2, state.target),
+    )
+
+    has_diverged = (size > _DIVERGED_X * max_norm(_sizes(task, task.x0))) | (
+        objective < _DIVERGED_OBJECTIVE
+    )
+    has_diverged &= accepted & ~is_untested
+    if not task.model.is_affine:  # for which the later methods look for a proof
+        progress = progress.stop(has_diverged & _is_feasible(task, point), Status.UNBOUNDED)
+    has_failed = (is_untested & ~is_smooth) | (old.damping > MOST_DAMPING) | has_diverged
+    needed = progress.running & ~has_failed
+    state = where_needed(needed, lambda: _propose(task, state, point, needed), state)
+    return state._replace(steps=jnp.where(has_failed, _MOST_STEPS, state.steps + 1)), progress
+
+
+def _sizes(task: Task, z: Array) -> Array:
+    return jnp.where(is_primal(task, z), 1 + jnp.abs(z), 0)
+
+
+def _penalty(state: State) -> Penalty:
+    return Penalty(state.descent.y, state.descent.strength * state.units.rho)
+
+
+def _units(task: Task, point: Point) -> _Units:
+    sizes = _sizes(task, point.x)
+    slopes = task.jacobians(point).f.scale_columns(sizes).row_norms()
+    unit = positive_or_one(max_norm(sizes * jnp.maximum(jnp.abs(point.f), slopes / 10)))
+    reach = positive_or_one(jnp.maximum(slopes, jnp.abs(point.f)))
+    return _Units(unit, jnp.where(sizes > 0, 0, unit / reach / reach), max_norm(sizes))
+
+
+def _is_feasible(task: Task, point: Point) -> Array:
+    """Beside the size of the constraints' terms."""
+    sizes = _sizes(task, point.x)
+    missed = jnp.abs(violations(task.slacks(point.f, jnp.zeros_like(sizes))))
+    allowed = epsilon(sizes) ** 0.5 * task.jacobians(point).f.term_sizes(sizes)
+    return every((sizes > 0) | (missed <= allowed))
+
+
+def _propose(task: Task, state: State, latest: Point, needed: Array) -> State:
+    """The next trial point; and where too little is left to gain, a new penalty."""
+    old, is_full, eps = state.descent, state.full_steps > 0, epsilon(latest.x)
+    point = select(is_full, latest, old.point)
+    z, sizes = point.x, _sizes(task, point.x)
+    units = positive_or_one(sizes)
+    exact = Penalty(jnp.where(sizes > 0, 0, z), state.units.rho / eps**0.9)
+    penalty = select(is_full, exact, _penalty(state))
+    metric = jnp.where(sizes > 0, state.units.objective / units / units, 0)
+    problem = Subproblem(task, point, task.jacobians(point).f, penalty, metric)
+
+    least = jnp.where(is_full, eps, old.damping)
+    tested = jnp.minimum(penalty.rho, state.units.rho / eps**0.5)  # more would hide the Hessian
+    damping = problem.convex_damping(least, tested, needed)
+    s = problem.solve(damping, needed)
+    length = max_norm(jnp.where(sizes > 0, s / units, 0))
+    is_at_saddle = ~is_full & (damping > least) & (length < _ESCAPE_STEP / 10)
+    escape = jnp.where(is_at_saddle & (problem.first_sides() == 0), sizes * generic(z), 0)
+    s = s / jnp.maximum(1, length) + _ESCAPE_STEP * escape
+    trial = jnp.clip(z + s, task.lower, task.upper)
+    trial = jnp.where(
+        s == task.lower - z, task.lower, jnp.where(s == task.upper - z, task.upper, trial)
+    )
+    predicted = problem.predicted_fall(jnp.where(sizes > 0, trial - z, 0))
+
+    change = penalty.estimate(task, point.f) - old.y
+    infeasibility = dot(change, change / positive_or_one(penalty.rho))
+    is_least = (jnp.abs(predicted) < _NEARLY_LEAST * infeasibility) & (damping < 1) & ~is_at_saddle
+    grows = (infeasibility > old.infeasibility / 100) & (old.strength < eps**-0.7)
+    rise = jnp.where(grows, _PENALTY_RISE, 1).astype(z.dtype)
+    stepped = old._replace(damping=damping, predicted=jnp.where(is_at_saddle, jnp.inf, predicted))
+    updated = stepped._replace(
+        y=jnp.where(sizes > 0, 0, trial),
+        strength=rise * old.strength,
+        predicted=jnp.full_like(rise, jnp.inf),
+        infeasibility=rise * infeasibility,
+    )
+    is_least &= ~is_full
+    waiting = old._replace(predicted=jnp.zeros_like(rise))
+    return state._replace(
+        trial=trial,
+        newton_step=jnp.where(damping < eps**0.5, trial - z, jnp.inf),
+        descent=select(is_full, waiting, select(is_least, updated, stepped)),
+        full_steps=jnp.where(is_least, _FULL_PATIENCE + 1, state.full_steps),
+        target=jnp.where(is_least, jnp.inf, state.target),
+    )
