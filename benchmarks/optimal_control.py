@@ -50,7 +50,7 @@ def _runs(make: Any, n: int) -> Iterator[list]:
 
 
 def _has_right_gradient(model: Control, start: np.ndarray) -> bool:
-    solve, step = solver(model), 1e-6
+    solve, step = solver(model), 1e-5
     V = solve(start).x
     slope = jax.grad(lambda theta: solve(V, theta).x.mean())(1.0)
     options = gcp.Options(jacobian="sparse", tol=1e-9)

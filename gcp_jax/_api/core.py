@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import lax
 
 from gcp_jax._api import failures
@@ -14,7 +13,13 @@ from gcp_jax._boundary import intake
 from gcp_jax._boundary.compiled import cached_jit
 from gcp_jax._boundary.model import Data, Model
 from gcp_jax._boundary.pytrees import Layout, is_traced
-from gcp_jax._judging.progress import PROVED_UNBOUNDED, Progress, residual_of, without_variables
+from gcp_jax._judging.progress import (
+    PROVED_UNBOUNDED,
+    Progress,
+    final_status,
+    residual_of,
+    without_variables,
+)
 from gcp_jax._judging.task import Task
 from gcp_jax._linalg.lanes import lane_arithmetic
 from gcp_jax._methods.defaults import methods_for
@@ -64,28 +69,26 @@ def _solution(
     with lane_arithmetic():
         task = Task(model, data, options=options)
         result = result or without_variables(task)
-        success, is_unbounded = (
-            result.status == int(Status.SUCCESS),
-            result.status == PROVED_UNBOUNDED,
-        )
         vectors = result.x, result.f, result.x if result.g is None else result.g
         residual = residual_of(dataclasses.replace(task, data=lax.stop_gradient(data)), *vectors)
+        status = final_status(task, result.status, residual)
+        success = status == int(Status.SUCCESS)
     if model.size:
         vectors = implicit.differentiable(model, data, vectors, result.sides, success)
     x, f, g = (layout.unflatten(flat) for layout, flat in zip(layouts, vectors, strict=True))
-    has_diverged = result.status == int(Status.UNBOUNDED)
+    is_unbounded = (result.status == PROVED_UNBOUNDED) | (status == int(Status.UNBOUNDED))
     solution = Solution(
         x=x,
         f=f,
         g=g,
         success=success,
-        status=jnp.where(is_unbounded, jnp.int32(Status.INFEASIBLE), result.status),
+        status=status,
         residual=residual,
         merit=result.merit,
         iterations=result.iterations,
         evaluations=result.evaluations,
         history=result.history,
-        is_unbounded=is_unbounded | has_diverged if model.is_program else None,
+        is_unbounded=is_unbounded if model.is_program else None,
         method=result.method,
     )
     return solution if restore is None else restore(model, data, solution)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gcp_jax._autodiff.derivative_rule import with_derivative
 from gcp_jax._batching.vmap_rule import Batch, Job
 from gcp_jax._boundary.model import Data, Model
 from gcp_jax._linalg.lanes import lane_arithmetic
@@ -26,13 +27,17 @@ def handled(on_failure: str, model: Model, data: Data, solution: Solution) -> So
     return _gated(has_passed, solution)
 
 
+@lane_arithmetic()
+def _summed(outputs: Sequence[Array], _: Sequence[Array], moving: dict[int, Array]) -> list[Array]:
+    return [jnp.stack([jnp.sum(t).real.astype(outputs[0].dtype) for t in moving.values()]).sum()]
+
+
 @jax.jit
 @lane_arithmetic()
 def _with_nans(data: Data, solution: Solution) -> Solution:
     """Adds NaN times a zero that every parameter moves."""
     floats = [a for a in jax.tree.leaves(data) if jnp.issubdtype(a.dtype, jnp.inexact)]
-    finite = (jnp.where(jnp.isfinite(a), a, 0) for a in floats)
-    zero = sum(jnp.sum(a - lax.stop_gradient(a)).real for a in finite)
+    (zero,) = with_derivative(_summed, [jnp.zeros_like(solution.merit)], floats)
 
     def marked(a: Array) -> Array:
         return a + (jnp.where(solution.success, 0, jnp.nan) * zero).astype(a.dtype)

@@ -17,7 +17,6 @@ from gcp_jax._boundary import jaxprs
 from gcp_jax._boundary.model import Model, Quadratic
 from gcp_jax._linalg.lanes import ONE_KERNEL, on_accelerator, tracing_for
 
-_BRANCHING = {"while", "scan", "cond"}
 _SHORTEST = 8  # fewer operations are not worth a kernel
 _LARGEST_FACTORIZED, _LARGEST_QP = 62, 200  # beyond these, LAPACK gains more than the kernel does
 
@@ -68,7 +67,8 @@ def _in_kernels(closed: ClosedJaxpr, *arguments: Any) -> list:
 
     def prepare(are_safe: bool, stretch: Jaxpr) -> Callable[..., list]:
         if not are_safe:
-            stretch = stretch.replace(eqns=list(map(_with_kernels_inside, stretch.eqns)))
+            eqns = [jaxprs.with_bodies_run_by(_in_kernels, eqn) for eqn in stretch.eqns]
+            stretch = stretch.replace(eqns=eqns)
         run = functools.partial(jaxprs.evaluate, stretch)
         is_long = sum(1 for _ in jaxprs.operations(stretch)) >= _SHORTEST
         return (
@@ -76,19 +76,6 @@ def _in_kernels(closed: ClosedJaxpr, *arguments: Any) -> list:
         )
 
     return jaxprs.in_stretches(closed.jaxpr, is_safe, prepare)(*closed.consts, *arguments)
-
-
-def _with_kernels_inside(eqn: Any) -> Any:
-    def rewritten(value: Any) -> Any:
-        if type(value) is tuple:
-            return tuple(map(rewritten, value))
-        if not isinstance(value, ClosedJaxpr):
-            return value
-        return jax.make_jaxpr(functools.partial(_in_kernels, value))(*value.in_avals)
-
-    if eqn.primitive.name not in _BRANCHING:
-        return eqn
-    return eqn.replace(params={name: rewritten(value) for name, value in eqn.params.items()})
 
 
 def _as_kernel(function: Callable[..., list], *arguments: Any) -> list:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Var
 
-from gcp_jax._boundary import affinity, jaxprs, varying
+from gcp_jax._boundary import affinity, jaxprs, selections, varying
 from gcp_jax._boundary.fingerprints import describe, fingerprint, is_hoisted
 from gcp_jax._boundary.jaxprs import operations
 from gcp_jax._boundary.pytrees import is_traced
@@ -92,7 +92,7 @@ class Program:
         return value, jax.vjp(pull_back, value)[1]((direction,))[0]
 
     @functools.cached_property
-    def _function(self) -> Callable[..., list[Array]]:
+    def _opened(self) -> Jaxpr:
         """The program, with its constants and hoisted literals as further arguments."""
         jaxpr, hoisted = self.jaxpr, []
 
@@ -104,8 +104,16 @@ class Program:
 
         eqns = [eqn.replace(invars=[hoist(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
         inputs = [*jaxpr.invars[: self._count], *hoisted, *jaxpr.invars[self._count :]]
-        opened = jaxprs.opened(jaxpr, inputs, jaxpr.outvars, eqns)
-        return lambda x, constants: jaxprs.evaluate(opened, *constants, *x)
+        return jaxprs.opened(jaxpr, inputs, jaxpr.outvars, eqns)
+
+    @functools.cached_property
+    def _function(self) -> Callable[..., list[Array]]:
+        run = selections.as_choices(self._opened, gathers=False)
+        return lambda x, constants: run(*constants, *x)
+
+    def gathering(self, x: Array, constants: Sequence[Any]) -> Array:
+        """The value, with each maximum over many entries read by its index."""
+        return selections.as_choices(self._opened, gathers=True)(*constants, x)[0]
 
     @functools.cached_property
     def _marks(self) -> list[list[frozenset]]:

@@ -5,7 +5,10 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
+
+BRANCHING = {"while", "scan", "cond"}
 
 
 def operations(jaxpr: Any) -> Iterator[Any]:
@@ -73,3 +76,18 @@ def as_stretch(stretch: Jaxpr, function: Callable[..., list]) -> Callable[..., l
         return [known[var] for var in stretch.outvars]
 
     return run
+
+
+def with_bodies_run_by(run: Callable[..., list], eqn: Any) -> Any:
+    """A loop or a branch, with each of its programs traced anew as `run(program, *arguments)`."""
+
+    def rewritten(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(rewritten, value))
+        if not isinstance(value, ClosedJaxpr):
+            return value
+        return jax.make_jaxpr(functools.partial(run, value))(*value.in_avals)
+
+    if eqn.primitive.name not in BRANCHING:
+        return eqn
+    return eqn.replace(params={name: rewritten(value) for name, value in eqn.params.items()})

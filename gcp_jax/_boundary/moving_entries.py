@@ -49,8 +49,7 @@ def row_length(program: Program, x: jax.ShapeDtypeStruct, constants: tuple) -> i
 
 
 def _derivative(program: Program, x: Array, constants: Sequence[Any]) -> Any:
-    closed = jax.make_jaxpr(lambda x: program(x, constants))(x)
-    function = functools.partial(selections.by_index, closed)
+    function = functools.partial(program.gathering, constants=constants)
     return jax.make_jaxpr(lambda x, direction: jax.jvp(function, (x,), (direction,)))(x, x)
 
 
@@ -71,10 +70,13 @@ def _follow(closed: Any, inputs: list) -> list:
 
     for eqn in jaxpr.eqns:
         operands = list(map(read, eqn.invars))
-        if not any(isinstance(operand, Entries) for operand in operands):
+        # A search for an index may be handed a direction, but makes no use of it.
+        gives_floats = any(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in eqn.outvars)
+        if not (gives_floats and any(isinstance(operand, Entries) for operand in operands)):
             inputs = jaxprs.variables(eqn.invars)
             alone = jaxprs.opened(jaxpr, inputs, eqn.outvars, [eqn])
-            results = jaxprs.evaluate(alone, *map(read, inputs))
+            arrays = (a.values[0] if isinstance(a, Entries) else a for a in map(read, inputs))
+            results = jaxprs.evaluate(alone, *arrays)
         elif eqn.primitive.name == "jit":
             results = _follow(eqn.params["jaxpr"], operands)
         else:

@@ -154,9 +154,10 @@ def _sizes_in_equations(task: Task, point: Point, jacobians: Jacobians, terms: A
     if task.model.jacobian == "matrix-free":  # whose columns are not known
         return jnp.broadcast_to(max_norm(point.x) / 16, point.x.shape)
     gap = jnp.minimum(point.g - task.lower, task.upper - point.g)
-    is_equation = (gap >= jnp.abs(point.f)).astype(gap.dtype)
-    columns = of_f.scale_rows(is_equation).T
-    sizes = columns.term_sizes(terms) / columns.row_norms() ** 2
+    # Other rows count only for a variable that is in no equation.
+    weights = jnp.where(gap >= jnp.abs(point.f), 1, jnp.full_like(gap, epsilon(gap) ** 2))
+    columns = of_f.scale_rows(weights).T
+    sizes = columns.term_sizes(weights * terms) / columns.row_norms() ** 2
     return jnp.where(sizes < jnp.inf, sizes, 0)
 
 

@@ -170,6 +170,14 @@ def after_method(task: Task, progress: Progress, has_ended: Array, is_last: bool
     return progress.stop(has_ended & (is_last | is_final), status)
 
 
+def final_status(task: Task, status: Array, residual: Array) -> Array:
+    """An explicit `tol` must hold for the F that is returned, which XLA may round another way."""
+    is_absolute = ~task.has_default_tol & (task.rtol is None or task.rtol == 0)
+    misses = (status == int(Status.SUCCESS)) & is_absolute & (residual > task.tol)
+    status = jnp.where(status == PROVED_UNBOUNDED, jnp.int32(Status.INFEASIBLE), status)
+    return jnp.where(misses, jnp.int32(Status.PRECISION_LIMIT), status)
+
+
 def count_step(
     task: Task,
     progress: Progress,

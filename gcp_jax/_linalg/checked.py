@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gcp_jax._linalg.lanes import (
@@ -46,10 +47,10 @@ def limits(like: Array) -> _Limits:
     return _Limits(1e-2, 5e-5, 8, 1e-4)
 
 
-def _for_each(function: Callable[[Array], Any], stack: Array) -> Any:
-    if len(stack) == 1:
-        return jax.tree.map(lambda a: a[None], function(stack[0]))
-    return jax.vmap(function)(stack)
+def _for_each(function: Callable[..., Any], *stacks: Any) -> Any:
+    if len(stacks[0]) == 1:
+        return jax.tree.map(lambda a: a[None], function(*(stack[0] for stack in stacks)))
+    return jax.vmap(function)(*stacks)
 
 
 def solve(
@@ -114,19 +115,18 @@ def _attempt(
     inverse = matrix.plus_diagonal(shift + jnp.zeros_like(like)).factorize(needed)
     signs = generic(like, seed=1)
 
-    def rounds(b: Array) -> tuple[Array, Array, Array]:
+    def rounds(b: Array, is_probe: Any) -> tuple[Array, Array, Array]:
         def one_round(carry: tuple) -> tuple:
             left, x, outside, error = carry
-            residual = b - outside - matrix @ x
+            is_projecting = is_shifted & (left > _ROUNDS)
+            # δ(S + δI)⁻¹v is v - (S + δI)⁻¹Sv. The second form corrects the inverse's own errors.
+            image = matrix @ jnp.where(is_projecting, outside, x)
             noise = jnp.where(is_shifted | (left > 1), 0, eps * signs)
-            is_projecting = left > _ROUNDS
-            step = inverse(
-                jnp.where(
-                    is_projecting, outside, residual + noise * (matrix.term_sizes(x) + abs(b))
-                )
-            )
+            residual = b - outside - image + noise * (matrix.term_sizes(x) + abs(b))
+            step = inverse(jnp.where(is_projecting, jnp.where(is_probe, image, outside), residual))
             x = jnp.where(is_projecting | (left == 1), x, x + step)
-            return left - 1, x, jnp.where(is_projecting, shift * step, outside), step
+            projected = jnp.where(is_probe, outside - step, shift * step)
+            return left - 1, x, jnp.where(is_projecting, projected, outside), step
 
         count = jnp.where(is_shifted, jnp.int32(2 * _ROUNDS), 3)
         start = count, jnp.zeros_like(b), jnp.where(is_shifted, b, 0), b
@@ -134,7 +134,7 @@ def _attempt(
 
     has_probe = is_shifted is not False
     vectors = jnp.concatenate([generic(like)[None], right_sides]) if has_probe else right_sides
-    x, outside, error = _for_each(rounds, vectors)
+    x, outside, error = _for_each(rounds, vectors, np.arange(len(vectors)) < has_probe)
     x, error, sizes = x[has_probe:], error[has_probe:], functools.partial(_for_each, max_norm)
 
     def is_accurate() -> Array:

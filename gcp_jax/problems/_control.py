@@ -46,7 +46,8 @@ def _pay_out(V: Array, profit: Any = 0.5) -> Array:
 def _steer(V: Array, fee: Any = 0.1) -> Array:
     """The best of nine differences between the two currencies' interest rates."""
     x, gaps = _grid(V, -2, 2), np.linspace(0, 0.07, 9).tolist()
-    gains = [_generator(V, x, -0.25 * gap, 0.3) - x**2 - 3 * gap**2 for gap in gaps]
+    sigma = jnp.full_like(V, 0.3).at[np.array([0, -1])].set(0)  # so that nothing is reflected
+    gains = [_generator(V, x, -0.25 * gap, sigma) - x**2 - 3 * gap**2 for gap in gaps]
     return 0.02 * V - jnp.max(jnp.stack(gains), axis=0)
 
 

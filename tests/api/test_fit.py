@@ -37,6 +37,7 @@ def test_recovers_a_parameter_and_warm_starts_save_iterations(capsys):
     assert "250/250" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:.*instance:RuntimeWarning")
 def test_failed_instances_are_counted_and_left_out_even_with_a_line_search():
     demands, observed = np.append(DEMANDS, np.nan), np.append(observations(2.0), np.nan)
     result = gcp.fit(
@@ -85,6 +86,8 @@ def test_an_instance_without_a_derivative_is_left_out():
         return gcp.solve_ncp(lambda x: x - a - jnp.sqrt(b * a), x0)
 
     b = np.array([0.0, 1.0])
-    result = gcp.fit(solve, 3.0, b, 4 + 2 * b, x0=1.0, optimizer=optax.sgd(0.3), steps=20)
+    with pytest.warns(RuntimeWarning, match="1 of 2") as warnings:
+        result = gcp.fit(solve, 3.0, b, 4 + 2 * b, x0=1.0, optimizer=optax.sgd(0.3), steps=20)
+    assert len(warnings) == 1
     close(result.params, 4, 1e-3)
     assert (result.failures == 1).all()

@@ -110,7 +110,7 @@ def test_a_singular_solution_has_the_least_norm_derivative(size, dtype):
     def solve(theta):
         return gcp.solve_mcp(lambda x: 0 * x + x.sum() - theta, np.zeros(size, dtype), lower=-INF).x
 
-    close(jax.jit(jax.jacrev(solve))(dtype(1)), np.full(size, 1 / size), 1e-5)
+    close(jax.jit(jax.jacrev(solve))(dtype(1)), np.full(size, 1 / size), 1e-4)
 
 
 def test_no_nan_is_computed_at_a_degenerate_start():

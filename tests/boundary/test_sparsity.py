@@ -8,6 +8,8 @@ from jax import lax
 
 import gcp_jax as gcp
 from gcp_jax._boundary import intake
+from gcp_jax._boundary.model import Instances
+from tests.helpers import close
 
 N = 12
 INDEX, EDGE = np.arange(N), np.arange(N) % 3 == 0
@@ -69,17 +71,58 @@ CASES = {
 }
 
 
+def sparse_jacobian(F, size):
+    model, data, *_ = intake.from_functions(F, None, np.ones(size), (), 0.0, np.inf, SPARSE)
+
+    @jax.jit
+    @jax.numpy_dtype_promotion("standard")
+    @jax.numpy_rank_promotion("allow")
+    def at(x):
+        instances = Instances(model, data)
+        matrix = instances.jacobians(instances.linearize(x)).f
+        return matrix.rows, matrix.columns, matrix.to_dense()
+
+    return at
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_the_assembled_jacobian_is_the_true_one(case):
     F, longest = CASES[case]
-    data = intake.from_functions(F, None, np.ones(N), (), 0.0, np.inf, SPARSE).data
-    (rows, columns, seeds), jacobian = data.colouring, jax.jit(jax.jacfwd(F))
+    matrix, jacobian = sparse_jacobian(F, N), jax.jit(jax.jacfwd(F))
     for x in np.random.default_rng(0).normal(size=(6, N)):
-        true, assembled = np.asarray(jacobian(x)), np.zeros((N, N))
-        np.add.at(assembled, (rows, columns), (seeds @ true.T).ravel())
-        np.testing.assert_array_equal(assembled, true)
-    off_diagonal = (rows != columns).reshape(-1, N).sum(axis=0)
-    assert off_diagonal.max() <= longest
+        rows, columns, assembled = matrix(x)
+        close(assembled, jacobian(x), 1e-12)
+    assert np.bincount(rows[rows != columns], minlength=N).max() <= longest
+
+
+GRID = np.linspace(0, 1, 200)
+MOVING = {
+    "a maximum": lambda x: x - x.max(),
+    "a best target": lambda x: x - jnp.max(x[None] - np.abs(GRID[:, None] - GRID), axis=1),
+    "a running minimum": lambda x: x * lax.cummin(x + GRID),
+    "an index": lambda x: x + x[jnp.argmax(x)],
+    "interpolation": lambda x: x - jnp.interp(jnp.sin(x) ** 2, GRID, x),
+}
+
+
+@pytest.mark.parametrize("case", MOVING)
+def test_columns_that_move_with_x_stay_sparse(case):
+    matrix = sparse_jacobian(MOVING[case], len(GRID))
+    for x in np.random.default_rng(0).normal(size=(3, len(GRID))):
+        rows, _, assembled = matrix(x)
+        close(assembled, jax.jacfwd(MOVING[case])(x), 1e-10)
+    assert len(rows) <= 12 * len(GRID)
+
+
+def test_a_dense_row_and_column_cost_what_they_hold():
+    def F(z):  # the nearest point to GRID whose entries sum to 1
+        return jnp.append(z[:-1] - GRID + z[-1], 1 - z[:-1].sum())
+
+    rows, _, assembled = sparse_jacobian(F, len(GRID) + 1)(np.ones(len(GRID) + 1))
+    close(assembled, jax.jacfwd(F)(np.ones(len(GRID) + 1)))
+    assert len(rows) <= 5 * len(GRID)
+    sol = gcp.solve_ncp(F, np.zeros(len(GRID) + 1), options=SPARSE)
+    close([sol.x[:-1].sum(), *sol.x[:-1]], [1, *np.maximum(GRID - sol.x[-1], 0)])
 
 
 @pytest.mark.parametrize("size", [1500, 50_000])

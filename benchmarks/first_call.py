@@ -1,0 +1,100 @@
+"""Seconds to the first answer in float32, beside jitted optimistix and qpax.
+
+Every call has a new process, one core and no compilation cache. The least of two runs counts.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import gcp_jax as gcp
+
+# A name lists the problem, the transformations from the outermost in, and any one method to use.
+TARGETS = {
+    "NCP, vmap": 1,
+    "NCP, jit": 2.5,
+    "NCP, jit, vmap": 1.5,
+    "NCP, jit, vmap, active_set": 1,
+    "QP, grad, vmap": 2,
+    "QP, jit, grad, vmap": 3,
+    "QP, jit, grad, vmap, interior": 2,
+}
+
+
+def _market(side: str, options: gcp.Options) -> tuple[Callable, np.ndarray]:
+    def F(output: Any, costs: Any) -> Any:
+        total = output.sum()
+        return costs + output**1.1 - (4000 / total) ** 0.8 * (1 - 0.8 * output / total)
+
+    def equations(output: Any, costs: Any) -> Any:
+        f = F(jnp.abs(output), costs)
+        return jnp.hypot(f, output) - f - output
+
+    start, costs = jnp.full(10, 8.0), np.random.default_rng(1).uniform(1, 10, (64, 10))
+    if side == "ours":
+        return lambda costs: gcp.solve_ncp(F, start, (costs,), options=options).x, costs
+    import optimistix
+
+    method = optimistix.LevenbergMarquardt(1e-5, 1e-5)
+    return lambda c: optimistix.root_find(equations, method, start, c, throw=False).value, costs
+
+
+def _layer(side: str, options: gcp.Options) -> tuple[Callable, np.ndarray]:
+    rows = np.random.default_rng(1).normal(size=(139, 50)).astype(np.float32)
+    root, A, linear = np.split(rows, [50, 75])
+    P, A, u = map(jnp.asarray, (np.cov(root) + np.eye(50), A, np.ones(25)))
+    if side == "ours":
+        return lambda q: gcp.solve_qp(P, q, A, u=u, options=options).x, 3 * linear
+    import qpax
+
+    return lambda q: qpax.solve_qp_primal(P, q, A[:0], u[:0], A, u), 3 * linear
+
+
+def program(case: str, side: str) -> tuple[Callable, jax.Array]:
+    problem, *words = case.split(", ")
+    options = gcp.Options(methods=[word for word in words if not hasattr(jax, word)] or None)
+    solve, data = (_market if problem == "NCP" else _layer)(side, options)
+    mapped, data = (jax.vmap(solve), data) if "vmap" in words else (solve, data[0])
+    run = jax.grad(lambda data: jnp.sum(mapped(data) ** 2)) if "grad" in words else mapped
+    return jax.jit(run) if "jit" in words or side == "peer" else run, jnp.asarray(data, "float32")
+
+
+def _in_new_process(case: str, side: str) -> np.ndarray:
+    environment = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}
+    command = [sys.executable, "-m", "benchmarks.first_call", "--one", case, side]
+    output = subprocess.check_output(command, env=environment, timeout=300)
+    return np.array(output.split(), float)
+
+
+def _row(case: str) -> list[str]:
+    runs = [[_in_new_process(case, side) for side in ("ours", "peer")] for _ in range(2)]
+    (ours, our_norm), (peer, peer_norm) = np.min(runs, axis=0)
+    assert np.isclose(our_norm, peer_norm, rtol=1e-2), "the answers differ"
+    return [case, f"{ours:.1f}", f"{peer:.1f}", f"{ours / peer:.2f}", str(TARGETS[case])]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--one", nargs=2, metavar=("CASE", "SIDE"), help="time it in this process")
+    if one := parser.parse_args().one:
+        function, data = jax.block_until_ready(program(*one))
+        start = time.perf_counter()
+        result = np.asarray(function(data))
+        return print(time.perf_counter() - start, np.linalg.norm(result))
+    from benchmarks import measure  # which turns on float64
+
+    measure.pin_to_cores(1)
+    print(measure.describe_machine())
+    measure.print_table(["case", "ours, s", "peer, s", "ratio", "target"], map(_row, TARGETS))
+
+
+if __name__ == "__main__":
+    main()
