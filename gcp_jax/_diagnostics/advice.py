@@ -36,7 +36,10 @@ def advice(found: Diagnosis, epsilon: float) -> Iterator[str]:
 
 def _after_failure(found: Diagnosis, epsilon: float) -> Iterator[str]:
     if found.status == Status.PRECISION_LIMIT:
-        yield "Allow for the size of F's terms with Options(rtol=...)."
+        yield "Leave tol at its default, or allow for the size of F's terms with rtol."
+    elif found.status in (Status.UNBOUNDED, Status.INVALID_MATRIX, Status.INVALID_BOUNDS):
+        yield found.status.message
+        return
     elif found.worst:
         yield f"Check the sign of {found.worst[0].path}: F is >= 0 at the lower bound."
     if found.regular is False:

@@ -101,14 +101,18 @@ def _spread(norms: np.ndarray | None) -> float | None:
 def _index_sets(local: Local, tol: float) -> dict[str, np.ndarray]:
     """Sections 4 and 6, to within the tolerance. At an upper bound, signs are mirrored."""
     f = local.f - np.clip(local.f, -local.f_allowance, local.f_allowance)
-    excused = np.abs(np.clip(f, local.g - local.upper, local.g - local.lower)) <= tol
+    slack = np.nan_to_num(local.g_allowance, posinf=0)
+    below, above = (
+        a - np.clip(a, -slack, slack) for a in (local.g - local.lower, local.g - local.upper)
+    )
+    excused = np.abs(np.clip(f, above, below)) <= tol
     complementary = (np.abs(local.violation) <= tol) | excused & np.isfinite(local.violation)
     positive = ~complementary & (local.violation > 0)
     sets = {"C": complementary, "P": positive, "N": ~complementary & ~positive}
     if complementary.all():
         # Near a degenerate solution both F and the slack may be far above the residual.
         near = 10 * tol
-        is_inside = np.minimum(local.g - local.lower, local.upper - local.g) > near
+        is_inside = np.minimum(below, -above) > near
         is_held = ~is_inside & ((np.abs(f) > near) | (local.lower == local.upper))
         sets |= {"alpha": is_inside, "beta": ~is_inside & ~is_held, "gamma": is_held}
     return {name: np.flatnonzero(members) for name, members in sets.items()}

@@ -12,10 +12,11 @@ import scipy.sparse
 from gcp_jax._boundary.compiled import cached_jit
 from gcp_jax._boundary.intake import Problem
 from gcp_jax._boundary.model import Data, Instances, Model
+from gcp_jax._judging.accuracy import ROUNDING
 from gcp_jax._linalg import checked
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.lanes import all_finite, generic, lane_arithmetic
+from gcp_jax._linalg.lanes import all_finite, epsilon, generic, lane_arithmetic
 from gcp_jax._linalg.sparse import Sparse
 from gcp_jax._paper.b_jacobian import b_jacobian
 from gcp_jax._paper.reformulation import on_bounds, violations
@@ -32,7 +33,8 @@ class Local(NamedTuple):
     lower: Any
     upper: Any
     violation: Any
-    f_allowance: Any  # what `rtol` excuses
+    f_allowance: Any  # what `rtol` excuses, and with the default `tol`, rounding
+    g_allowance: Any
     f_rows: Any = None  # the norms of the Jacobians' rows and columns
     g_rows: Any = None
     f_columns: Any = None
@@ -63,8 +65,12 @@ def _evaluate(model: Model, data: Data) -> Local:
     if isinstance(jacobians.f, Sparse) and model.g is None and model.size <= LARGEST_FACTORIZED:
         jacobians = jacobians._replace(f=Dense(jacobians.f.to_dense()))
     of_f, of_g = jacobians
-    allowance = 0 * point.x if data.rtol is None else data.rtol * of_f.term_sizes(point.x)
-    local = Local(*point[:3], instances.lower, instances.upper, violations(slacks), allowance)
+    rounding = jnp.where(data.has_default_tol, ROUNDING * epsilon(point.x), 0).astype(point.x.dtype)
+    allowances = [
+        (rounding if data.rtol is None else rounding + data.rtol) * of_f.term_sizes(point.x),
+        rounding * (jnp.abs(point.x) if of_g is None else of_g.term_sizes(point.x)),
+    ]
+    local = Local(*point[:3], instances.lower, instances.upper, violations(slacks), *allowances)
     if model.jacobian == "matrix-free":
         return local
     f_rows, g_rows = jacobians.row_norms()

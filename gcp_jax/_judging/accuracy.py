@@ -28,7 +28,7 @@ from gcp_jax._paper.reformulation import Slacks
 
 NEAR_ENOUGH = 3.0  # a distance up to which no further method is tried
 _FARTHEST = 1e30
-_ROUNDING = 64  # the backward error, in units of ε, that rounding alone can explain
+ROUNDING = 64  # the backward error, in units of ε, that rounding alone can explain
 _TIGHT = 16  # the slack of a constraint, in the same units, that counts as none
 _CONFIRMING_STEP = 2e-3  # the longest Newton step, relative to x, that confirms it
 _LEAST_SIZE = 1e-6  # of a variable of a curved F, whose root at the origin is never met exactly
@@ -130,7 +130,7 @@ def assess(
             objective_terms = dot(sizes, jnp.where(is_primal, own_terms, 0))
             is_acceptable &= gap <= 10 * share * objective_terms
 
-        is_at_rounding = is_short & ~is_within & (error <= _ROUNDING * epsilon(x))
+        is_at_rounding = is_short & ~is_within & (error <= ROUNDING * epsilon(x))
         if newton_step is not None:
             is_at_rounding &= every(step <= _CONFIRMING_STEP * sizes)
         is_success = (is_acceptable | ~is_strict) & (
@@ -193,7 +193,7 @@ def _backward_error(
 def is_rounding(task: Task, point: Point) -> Array:
     """Whether rounding x alone could explain every violation above the tolerance."""
     of_f, of_g = task.jacobians(point)
-    unit = _ROUNDING * epsilon(point.x)
+    unit = ROUNDING * epsilon(point.x)
     f_noise = unit * of_f.scale_columns(point.x).row_norms()
     g_size = jnp.abs(point.g) if of_g is None else of_g.scale_columns(point.x).row_norms()
     clean_f = jnp.where(jnp.abs(point.f) <= f_noise, 0, point.f)

@@ -48,3 +48,12 @@ def test_a_complex_parameter_and_a_hessian():
         return gcp.solve_qp(jnp.diag(jnp.stack([c, 1])), -jnp.stack([c * c, c]), [[1, 1]], u=1).x[0]
 
     close(jax.hessian(nearest)(2.0), jax.hessian(lambda c: (c * c - c + 1) / (c + 1))(2.0))
+
+
+def test_diagnose_agrees_with_a_success_by_rounding():
+    def F(x):
+        return 1e5 * (x**2 - 2)
+
+    sol = gcp.solve_ncp(F, np.float32(1))
+    found = gcp.diagnose(F, None, sol)
+    assert sol.success and found.residual > 1e-3 and found.derivative_reliable and not found.advice
