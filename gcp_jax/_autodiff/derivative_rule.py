@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -32,7 +33,7 @@ def _outputs(*operands: Any, derivative_rule: Rule, count: int) -> Sequence[Any]
 def _jvp(
     primals: Sequence[Array], tangents: Sequence[Any], *, derivative_rule: Rule, count: int
 ) -> tuple:
-    inputs = primals[count:]
+    inputs = [jnp.asarray(a) if np.isscalar(a) else a for a in primals[count:]]
     outputs = with_derivative(derivative_rule, primals[:count], inputs)
     moving = {
         position: tangent

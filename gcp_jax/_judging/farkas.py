@@ -58,15 +58,21 @@ def _certificate(task: Task, point: Point, y: Array, is_curved: Array) -> tuple[
     rounding = (256 if y.dtype == jnp.float64 else 4) * epsilon(y)
     slope, noise = of_f.T @ y, rounding * of_f.T.term_sizes(y)
     room = jnp.where(slope > 0, upper, lower) - point.x
-    is_flat = (jnp.abs(slope) <= noise) & (jnp.isinf(upper) | jnp.isinf(lower))
+    is_open = jnp.isinf(upper) | jnp.isinf(lower)
+    is_flat = (jnp.abs(slope) <= noise) & is_open
     gain = jnp.where(is_flat & jnp.isinf(room), 0, slope * room + noise * jnp.abs(room))
     # A conflict smaller than the tolerance, or near rounding, still leaves room for a success.
-    margin = task.tol + 100 * rounding * (jnp.abs(point.f) + of_f.term_sizes(point.x))
+    # With the default tolerance, no cost is too small to count.
+    tol = jnp.where((indices(y) < task.model.primal) & task.has_default_tol, 0, task.tol)
+    margin = tol + 100 * rounding * (jnp.abs(point.f) + of_f.term_sizes(point.x))
     is_near = total(gain + y * point.f + jnp.abs(y) * margin) < 0
 
-    # An ill-conditioned matrix has such a y too. So the flat slopes must be zero exactly; or fewer
-    # than the weights, which can then make them so; or those of a few dependent linear rows.
-    weights, flat = (total(mask.astype(y.dtype)) for mask in (y != 0, is_flat & (noise > 0)))
-    is_exact = every(~is_flat | (slope == 0)) & every(y == jnp.round(y))
-    is_short = (weights <= _FEW_ROWS) & ~some(is_curved & (y != 0))
-    return is_near, is_near & (is_exact | (flat < weights) | is_short)
+    # An ill-conditioned matrix has such a y too. So the flat slopes must be zero exactly, or else
+    # the rows linear: then a few are dependent, and more weights than slopes can make those zero.
+    is_slight = (jnp.abs(slope) < epsilon(y) ** 0.5 / rounding * noise) & is_open
+    weights, flat = (total(mask.astype(y.dtype)) for mask in (y != 0, is_slight))
+    is_exact = ~some(is_flat & (noise > 0)) | (
+        every(~is_flat | (slope == 0)) & every(y == jnp.round(y))
+    )
+    is_linear = ~some(is_curved & (y != 0))
+    return is_near, is_near & (is_exact | (is_linear & ((flat < weights) | (weights <= _FEW_ROWS))))

@@ -98,9 +98,11 @@ def shapes(model: Model, dtype: np.dtype, options: Options) -> Progress:
     if options.history:
         rows = (options.max_iterations + 1,)
         history = History(*(of(rows, kind) for kind in [dtype] * 4 + [np.int32]))
-    fields = dict.fromkeys(Progress._fields, count) | dict.fromkeys(["x", "f", "sides"], vector)
-    g = None if model.g is None else vector
-    return Progress(**fields | {"g": g, "merit": real, "distance": real, "history": history})
+    g: Any = None if model.g is None else vector
+    counts = Progress(*[count] * len(Progress._fields))
+    return counts._replace(
+        x=vector, f=vector, g=g, sides=vector, merit=real, distance=real, history=history
+    )
 
 
 def without_variables(task: Task) -> Progress:

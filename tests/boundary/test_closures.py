@@ -137,13 +137,14 @@ def test_the_settings_under_which_an_operation_was_traced_tell_functions_apart()
 
 
 def test_rules_that_differ_only_in_a_higher_derivative():
-    def second_derivative(curvature):
+    def second_derivative(curvature, wrap):
         slope, cube = jax.custom_jvp(lambda t: 3 * t**2), jax.custom_jvp(lambda t: t**3)
         slope.defjvps(lambda tangent, *_: curvature * tangent)
         cube.defjvps(lambda tangent, _, t: slope(t) * tangent)
-        return jax.jit(jax.hessian(lambda t: gcp.solve_ncp(lambda x: x - cube(t), 1.0).x))(2.0)
+        return wrap(jax.hessian(lambda t: gcp.solve_ncp(lambda x: x - cube(t), 1.0).x))(2.0)
 
-    close([second_derivative(12.0), second_derivative(5.0)], [12, 5])
+    for wrap in (jax.jit, lambda f: f):
+        close([second_derivative(12.0, wrap), second_derivative(5.0, wrap)], [12, 5])
 
 
 def test_a_jitted_f_is_read_anew_after_its_cache_is_cleared_and_its_arrays_are_freed():

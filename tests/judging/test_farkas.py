@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.sparse
 from scipy.optimize import linprog
 
@@ -48,3 +49,31 @@ def test_a_solution_far_away_is_not_called_missing():
         np.array([1e-6, 1e-12, 1e-18])
     )
     assert sols.success.all()
+
+
+def test_a_stiff_beam_is_not_proved_infeasible():
+    differences = np.diff(np.eye(124, dtype=np.float32), 2, axis=0)[:, 2:-2]
+    M, load = differences.T @ differences, np.ones(120, np.float32)
+    assert gcp.solve_lcp(M, -load).status in (Status.SUCCESS, Status.PRECISION_LIMIT)
+    assert gcp.solve_qp(None, load, M, l=load, lower=0).status != Status.INFEASIBLE
+    assert gcp.solve_qp(None, -load, M, u=load, lower=0).status != Status.INFEASIBLE
+
+
+def test_an_unbounded_lp_is_no_success_however_small_its_costs(dtype):
+    def solve(cost):
+        return gcp.solve_qp(None, -cost * np.array([2, 5], dtype), [[1, -2]], u=3, lower=0)
+
+    sols = jax.vmap(solve)(np.logspace(-12, 0, 13, dtype=dtype))
+    assert not sols.success.any() and sols.is_unbounded.all()
+
+
+@pytest.mark.parametrize(("rows", "curvature"), [(40, 1), (12, None)])
+def test_random_conflicts_and_rays_are_proved(rows, curvature, dtype):
+    rng, n = np.random.default_rng(0), 20
+    A, low = rng.normal(size=(30, rows, n)).astype(dtype), np.ones(rows, dtype)
+    high, q = np.where(np.arange(rows) < 3, low, np.inf), rng.normal(size=n).astype(dtype)
+    P, cost = (np.eye(n, dtype=dtype), 0 * q) if curvature else (None, q)
+    expected = np.array([linprog(cost, -a[3:], -low[3:], a[:3], low[:3]).status for a in A])
+    sols = jax.vmap(lambda A: gcp.solve_qp(P, q, A, low, high, lower=0))(A)
+    assert np.count_nonzero(expected) > 10
+    np.testing.assert_array_equal(sols.status, np.where(expected, Status.INFEASIBLE, 0))

@@ -47,6 +47,7 @@ _CROSSOVER_GAP = 1e-4  # the fall in the path's error after which finishing is f
 _SUFFICIENT_FALL = 0.9  # the fall in that error that counts as progress
 _CROSSOVER_RETRY = 0.1  # the further fall before finishing is tried again
 _FINISHING_STEPS = 3
+_RUNAWAY_GROWTH = 3  # of x in one step without progress
 _GAINING = 10  # a finishing point leads to another if its Φ is within this factor of the least
 _CORRECTORS = 4  # Gondzio's, at most; they rely on the linearization
 _BACKTRACK = 0.3  # of a step to where F is not finite
@@ -131,7 +132,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     )
     change, dg, verdict = where_needed(
         needed,
-        lambda: _solve(task, scaling, system, needed, has_stalled=convergence.stalled_steps > 0),
+        lambda: _solve(task, scaling, system, needed, convergence.stalled_steps),
         (state.change, point.x, jnp.full_like(state.kind, RUNNING)),
     )
     progress = progress.stop(verdict != RUNNING, verdict)
@@ -192,16 +193,19 @@ def _next_kind(
         convergence.crossover_error / _CROSSOVER_RETRY**2,
         convergence.crossover_error,
     )
-    crosses_over = is_new & (
-        (error < crossover_error) | (stalled_steps == patience) & task.model.is_affine
-    )
+    crosses_over = error < crossover_error
+    if task.model.is_affine:  # where x runs away, the bounds that it has picked give the exact ray
+        before, change = (max_norm(a.x / state.scaling.step) for a in (state.base, state.change))
+        runs_away = (stalled_steps > 1) & (change > _RUNAWAY_GROWTH * before)
+        crosses_over |= runs_away | (stalled_steps == patience)
+    crosses_over &= is_new
     is_gaining = (state.kind == _FINISHING) & (quality.merit <= _GAINING * progress.merit)
     finishes = crosses_over | is_gaining & (convergence.finishes < _FINISHING_STEPS)
     convergence = _Convergence(
         jnp.where(improved, _SUFFICIENT_FALL * error, convergence.target),
         stalled_steps,
         jnp.where(
-            crosses_over,
+            crosses_over & (error < crossover_error),
             _CROSSOVER_RETRY * jnp.minimum(error, convergence.crossover_error),
             convergence.crossover_error,
         ),
@@ -231,15 +235,16 @@ def _held(slacks: Slacks, at: Iterate, finishes: Array, by_path: Array) -> tuple
 
 
 def _solve(
-    task: Task, scaling: Scaling, system: central_path.System, needed: Array, has_stalled: Array
+    task: Task, scaling: Scaling, system: central_path.System, needed: Array, stalled_steps: Array
 ) -> tuple[Iterate, Array, Array]:
     """The step, with x in the user's units; its change of G; and any status that it proves."""
     change, dg, escape = system.solve(needed, _CORRECTORS if task.model.is_affine else 0)
     verdict = jnp.full(needed.shape, RUNNING, jnp.int32)
     if task.g_is_x and task.model.is_affine:
+        starts = system.at.x / scaling.step, (stalled_steps & 1 == 0) | ~system.is_central
         verdict = where_needed(
-            needed & has_stalled,
-            lambda: farkas.verdict(task, scaling.f * escape(farkas.cleaned)),
+            needed & (stalled_steps > 0),
+            lambda: farkas.verdict(task, scaling.f * escape(farkas.cleaned, *starts)),
             verdict,
         )
     return change._replace(x=scaling.step * change.x), dg, verdict

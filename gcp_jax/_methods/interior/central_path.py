@@ -90,7 +90,7 @@ class System(NamedTuple):
 
     def solve(
         self, needed: Array, correctors: int
-    ) -> tuple[Iterate, Array, Callable[[Linear], Array]]:
+    ) -> tuple[Iterate, Array, Callable[[Linear, Array, Array], Array]]:
         """The step, its change of G, and a search for the direction in which x can run away."""
         path, at, is_held = self.path, self.at, self.held[0] | self.held[1]
         ridge = self.ridge
@@ -119,9 +119,15 @@ class System(NamedTuple):
             _Search(still, zero, still.s, zero, jnp.int32(0), needed),
         )
 
-        def escape(cleaned: Linear) -> Array:
-            """Inverse iteration, since the matrix is singular along it but for the ridge."""
-            return lax.fori_loop(0, 2, lambda _, y: cleaned(inverse(of_f * y)), cleaned(change.x))
+        def escape(cleaned: Linear, x: Array, from_x: Array) -> Array:
+            """Inverse iteration, since the matrix is singular along it but for the ridge.
+
+            From the step it finds the most singular direction. From x, weighted by D, it finds
+            the nearest one, which keeps the signs of x where there are many.
+            """
+            weights = jnp.where(from_x, d * of_f, of_f)
+            start = cleaned(jnp.where(from_x, x, change.x))
+            return lax.fori_loop(0, 2, lambda _, y: cleaned(inverse(weights * y)), start)
 
         return jax.tree.map(lambda a: length * a, change), self._along_g(change.x), escape
 
