@@ -113,8 +113,8 @@ def assess(
         goal = jnp.where(is_first & (not model.is_contact), limits.margin * share, share)
         is_strict = task.has_default_tol & (task.rtol is None or task.rtol == 0)
         is_acceptable: Array | bool = True
-        if is_exact:
-            goal = jnp.where(is_strict, limits.exact, goal)
+        if is_exact:  # players who repeat a constraint make the Newton matrix singular
+            goal = jnp.where(is_strict, limits.acceptable if model.own_rows else limits.exact, goal)
         if is_exact and (model.primal or isinstance(model.f, Affine)):
             is_acceptable = error <= limits.acceptable
         elif model.primal:  # rounding may hide a root at the origin, so x counts as 1 at least
