@@ -1,5 +1,7 @@
 """Batches of robot-control QPs with varied right-hand sides, beside qpax, on one core."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,29 +23,34 @@ COUNT = 128
 NAMES = ["LIPMWALK0", "WHLIPBAL0", "WHLIPBAL7"]
 
 
-def _solvers(n: int, M: Any = None) -> dict[str, Any]:
-    """Each maps a problem's arrays and one right-hand side to x. `solve_lcp` closes over M."""
-    lower = lambda m: np.r_[np.full(n, -np.inf), np.zeros(m)]  # noqa: E731
+def _batched(solve: Callable, with_gradient: bool = False) -> Callable:
+    """`solve` maps a problem's arrays and one right-hand side to x."""
 
-    def by_qpax(d: dict, u: Any) -> Any:
-        return qpax.solve_qp_primal(
-            d["P"], d["c"], jnp.zeros((0, n)), jnp.zeros(0), d["A"], u, solver_tol=1e-6
-        )
+    def loss(u: Any, d: dict) -> Any:
+        return jnp.sum((x := solve(d, u)) ** 2), x
 
-    solvers = {
-        "solve_lcp": lambda d, u: gcp.solve_lcp(
-            M, jnp.concatenate([d["c"], u]), lower=lower(len(u))
-        ).x[:n],
-        "solve_qp": lambda d, u: gcp.solve_qp(d["P"], d["c"], d["A"], u=u).x,
-        "qpax": by_qpax,
-    }
-    for name in ("solve_qp", "qpax"):
+    def differentiated(d: dict, u: Any) -> Any:
+        return jax.grad(loss, has_aux=True)(u, d)
 
-        def loss(d: dict, u: Any, solve: Any = solvers[name]) -> Any:
-            return jnp.sum((x := solve(d, u)) ** 2), x
+    return jax.jit(jax.vmap(differentiated if with_gradient else solve, (None, 0)))
 
-        solvers[f"{name}, gradient"] = lambda d, u, loss=loss: jax.grad(loss, 1, has_aux=True)(d, u)
-    return {name: jax.jit(jax.vmap(solve, (None, 0))) for name, solve in solvers.items()}
+
+def _by_solve_qp(d: dict, u: Any) -> Any:
+    return gcp.solve_qp(d["P"], d["c"], d["A"], u=u).x
+
+
+def _by_qpax(d: dict, u: Any, **settings: Any) -> Any:
+    none = jnp.zeros((0, len(d["c"]))), jnp.zeros(0)
+    return qpax.solve_qp_primal(d["P"], d["c"], *none, d["A"], u, **settings)
+
+
+def _fastest_qpax(d: dict, arrays: tuple) -> Callable:
+    """With the fewest iterations that pass the check. A batch runs as long as its slowest QP."""
+    capped = jax.jit(
+        lambda cap: _batched(functools.partial(_by_qpax, max_iter=cap, solver_tol=1e-9))(*arrays)
+    )
+    cap = next(k for k in range(1, 100) if _share_solved(d, arrays[1], capped(k)) == 1)
+    return functools.partial(_by_qpax, max_iter=cap, solver_tol=1e-9)
 
 
 def _share_solved(d: dict, sides: np.ndarray, x: np.ndarray) -> float:
@@ -56,7 +63,10 @@ def _share_solved(d: dict, sides: np.ndarray, x: np.ndarray) -> float:
         return slack.min() > -1e-6 and nnls(tight, -gradient)[1] < 1e-5
 
     return np.mean(
-        [np.isfinite(one).all() and is_solved(u, one) for u, one in zip(sides, x, strict=True)]
+        [
+            np.isfinite(one).all() and is_solved(u, one)
+            for u, one in zip(*jax.device_get((sides, x)), strict=True)
+        ]
     )
 
 
@@ -67,7 +77,6 @@ def main() -> None:
     drop_method(arguments.without)
     pin_to_cores(1)
     print(describe_machine())
-    by_size: dict[int, dict] = {}
 
     def row(name: str, d: dict) -> list[str]:
         # Sides only loosen, so every instance stays feasible.
@@ -77,8 +86,8 @@ def main() -> None:
             * np.abs(d["u"]).mean()
         )
         arrays = jax.device_put(({key: d[key] for key in "PcA"}, sides))
-        solvers = by_size.setdefault(len(d["c"]), _solvers(len(d["c"])))
-        solvers["solve_lcp"] = _solvers(len(d["c"]), d["M"])["solve_lcp"]
+        pair = _by_solve_qp, _fastest_qpax(d, arrays)
+        solvers = dict(enumerate(_batched(s, grad) for grad in (False, True) for s in pair))
         calls = {kind: lambda solve=solve: solve(*arrays) for kind, solve in solvers.items()}
         answers = {kind: np.asarray(jax.tree.leaves(call())[-1]) for kind, call in calls.items()}
         times = best_times(calls, repeats=3)
@@ -92,7 +101,10 @@ def main() -> None:
 
     arguments.only = arguments.only or NAMES
     rows = (row(name, d) for _, name, d in collection.load(arguments, ["mpc"], forget=False))
-    print_table(["µs an instance (solved)", *_solvers(1)], rows)
+    print_table(
+        ["µs an instance (solved)", "solve_qp", "qpax", "solve_qp, gradient", "qpax, gradient"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time against the size of the batch, from the first call to a million instances."""
+"""Time against the size of the batch, from one instance to a million."""
 
 import argparse
 import dataclasses
@@ -24,41 +24,10 @@ from benchmarks.problems import workloads
 from gcp_jax.problems import nash
 
 
-def first_call(kind: str) -> None:
-    """Prints the seconds of one first call, which needs a process of its own."""
-    jnp.zeros(1).block_until_ready()
-    workload = workloads.make("cournot", 1024)
-    solver, how = kind.split(":")
-    solve = workload.solver() if solver == "gcp_jax" else peers.optimistix_solver(workload, solver)
-    inputs = workload.inputs if how == "batch" else [array[0] for array in workload.inputs]
-    solve = {"plain": solve, "jit": jax.jit(solve), "batch": jax.jit(jax.vmap(solve))}[how]
-    print(timed(lambda: solve(*inputs))[0])
-
-
-def _child(*arguments: str, cores: list[int] | None = None) -> subprocess.Popen:
-    command = [sys.executable, "-m", "benchmarks.scaling", "--child", *arguments]
-    pin = ["taskset", "--cpu-list", ",".join(map(str, cores))] if cores else []
+def _child(count: int, cores: list[int]) -> subprocess.Popen:
+    command = [sys.executable, "-m", "benchmarks.scaling", "--child", str(count)]
+    pin = ["taskset", "--cpu-list", ",".join(map(str, cores))]
     return subprocess.Popen(pin + command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
-
-
-def first_calls() -> None:
-    def seconds(kind: str) -> float:
-        return float(_child("first_call", kind).communicate()[0])
-
-    peer = {how: seconds(f"LevenbergMarquardt:{how}") for how in ("jit", "batch")}
-    ours = {how: seconds(f"gcp_jax:{how}") for how in ("plain", "jit", "batch")}
-    print_table(
-        ["first call, cournot", "s", "optimistix's, jitted", "ratio"],
-        (
-            [
-                how,
-                f"{s:.1f}",
-                f"{peer.get(how, peer['jit']):.1f}",
-                f"{s / peer.get(how, peer['jit']):.2f}",
-            ]
-            for how, s in ours.items()
-        ),
-    )
 
 
 def in_turn() -> None:
@@ -135,9 +104,9 @@ def unsolvable() -> None:
     print_table(["spoiled by", "added time", "solved", "evaluations when spoiled"], map(row, cases))
 
 
-def streamed(count: str) -> None:
+def streamed(count: int) -> None:
     """Prints the seconds for a streamed batch, once the parent says to begin."""
-    workload = workloads.make("kojshin", int(count))
+    workload = workloads.make("kojshin", count)
     solve = workload.solver()
 
     def call() -> gcp.Solution:
@@ -151,7 +120,7 @@ def streamed(count: str) -> None:
 
 def cores() -> None:
     def seconds(count: int, groups: list[list[int]]) -> float:
-        children = [_child("streamed", str(count), cores=group) for group in groups]
+        children = [_child(count, group) for group in groups]
         for child in children:
             child.stdout.readline()
         for child in children:
@@ -166,16 +135,16 @@ def cores() -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (first_calls, in_turn, small, large, unsolvable, cores)}
+PARTS = {part.__name__: part for part in (in_turn, small, large, unsolvable, cores)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; all, if left out")
-    parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--child", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
-        {"first_call": first_call, "streamed": streamed}[arguments.child[0]](arguments.child[1])
+        streamed(arguments.child)
     elif not arguments.parts:
         for part in PARTS:
             subprocess.run([sys.executable, "-m", "benchmarks.scaling", part], check=True)
