@@ -131,7 +131,10 @@ def assess(
             if is_exact:  # and an x that has run off along a ray makes a slight slope so
                 slopes = jnp.abs(point.f) - 4 * epsilon(x) * jacobians.f.term_sizes(x)
                 reach = jnp.minimum(jnp.abs(x - y), jnp.abs(room))
-                gap += jnp.where(objective_terms > 0, dot(reach, jnp.maximum(slopes, 0)), 0)
+                # Multipliers of zero serve instead, where the objective has no gradient.
+                gap += jnp.minimum(
+                    dot(reach, jnp.maximum(slopes, 0)), dot(jnp.abs(x - y), jnp.abs(f_at_zero))
+                )
             is_acceptable &= gap <= 10 * share * objective_terms
 
         is_at_rounding = is_short & ~is_within & (error <= ROUNDING * epsilon(x))

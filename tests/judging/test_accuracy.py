@@ -37,3 +37,15 @@ def test_rtol_excuses_rounding_in_f_but_not_a_wrong_point():
     sols = jax.vmap(solve)(costs)
     assert sols.success.all() and sols.residual.max() > 1e-4
     close(sols.x, np.sqrt(costs / 3000), 1e-4)
+
+
+def test_a_qp_whose_objective_has_no_gradient_at_the_solution(dtype):
+    """Such as a controller at rest: the costed variables and all the multipliers are zero."""
+    rng, is_costed, is_equation = np.random.default_rng(0), np.arange(10) < 4, np.arange(12) < 4
+    A, x = rng.normal(size=(200, 12, 10)), rng.normal(size=(200, 10, 1)) * ~is_costed[:, None]
+    high = (A @ x)[..., 0] + rng.uniform(0, 1, (200, 12)) * ~is_equation
+    rows = (a.astype(dtype) for a in (A, np.where(is_equation, high, -np.inf), high))
+    P = np.diag(is_costed).astype(dtype)
+    sols = jax.vmap(lambda *rows: gcp.solve_qp(P, 0 * P[0], *rows))(*rows)
+    assert sols.success.all() and sols.iterations.max() < 20
+    close(sols.x[:, :4], np.zeros((200, 4)), 1e-6)
