@@ -47,17 +47,22 @@ def _padded(d: dict) -> dict:
     return padded | {"P": np.pad(d["P"], (0, width - n)), "is_cost": np.arange(width) < n}
 
 
+def _moves_no_active_row(d: dict, sol: gcp.Solution, change: np.ndarray) -> bool:
+    """Whether the change leads to other solutions. Within rounding of a bound is on it."""
+    rows = d["M"][np.minimum(sol.x - d["lower"], d["upper"] - sol.x) > 1e-14]
+    return bool(np.all(np.abs(rows @ change) <= 1e-5 * (1 + np.abs(rows) @ np.abs(sol.x))))
+
+
 def _envelope(d: dict, sol: gcp.Solution, claimed: np.ndarray) -> str:
     """The gradient is x and the multipliers, up to a change of those that moves no active row.
 
     Along such a change the multipliers are not unique, and the objective has no derivative.
     """
     verdict = _verdict(claimed, sol.x, max(1, np.abs(sol.x).max()), 1e-5)
-    is_free = (sol.x > d["lower"]) & (sol.x < d["upper"])
-    change, rows = claimed - sol.x, d["M"][is_free]
-    moved = np.abs(rows @ change) / (1 + np.abs(rows) @ np.abs(sol.x))
+    change = claimed - sol.x
     is_same_x = np.abs(change[d["is_cost"]]).max() <= 1e-5 * max(1, np.abs(sol.x).max())
-    return "not unique" if verdict == "WRONG" and is_same_x and moved.max() <= 1e-5 else verdict
+    is_another = verdict == "WRONG" and is_same_x and _moves_no_active_row(d, sol, change)
+    return "not unique" if is_another else verdict
 
 
 def check(d: dict) -> dict[str, str]:
@@ -80,9 +85,10 @@ def check(d: dict) -> dict[str, str]:
         left, right = np.diff([one.x[:n] for one in near], axis=0) / 1e-6
         scale = max(np.abs(right).max(), 1e-2 * np.abs(sol.x[:n]).max(), 1e-2)
         exists = all(one.success for one in near) and np.abs(left - right).max() <= 1e-3 * scale
-        verdicts[f"x in the {name}"] = (
-            _verdict(slope[:n], (left + right) / 2, scale, 1e-3) if exists else "has none"
-        )
+        verdict = _verdict(slope[:n], (left + right) / 2, scale, 1e-3) if exists else "has none"
+        change = np.pad(slope[:n] - (left + right) / 2, (0, len(slope) - n))
+        is_another = verdict == "WRONG" and _moves_no_active_row(d, sol, change)
+        verdicts[f"x in the {name}"] = "not unique" if is_another else verdict
     return verdicts
 
 
