@@ -19,7 +19,7 @@ import gcp_jax as gcp
 
 # A name lists the problem, the transformations from the outermost in, and any one method to use.
 TARGETS = {
-    "NCP": 1,
+    "NCP": "none",
     "NCP, vmap": 1,
     "NCP, jit": 2.5,
     "NCP, jit, vmap": 1.5,
