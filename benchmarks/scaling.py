@@ -1,7 +1,6 @@
 """Time against the size of the batch, from one instance to a million."""
 
 import argparse
-import dataclasses
 import os
 import subprocess
 import sys
@@ -49,12 +48,8 @@ def in_turn() -> None:
 def small() -> None:
     workload = workloads.make("cournot", 1)
     one = jax.device_put([array[0] for array in workload.inputs])
-    solve, of_jitted = workload.solver(), dataclasses.replace(workload, F=jax.jit(nash.F)).solver()
-    calls = {
-        "outside jit": solve,
-        "outside jit, with a jitted F": of_jitted,
-        "jitted": jax.jit(solve),
-    }
+    solve = workload.solver()
+    calls = {"outside jit": solve, "jitted": jax.jit(solve)}
     for name, seconds in best_times(
         {k: lambda f=f: f(*one) for k, f in calls.items()}, 300
     ).items():

@@ -113,7 +113,8 @@ def assess(
         goal = jnp.where(is_first & (not model.is_contact), limits.margin * share, share)
         is_strict = task.has_default_tol & (task.rtol is None or task.rtol == 0)
         is_acceptable: Array | bool = True
-        if is_exact:  # players who repeat a constraint make the Newton matrix singular
+        if is_exact:
+            # Players who repeat a constraint make the Newton matrix singular, so no step is exact.
             goal = jnp.where(is_strict, limits.acceptable if model.own_rows else limits.exact, goal)
         if is_exact and (model.primal or isinstance(model.f, Affine)):
             is_acceptable = error <= limits.acceptable
@@ -128,7 +129,7 @@ def assess(
                 jnp.maximum(jnp.abs(point.f) - 4 * epsilon(x) * terms, 0),
             )
             objective_terms = dot(sizes, jnp.where(is_primal, own_terms, 0))
-            if is_exact:  # and an x that has run off along a ray makes a slight slope so
+            if is_exact:  # a slight slope is worth much too, where x has run far along a ray
                 slopes = jnp.abs(point.f) - 4 * epsilon(x) * jacobians.f.term_sizes(x)
                 reach = jnp.minimum(jnp.abs(x - y), jnp.abs(room))
                 # Multipliers of zero serve instead, where the objective has no gradient.

@@ -67,8 +67,9 @@ def _certificate(task: Task, point: Point, y: Array, is_curved: Array) -> tuple[
     margin = tol + 100 * rounding * (jnp.abs(point.f) + of_f.term_sizes(point.x))
     is_near = total(gain + y * point.f + jnp.abs(y) * margin) < 0
 
-    # An ill-conditioned matrix has such a y too. So the flat slopes must be zero exactly, or else
-    # the rows linear: then a few are dependent, and more weights than slopes can make those zero.
+    # An ill-conditioned matrix has such a y too. So the flat slopes must be exactly zero, or the
+    # rows linear. Linear rows suffice if they are few, or if they outnumber the slight slopes,
+    # which a change of y can then make zero.
     is_slight = (jnp.abs(slope) < epsilon(y) ** 0.5 / rounding * noise) & is_open
     weights, flat = (total(mask.astype(y.dtype)) for mask in (y != 0, is_slight))
     is_exact = ~some(is_flat & (noise > 0)) | (

@@ -47,7 +47,7 @@ _CROSSOVER_GAP = 1e-4  # the fall in the path's error after which finishing is f
 _SUFFICIENT_FALL = 0.9  # the fall in that error that counts as progress
 _CROSSOVER_RETRY = 0.1  # the further fall before finishing is tried again
 _FINISHING_STEPS = 3
-_RUNAWAY_GROWTH = 3  # of x in one step without progress
+_RUNAWAY_GROWTH = 3  # of x in a stalled step; fixed on random infeasible and unbounded LPs
 _GAINING = 10  # a finishing point leads to another if its Φ is within this factor of the least
 _CORRECTORS = 4  # Gondzio's, at most; they rely on the linearization
 _BACKTRACK = 0.3  # of a step to where F is not finite
@@ -241,6 +241,7 @@ def _solve(
     change, dg, escape = system.solve(needed, _CORRECTORS if task.model.is_affine else 0)
     verdict = jnp.full(needed.shape, RUNNING, jnp.int32)
     if task.g_is_x and task.model.is_affine:
+        # Neither start finds every ray, so stalled steps take x and the step in turn.
         starts = system.at.x / scaling.step, (stalled_steps & 1 == 0) | ~system.is_central
         verdict = where_needed(
             needed & (stalled_steps > 0),
