@@ -23,7 +23,6 @@ from gcp_jax._judging.task import Task
 from gcp_jax._linalg.dense_solves import LARGEST_ELIMINATED
 from gcp_jax._linalg.lanes import in_one_kernel, on_accelerator
 from gcp_jax._methods.method import Listed
-from gcp_jax._options import Options
 
 _BLOCK_ENTRIES = 2**20  # numbers in one block's table
 _KERNEL_LANES = 64
@@ -106,7 +105,7 @@ def _run_queue(method: Listed, queue: _Queue, table: Array, model: Model, lanes:
 def run(
     methods: Sequence[Listed],
     model: Model,
-    options: Options,
+    task: Callable[..., Task],
     batch: Batch,
     lanes: int,
     like: Progress,
@@ -114,7 +113,7 @@ def run(
     def run_block(first: Array, size: int) -> Progress:
         def task_of(rows: Array) -> Task:
             axes, count = (batch.axes[0], len(rows)) if rows.ndim else (None, None)
-            return Task(model, batch.take(first + rows)[0], axes, count, options=options)
+            return task(batch.take(first + rows)[0], axes, count)
 
         every_row = jnp.arange(size, dtype=jnp.int32)
         earlier = batch.take(first + every_row)[1]

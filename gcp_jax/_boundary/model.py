@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from gcp_jax._linalg.colouring import Colouring
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt import Blocks, Kkt
 from gcp_jax._linalg.lanes import all_finite, dot, epsilon, generic, indices
-from gcp_jax._linalg.matrix import Jacobians, Matrix, equilibrate
+from gcp_jax._linalg.matrix import Jacobians, Matrix, Stored, equilibrate
 from gcp_jax._linalg.matrix_free import MatrixFree
+from gcp_jax._linalg.range_space import RangeSpace
 from gcp_jax._linalg.sparse import Sparse
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import Slacks, slacks_of
@@ -48,6 +49,7 @@ class Quadratic(Affine):
 
     primal: int
     twins: int
+    has_bounds: bool = True  # whether x may have any
 
     def matrix(self, constants: tuple) -> Matrix:
         *parts, q = constants
@@ -123,6 +125,13 @@ class Data(NamedTuple):
     objective: tuple = ()
 
 
+class Shared(NamedTuple):
+    """What is worked out once for a batch whose instances have the same M in F = Mx + q."""
+
+    space: RangeSpace | None = None
+    powers: tuple = ()  # of a `Kkt`
+
+
 @dataclasses.dataclass(frozen=True)
 class Instances:
     """One instance, or `lanes` of them: then the arrays with axis 0 in `axes` differ by lane."""
@@ -131,6 +140,7 @@ class Instances:
     data: Data
     axes: Any = None
     lanes: int | None = None
+    shared: Shared = Shared()
 
     def _lanes_last(self, array: Array, axis: int | None) -> Array:
         if self.lanes is None:
@@ -191,6 +201,18 @@ class Instances:
     def _affine_constants(self) -> tuple:
         axes = self._axes("f") or (None,) * len(self.data.f)
         return tuple(map(self._lanes_last, self.data.f, axes))
+
+    def affine_parts(self) -> tuple[Stored, Array]:
+        """M and q, if F = Mx + q."""
+        origin = self.linearize(jnp.zeros_like(self.x0))
+        q = self._affine_constants()[-1] if isinstance(self.model.f, Affine) else origin.f
+        return cast(Stored, self.jacobians(origin).f), jnp.broadcast_to(q, origin.x.shape)
+
+    def range_space(self) -> RangeSpace:
+        if self.shared.space is not None:
+            return jax.tree.map(lambda a: self._lanes_last(a, None), self.shared.space)
+        has_bounds = not isinstance(self.model.f, Quadratic) or self.model.f.has_bounds
+        return RangeSpace.of(*self.affine_parts(), has_bounds)
 
     def _row_length(self, field: str) -> int:
         return self.model.row_lengths["fg".index(field)]
@@ -257,7 +279,9 @@ class Instances:
             product = self._product(field, x)
             return MatrixFree.of(product, x, self._preconditioner() if field == "f" else None)
         if entries is None:
-            return function.matrix(self._affine_constants())
+            matrix = function.matrix(self._affine_constants())
+            powers = (a.mapped(lambda a: self._lanes_last(a, None)) for a in self.shared.powers)
+            return dataclasses.replace(matrix, powers=(*powers,)) if self.shared.powers else matrix
         if length := self._row_length(field):
             rows = jnp.tile(indices(x), length)
             columns = entries.columns.astype(jnp.int32).ravel()

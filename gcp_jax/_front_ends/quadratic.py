@@ -117,7 +117,9 @@ def pose(
         matrices = [intake.matrix_constants(matrix, dtype, jacobian) for matrix in (P, A)]
     if not is_traced(matrices[0]) and _is_triangle(tuple(map(np.asarray, matrices[0])), np):
         raise ValueError(Status.INVALID_MATRIX.message)
-    f, vectors = Quadratic(is_sparse, n, m if is_two_sided else 0), (q, x0, y0)
+    has_bounds = is_traced(bounds) or bounds[1] is not None or np.isfinite(bounds[0]).any()
+    f = Quadratic(is_sparse, n, m if is_two_sided else 0, has_bounds=bool(has_bounds) or not m)
+    vectors = q, x0, y0
     start, lower, upper, constants, is_triangle = _assemble(
         f, *matrices, low, high, soft, *bounds, *(a.astype(dtype) for a in vectors)
     )

@@ -27,10 +27,16 @@ Linear = Callable[[Array], Array]
 _LARGEST_WHOLE = 24  # up to this size, eliminating the multipliers saves next to nothing
 
 
-def _times(entries: Array, vector: Array) -> Array:
+def times(entries: Array, vector: Array) -> Array:
     if entries.ndim == 3 and entries.shape[-1] == 1:  # the lanes share it: one matrix product
         return jnp.matmul(entries[..., 0], vector, precision="highest")
     return Dense(entries) @ vector
+
+
+def transpose_times(entries: Array, vector: Array) -> Array:
+    if entries.ndim == 2:
+        return jnp.matmul(vector, entries, precision="highest")
+    return times(entries.swapaxes(0, 1), vector)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +50,8 @@ class Blocks:
 
     def __matmul__(self, vector: Array) -> Array:
         x, y = vector[: len(self.P)], vector[len(self.P) :]
-        head = _times(self.P, x) + self.above * _times(jnp.swapaxes(self.A, 0, 1), y)
-        return jnp.concatenate([head, self.below * _times(self.A, x)])
+        head = transpose_times(self.P, x) + self.above * transpose_times(self.A, y)
+        return jnp.concatenate([head, self.below * times(self.A, x)])
 
     @property
     def T(self) -> "Blocks":
@@ -80,6 +86,14 @@ class Kkt:
     rows: Array
     columns: Array
     diagonal: Array
+    # The core's magnitudes and squares, if they are stored. Both are symmetric.
+    powers: tuple[Blocks | Dense | Sparse, ...] = ()
+
+    def with_powers(self) -> "Kkt":
+        return dataclasses.replace(self, powers=(self._power(1), self._power(2)))
+
+    def _power(self, k: int) -> Blocks | Dense | Sparse:
+        return self.powers[k - 1] if self.powers else self.core.mapped([jnp.abs, jnp.square][k - 1])
 
     def _fold(self, vector: Array) -> Array:
         if not self.twins:
@@ -111,7 +125,7 @@ class Kkt:
         return self.T.scale_rows(factors).T
 
     def row_norms(self) -> Array:
-        squares = self._through(self.core.mapped(jnp.square), self.columns**2)
+        squares = self._through(self._power(2), self.columns**2)
         own = self.rows * self.columns * self._core_diagonal()
         return jnp.sqrt(
             jnp.maximum(self.rows**2 * squares + self.diagonal * (self.diagonal + 2 * own), 0)
@@ -123,7 +137,7 @@ class Kkt:
         return jnp.pad(head, [(0, len(self.rows) - len(head))] + [(0, 0)] * (head.ndim - 1))
 
     def term_sizes(self, vector: Array) -> Array:
-        sizes = self._through(self.core.mapped(jnp.abs), jnp.abs(self.columns * vector))
+        sizes = self._through(self._power(1), jnp.abs(self.columns * vector))
         return jnp.abs(self.rows) * sizes + jnp.abs(self.diagonal * vector)
 
     def explicit(self) -> Dense | Sparse:
@@ -141,6 +155,14 @@ class Kkt:
             twin = Sparse(core.rows + shifts[0], core.columns + shifts[1], entries, size)
             core = dataclasses.replace(core, size=size) + twin
         return core.scale_rows(self.rows).scale_columns(self.columns).plus_diagonal(self.diagonal)
+
+    def of_variables(self) -> Array:
+        """[P, Aᵀ], without scale factors or twins."""
+        if isinstance(self.core, Blocks):
+            lanes = jnp.broadcast_shapes(self.core.P.shape[2:], self.core.A.shape[2:])
+            parts = self.core.P, jnp.swapaxes(self.core.A, 0, 1)
+            return jnp.concatenate([jnp.broadcast_to(a, a.shape[:2] + lanes) for a in parts], 1)
+        return self.core.T.to_dense()[: self.primal]
 
     def diagonal_signs(self) -> Array:
         return jnp.sign(self.rows * self.columns * self._core_diagonal() + self.diagonal)
@@ -223,7 +245,7 @@ def _eliminating_multipliers(matrix: Kkt, core: Blocks, needed: Array) -> Linear
     n, eps = matrix.primal, epsilon(matrix.rows)
     full = jnp.broadcast_arrays(matrix.rows, matrix.columns, matrix.diagonal, needed)[:3]
     (r0, r1), (c0, c1), (d0, d1) = ((a[:n], a[n:]) for a in full)
-    least = eps**0.65 * jnp.abs(r1 * c1) * _times(core.A**2, jnp.abs(r0 * c0))
+    least = eps**0.65 * jnp.abs(r1 * c1) * times(core.A**2, jnp.abs(r0 * c0))
     d1 = jnp.where(jnp.abs(d1) > least, d1, positive_or_one(least))  # an active row's is zero
     schur = Dense(_plus_weighted_square(core.P, core.A, c1 * r1 / d1))
     inverse = dense_solves.factorize(
@@ -231,9 +253,9 @@ def _eliminating_multipliers(matrix: Kkt, core: Blocks, needed: Array) -> Linear
     )
 
     def approximate(b: Array) -> Array:
-        pushed = core.above * _times(jnp.swapaxes(core.A, 0, 1), c1 * b[n:] / d1)
+        pushed = core.above * transpose_times(core.A, c1 * b[n:] / d1)
         x = inverse(b[:n] - r0 * pushed)
-        return jnp.concatenate([x, (b[n:] - core.below * r1 * _times(core.A, c0 * x)) / d1])
+        return jnp.concatenate([x, (b[n:] - core.below * r1 * times(core.A, c0 * x)) / d1])
 
     def solve(b: Array) -> Array:
         def is_off(left: Array) -> Array:

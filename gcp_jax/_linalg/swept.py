@@ -15,12 +15,13 @@ from gcp_jax._linalg.lanes import entry, indices, total
 _BLOCK = 8  # terms read at a time
 
 
-def row_of(matrix: Array, k: Array) -> Array:
-    """Row k, where k may differ by lane."""
+def row_of(matrix: Array, k: Array, axis: int = 0) -> Array:
+    """Row k, or column k, where k may differ by lane."""
     if not k.ndim:
-        return entry(matrix, k)
+        return entry(matrix, k, axis)
     matrix = jnp.broadcast_to(matrix, matrix.shape[:-1] + k.shape)
-    return jnp.take_along_axis(matrix, k[(None,) * (matrix.ndim - 1)], 0, mode="clip")[0]
+    taken = jnp.take_along_axis(matrix, k[(None,) * (matrix.ndim - 1)], axis, mode="clip")
+    return taken.squeeze(axis)
 
 
 class Swept(NamedTuple):
@@ -38,34 +39,42 @@ class Swept(NamedTuple):
         never = jnp.full(diagonal.shape, -1, jnp.int32)
         return cls(terms, terms[:, 0], jnp.int32(0), never, jnp.abs(diagonal))
 
-    def _less_terms(self, start: Array, shares: Callable[[Array], Array]) -> Array:
+    def _less_terms(self, start: Array, shares: Callable[[Array, Array], Array]) -> Array:
+        """`shares` takes a block of terms, and their numbers, to the multiple of each."""
+
         def subtract(block: Array, left: Array) -> Array:
             first = _BLOCK * block
             terms, weights = (
                 lax.dynamic_slice_in_dim(a, first, _BLOCK, allow_negative_indices=False)
                 for a in self[:2]
             )
-            times = first + indices(weights)
-            terms = jnp.where(times[:, None] >= self.erased_at, terms, 0)
-            factors = weights * shares(terms)
-            return left - sum(factors[j] * terms[j] for j in range(_BLOCK))
+            numbers = first + indices(weights)
+            factors = weights * shares(terms, numbers)
+            kept = (jnp.where(first + j >= self.erased_at, terms[j], 0) for j in range(_BLOCK))
+            return left - sum(factors[j] * term for j, term in enumerate(kept))
 
         return lax.fori_loop(
             jnp.int32(0), lax.div(self.pivots + _BLOCK - 1, jnp.int32(_BLOCK)), subtract, start
         )
 
+    def _erased(self, terms: Array, numbers: Array) -> Array:
+        return jnp.where(numbers[:, None] >= self.erased_at, terms, 0)
+
     def column(self, k: Array, of_original: Array) -> Array:
         """Column k, given that of S."""
-        is_left = (self.erased_at < 0) & (row_of(self.erased_at, k) < 0)
-        return self._less_terms(
-            jnp.where(is_left, of_original, 0), lambda terms: row_of(terms.swapaxes(0, 1), k)
-        )
+        erased_at = row_of(self.erased_at, k)
 
-    def times(self, vector: Array, original: Callable[[Array], Array]) -> Array:
-        """The product with a vector, given that of S."""
-        is_left = self.erased_at < 0
-        start = jnp.where(is_left, original(jnp.where(is_left, vector, 0)), 0)
-        return self._less_terms(start, lambda terms: total(terms * vector, axis=1))
+        def shares(terms: Array, numbers: Array) -> Array:
+            return jnp.where(numbers >= erased_at, row_of(terms, k, axis=1), 0)
+
+        is_left = (self.erased_at < 0) & (erased_at < 0)
+        return self._less_terms(jnp.where(is_left, of_original, 0), shares)
+
+    def of_pivoted(self, vector: Array) -> Array:
+        """The product with a vector that is zero wherever there has been no pivot."""
+        return self._less_terms(
+            jnp.zeros_like(vector), lambda *block: total(self._erased(*block) * vector, axis=1)
+        )
 
     def pivoted(self, k: Array, column: Array, sign: Array | int, is_made: Array) -> "Swept":
         """After a pivot on k, in the lanes where it `is_made`. The opposite sign undoes it."""

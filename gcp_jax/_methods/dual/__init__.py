@@ -3,7 +3,7 @@
 With few active constraints, that costs about as much as one factorization.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,6 @@ from gcp_jax._boundary.model import Model
 from gcp_jax._judging.progress import Progress, count_step, observe
 from gcp_jax._judging.task import Task
 from gcp_jax._linalg.lanes import all_finite, where_needed
-from gcp_jax._linalg.matrix import Stored
 from gcp_jax._methods.dual import goldfarb_idnani
 from gcp_jax._solution import Phase
 
@@ -35,9 +34,8 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     is_start, needed = progress.evaluations == 0, progress.running & (progress.merit < jnp.inf)
 
     def pivot() -> tuple[Array, Array]:
-        origin = task.linearize(jnp.zeros_like(progress.x))
-        M = cast(Stored, task.jacobians(origin).f)
-        return goldfarb_idnani.solve(M, origin.f, task.lower, task.upper, needed)
+        M, q = task.affine_parts()
+        return goldfarb_idnani.solve(M, task.range_space(), q, task.lower, task.upper, needed)
 
     x, newton_step = where_needed(needed, pivot, (jnp.full_like(progress.x, jnp.nan),) * 2)
     is_found = all_finite(x)

@@ -3,9 +3,8 @@
 It starts at the minimum without constraints, and makes the most violated one hold, letting go of
 any whose force falls to zero on the way.
 
-Each index has a value and a force: x_i and F_i for a variable, but F_i and x_i for a multiplier.
-A held index has its value given, and a free one its force. The tableau takes what is given to the
-forces of the held and minus the values of the free.
+`range_space` defines values and forces. The tableau takes what is given to the forces of the held
+indices and minus the values of the free.
 """
 
 import functools
@@ -14,18 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.lanes import (
-    anywhere,
-    epsilon,
-    generic,
-    indices,
-    largest,
-    max_norm,
-    select,
-)
-from gcp_jax._linalg.matrix import Stored
+from gcp_jax._linalg.lanes import anywhere, indices, select
+from gcp_jax._linalg.matrix import Matrix
+from gcp_jax._linalg.range_space import RangeSpace, noise
 from gcp_jax._linalg.swept import Swept, row_of
 
 _NONE = -1
@@ -33,27 +23,9 @@ _MOST_REFINEMENTS = 4
 
 
 class _System(NamedTuple):
-    M: Stored
-    entries: Array
-    q: Array
-    signs: Array  # 1 for a variable and -1 for a multiplier; diag(signs) M is symmetric
+    space: RangeSpace
     low: Array  # the bounds on the values
     high: Array
-
-    def column(self, tableau: Swept, k: Array) -> Array:
-        return tableau.column(k, row_of(self.signs, k) * row_of(self.entries, k))
-
-    def swapped(self, x: Array, f: Array) -> tuple[Array, Array]:
-        """Values and forces from x and F, or the other way round."""
-        return select(self.signs > 0, (x, f), (f, x))
-
-    def corrected(self, tableau: Swept, x: Array, sides: Array) -> Array:
-        """x, moved so that every held value is on its bound and every other force is zero."""
-        values, forces = self.swapped(x, self.M @ x + self.q)
-        is_held, bounds = sides != 0, jnp.where(sides > 0, self.low, self.high)
-        errors = jnp.where(is_held, bounds - values, -forces)
-        change = tableau.times(errors, lambda v: self.signs * (self.M @ v))
-        return self.swapped(*select(is_held, (bounds, x + change), (x - change, 0 * x)))[0]
 
 
 class _Basis(NamedTuple):
@@ -67,93 +39,71 @@ class _Basis(NamedTuple):
     is_open: Array
 
 
-def solve(M: Stored, q: Array, lower: Array, upper: Array, needed: Array) -> tuple[Array, Array]:
+def solve(
+    M: Matrix, space: RangeSpace, q: Array, lower: Array, upper: Array, needed: Array
+) -> tuple[Array, Array]:
     """Where the pivots end, which solves a feasible QP, and the last Newton step that refined it.
 
     Both are NaN unless the LCP is a QP's with P ≻ 0.
     """
-    entries, zero = M.to_dense(), jnp.zeros_like(q)
-    diagonal = zero + Dense(entries).diagonal()
-    is_variable = diagonal > 0
+    is_variable, zero, needed = space.is_variable, jnp.zeros_like(q), needed & space.is_definite
     # A multiplier that may rise holds F from below, and one that may fall from above.
     low = jnp.where(is_variable, lower, jnp.where(upper > 0, zero, -jnp.inf))
     high = jnp.where(is_variable, upper, jnp.where(lower < 0, zero, jnp.inf))
-    system = _System(M, entries, q, jnp.where(is_variable, 1, zero - 1), low, high)
+    image, moves = space.pushed(jnp.where(is_variable, -q, 0))
+    offsets = space.tail(jnp.where(is_variable, 0, q))
+    basis = _pivot(
+        _System(space, space.tail(low), space.tail(high)),
+        moves + offsets,
+        jnp.abs(moves + offsets) + jnp.abs(offsets),
+        needed,
+    )
+    sides = space.padded(basis.sides)
+    is_held, bounds = sides != 0, jnp.where(sides > 0, low, high)
 
-    capacity, none = 2 * len(q) + 32, jnp.full(needed.shape, _NONE, jnp.int32)
-    if not isinstance(M, Kkt):
-        needed &= _is_symmetric(system)
-    tableau, values, needed = _free_variables(system, Swept.blank(diagonal, capacity), needed)
-    sizes = jnp.abs(values) + jnp.abs(system.swapped(zero, q)[0])
-    basis = lax.while_loop(
+    def placed(x: Array) -> Array:
+        x = jnp.clip(jnp.where(is_held & is_variable, bounds, x), lower, upper)
+        return jnp.where(needed, x, jnp.nan)
+
+    def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, x, _ = carry
+        errors = jnp.where(is_held & is_variable, 0, -(M @ x + q))
+        moved = placed(x + space.solve(basis.tableau, is_held, errors))
+        return count + 1, moved, moved - x
+
+    def is_rough(carry: tuple[Array, Array, Array]) -> Array:
+        count, x, step = carry
+        return (count < _MOST_REFINEMENTS) & anywhere(jnp.abs(step) > noise(x) ** 0.75 * jnp.abs(x))
+
+    x = placed(space.point(image, jnp.where(basis.sides != 0, basis.forces, 0)))
+    return lax.while_loop(is_rough, refine, (jnp.int32(0), x, x))[1:]
+
+
+def _pivot(system: _System, values: Array, sizes: Array, needed: Array) -> _Basis:
+    # As many indices can be held as there are variables, and few are let go more than once.
+    capacity, zero = 2 * min(system.space.normals.shape[:2]) + 16, jnp.zeros_like(values)
+    tableau, none = system.space.blank(values, capacity), jnp.full(needed.shape, _NONE, jnp.int32)
+    return lax.while_loop(
         lambda basis: anywhere(basis.is_open) & (basis.tableau.pivots < capacity),
         functools.partial(_advance, system),
         _Basis(tableau, values, zero, sizes, zero, none, none, needed),
     )
-    x = system.swapped(basis.values, jnp.where(basis.sides != 0, basis.forces, 0))[0]
-
-    def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, x, _ = carry
-        moved = jnp.clip(system.corrected(basis.tableau, x, basis.sides), lower, upper)
-        return count + 1, jnp.where(needed, moved, jnp.nan), moved - x
-
-    def is_rough(carry: tuple[Array, Array, Array]) -> Array:
-        count, x, step = carry
-        return (count < _MOST_REFINEMENTS) & anywhere(
-            jnp.abs(step) > _noise(x) ** 0.75 * jnp.abs(x)
-        )
-
-    x = jnp.where(needed, x, jnp.nan)
-    return lax.while_loop(is_rough, refine, (jnp.int32(0), x, x))[1:]
-
-
-def _noise(like: Array) -> float:
-    return epsilon(like) ** 0.8
-
-
-def _is_symmetric(system: _System) -> Array:
-    probe, signs = generic(system.q), system.signs
-    product, mirrored = signs * (system.M @ probe), system.M.T @ (signs * probe)
-    return max_norm(product - mirrored) <= epsilon(probe) ** 0.5 * max_norm(product)
-
-
-def _free_variables(system: _System, tableau: Swept, needed: Array) -> tuple[Swept, Array, Array]:
-    """The tableau with nothing held, the values there, and whether P is positive definite."""
-    is_variable = system.signs > 0
-    end = largest(jnp.where(is_variable, indices(is_variable) + 1, 0).ravel())
-
-    def free(carry: tuple[Swept, Array, Array]) -> tuple[Swept, Array, Array]:
-        tableau, image, is_definite = carry
-        k = tableau.pivots
-        column, is_made = system.column(tableau, k), row_of(is_variable, k)
-        is_definite &= ~is_made | (row_of(column, k) > _noise(column) * row_of(tableau.sizes, k))
-        value = -row_of(image, k) / row_of(column, k)
-        moved = jnp.where(indices(image) == k, -value, image + value * column)
-        tableau = tableau.pivoted(k, column, -1, is_made & is_definite)
-        return tableau, jnp.where(is_made, moved, image), is_definite
-
-    tableau, image, is_definite = lax.while_loop(
-        lambda carry: anywhere(carry[2]) & (carry[0].pivots < end),
-        free,
-        (tableau, system.signs * (system.q + jnp.zeros_like(system.signs)), needed & (end > 0)),
-    )
-    return tableau, -image, is_definite
 
 
 def _advance(system: _System, basis: _Basis) -> _Basis:
     """Lets an index go, or pushes the entering one until it or a held one reaches its limit."""
     tableau, index, is_held = basis.tableau, indices(basis.values), basis.sides != 0
     excess = jnp.clip(basis.values, system.low, system.high) - basis.values
-    is_violated = ~is_held & (jnp.abs(excess) > _noise(excess) * basis.sizes)
+    is_violated = ~is_held & (jnp.abs(excess) > noise(excess) * basis.sizes)
     worst = lax.argmax(jnp.where(is_violated, excess**2 / tableau.sizes, -1), 0, jnp.int32)
     leaves, is_new = basis.leaving != _NONE, basis.entering == _NONE
     is_open = basis.is_open & (~is_new | row_of(is_violated, worst))
     entering = jnp.where(is_new, worst, basis.entering)
     k = jnp.where(leaves, basis.leaving, entering)
 
-    column, side = system.column(tableau, k), jnp.sign(row_of(excess, k))
+    column, side = system.space.column(tableau, k), jnp.sign(row_of(excess, k))
     pivot = jnp.where(leaves, 1, -1) * row_of(column, k)
-    is_regular = pivot > _noise(excess) * row_of(tableau.sizes, k)
+    is_regular = pivot > noise(excess) * row_of(tableau.sizes, k)
     whole = jnp.where(is_regular, jnp.abs(row_of(excess, k)) / pivot, jnp.inf)
     falls = jnp.where(system.low < system.high, -side * basis.sides * column, 0)
     rooms = jnp.where(falls > 0, jnp.maximum(basis.sides * basis.forces, 0) / falls, jnp.inf)
