@@ -20,14 +20,18 @@ class Batch(NamedTuple):
 
     @property
     def axes(self) -> tuple:
-        return tuple(0 if a.ndim > rank else None for a, rank in zip(self, (2, 1, 2, 1), strict=True))
+        return tuple(
+            0 if a.ndim > rank else None for a, rank in zip(self, (2, 1, 2, 1), strict=True)
+        )
 
     @property
     def count(self) -> int:
         return len(self.q if self.q.ndim == 2 else self.u)
 
     def instance(self, k: int) -> "Batch":
-        return Batch(*(a if axis is None else a[k] for a, axis in zip(self, self.axes, strict=True)))
+        return Batch(
+            *(a if axis is None else a[k] for a, axis in zip(self, self.axes, strict=True))
+        )
 
     def astype(self, dtype: type) -> "Batch":
         return Batch(*(a.astype(dtype) for a in self))
@@ -42,7 +46,9 @@ class Batch(NamedTuple):
             return slack.min() > -tol and nnls(tight, -gradient)[1] < 10 * tol * scale
 
         exact, points = self.astype(float), enumerate(np.asarray(x, float))
-        return np.mean([np.isfinite(x).all() and is_solved(exact.instance(k), x) for k, x in points])
+        return np.mean(
+            [np.isfinite(x).all() and is_solved(exact.instance(k), x) for k, x in points]
+        )
 
 
 def random(name: str, count: int = 1024) -> Batch:

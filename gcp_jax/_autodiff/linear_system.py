@@ -3,16 +3,18 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from gcp_jax._batching import driver
+from gcp_jax._batching import driver, table
+from gcp_jax._batching.one_kernel import fused
 from gcp_jax._batching.vmap_rule import Batch, Job, in_blocks, one_by_one
-from gcp_jax._boundary.model import Data, Instances
-from gcp_jax._linalg import checked
+from gcp_jax._boundary.model import Data, Instances, Quadratic, Shared
+from gcp_jax._linalg import checked, shortcuts
 from gcp_jax._linalg.lanes import where_needed
 from gcp_jax._linalg.matrix import Jacobians, Matrix
 
@@ -45,8 +47,8 @@ class LinearSolve(Job):
         return jax.ShapeDtypeStruct((self.model.size,), self.dtype)
 
     def one(self, system: System) -> Array:
-        system = system._replace(right_side=system.right_side[None])
-        return self._solve(Instances(self.model, system.data), system)[0]
+        leaves, treedef = jax.tree.flatten(system._replace(right_side=system.right_side[None]))
+        return self._each_instance(Batch(treedef, tuple(leaves), (), ((),) * len(leaves)))[0]
 
     def many(self, batch: Batch) -> Array:
         """Levels of `vmap` that vary only the right side are directions, and share the factors."""
@@ -71,19 +73,55 @@ class LinearSolve(Job):
         return x.transpose(*map(order.index, levels), -1)
 
     def _each_instance(self, batch: Batch) -> Array:
-        def alone(system: System) -> Array:
-            return self._solve(Instances(self.model, system.data), system)
+        lanes = driver.lane_count(self.model)
+        if not self._has_shortcut(batch):
+            return self._over(batch, self._solve, lanes)
+        shared = driver.shared_by(batch, self.model, factorizes=True) if batch.shape else Shared()
+        ways = [
+            functools.partial(self._over, batch, self._shortcut, width, shared)
+            for width in table.first_widths(self.model, lanes)
+        ]
+        x, is_right = fused(self.model, *ways)
+        numbers = jnp.arange(batch.size, dtype=jnp.int32).reshape(is_right.shape)
+        is_open = (batch.take(numbers).solved if batch.shape else batch.leaves[-2]) & ~is_right
+        rest = dataclasses.replace(
+            batch,
+            leaves=(*batch.leaves[:-2], is_open.reshape(batch.shape), batch.leaves[-1]),
+            varies=(*batch.varies[:-2], batch.varies[-1], batch.varies[-1]),
+        )
+        x = jnp.where(is_right[..., None, None], x, 0)
+        return lax.cond(
+            jnp.any(is_open), lambda: x + self._over(rest, self._solve, lanes), lambda: x
+        )
 
-        def block(first: Array, size: int) -> Array:
+    def _over(
+        self, batch: Batch, function: Callable, lanes: int | None, shared: Shared = Shared()
+    ) -> Any:
+        """`function(instances, system)` for all of a batch, in that many lanes or one by one."""
+
+        def alone(system: System) -> Any:
+            return function(Instances(self.model, system.data, shared=shared), system)
+
+        def block(first: Array, size: int) -> Any:
             taken, axes = batch.take(first + jnp.arange(size, dtype=jnp.int32)), batch.axes
             arrays = jax.vmap(lambda *a: a, axes[1:], -1, axis_size=size)(*taken[1:])
-            instances = Instances(self.model, taken.data, axes.data, size)
-            return jnp.moveaxis(self._solve(instances, System(taken.data, *arrays)), -1, 0)
+            instances = Instances(self.model, taken.data, axes.data, size, shared)
+            results = function(instances, System(taken.data, *arrays))
+            return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), results)
 
         if not batch.shape:
             return alone(batch.treedef.unflatten(batch.leaves))
-        lanes = driver.lane_count(self.model)
         return one_by_one(alone, batch) if lanes is None else in_blocks(block, batch.size, lanes)
+
+    def _has_shortcut(self, batch: Batch) -> bool:
+        is_dense_qp = isinstance(self.model.f, Quadratic) and self.model.jacobian == "dense"
+        return is_dense_qp and batch.treedef.unflatten(batch.leaves).data.smoothing is None
+
+    def _shortcut(self, instances: Instances, system: System) -> tuple[Array, Array]:
+        M, space = instances.affine_parts()[0], instances.range_space()
+        return shortcuts.of_qp(
+            M, space, system.known, system.right_side, system.solved, self.is_transposed
+        )
 
     def _solve(self, instances: Instances, system: System) -> Array:
         def compute() -> Array:

@@ -16,8 +16,8 @@ from gcp_jax._boundary.model import Affine, Data, Instances, Model, Shared
 from gcp_jax._judging import log
 from gcp_jax._judging.progress import RUNNING, Progress, shapes
 from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import on_accelerator
 from gcp_jax._linalg.kkt import Kkt
+from gcp_jax._linalg.lanes import on_accelerator
 from gcp_jax._methods.method import Listed
 from gcp_jax._options import Options
 
@@ -64,9 +64,7 @@ class Solve(Job):
     def effects(self) -> frozenset:
         return super().effects | (log.printing_effects() if self.options.verbose else frozenset())
 
-    def one(
-        self, arguments: tuple[Data, Progress | None], shared: Shared = Shared()
-    ) -> Progress:
+    def one(self, arguments: tuple[Data, Progress | None], shared: Shared = Shared()) -> Progress:
         if self.model.size > _LARGEST_IN_LANES:  # or XLA spends seconds folding large constants
             arguments = lax.optimization_barrier(arguments)
         task = Task(self.model, arguments[0], shared=shared, options=self.options)

@@ -13,6 +13,8 @@ _SAFE = {
     *("convert_element_type", "copy", "iota", "broadcast_in_dim", "reshape", "squeeze", "rev"),
     *("transpose", "slice", "pad", "concatenate", "split", "stack", "unstack", "tile", "gather"),
     *("dynamic_slice", "dynamic_update_slice", "cumsum", "argmax", "argmin", "reduce", "empty"),
+    "bitcast_convert_type",
+    "optimization_barrier",
     *("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod", "empty2"),
 }
 _SAFE_TYPES = {"bool", "int32", "int64", "uint32", "float32", "float64"}

@@ -88,18 +88,27 @@ def _in_turn(method: Listed, queue: _Queue, table: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), jnp.asarray(queue.length, jnp.int32), visit, table)
 
 
+def first_widths(model: Model, lanes: int | None) -> list[int | None]:
+    """The ways to take a whole batch, by measurement the fastest first: in lanes, or in turn."""
+    if lanes is None or on_accelerator():
+        return [lanes]
+    if model.size > LARGEST_ELIMINATED or lanes < _KERNEL_LANES:
+        return [None, lanes]
+    return [_KERNEL_LANES, None, lanes]
+
+
 def _run_queue(method: Listed, queue: _Queue, table: Array, model: Model, lanes: int) -> Array:
-    """The fastest way, by measurement. It is one kernel, if the method can be that."""
-    pooled = functools.partial(pool.drain, method, queue, lanes, table)
-    in_turn, is_first = functools.partial(_in_turn, method, queue, table), queue.numbers is None
-    if on_accelerator():
-        return pooled()
-    if model.size > LARGEST_ELIMINATED:
-        return fused(model, in_turn, pooled) if is_first else fused(model, in_turn)
-    if not is_first or lanes < _KERNEL_LANES:
-        return fused(model, in_turn, pooled)
-    side_by_side = functools.partial(pool.drain, method, queue, _KERNEL_LANES, table)
-    return fused(model, side_by_side, in_turn, pooled)
+    """The fastest way that is one kernel, if the method can be that."""
+    widths = first_widths(model, lanes)
+    if queue.numbers is not None and not on_accelerator():  # the few that are left
+        widths = [None] if model.size > LARGEST_ELIMINATED else [None, lanes]
+
+    def way(width: int | None) -> Array:
+        if width is None:
+            return _in_turn(method, queue, table)
+        return pool.drain(method, queue, width, table)
+
+    return fused(model, *(functools.partial(way, width) for width in widths))
 
 
 def run(

@@ -90,7 +90,9 @@ def assess(
         newton_step = None
     if newton_step is not None:
         step = jnp.where(is_primal, jnp.abs(newton_step), 0)
-        is_short = needed & (largest(step) <= _CONFIRMING_STEP * max_norm(x)) & (residual < jnp.inf)
+        is_short = (
+            needed & (max_norm(step) <= _CONFIRMING_STEP * max_norm(x)) & (residual < jnp.inf)
+        )
 
     def measure() -> Accuracy:
         jacobians = task.jacobians(point)
@@ -195,7 +197,7 @@ def _backward_error(
         # Wherever x has a derivative, a constraint that is tight stays so, whatever its force.
         is_tight = (jnp.abs(f) < _TIGHT * epsilon(f) * terms) & (task.lower < task.upper)
         sides = jnp.where(is_tight & (indices(f) >= task.model.primal), 0, sides)
-    return largest(jnp.where(rows > 0, jnp.minimum(rows, _FARTHEST), 0)), terms, sides
+    return max_norm(jnp.where(rows > 0, jnp.minimum(rows, _FARTHEST), 0)), terms, sides
 
 
 def is_rounding(task: Task, point: Point) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from gcp_jax._boundary.model import Model
 from gcp_jax._judging import accuracy, log
 from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import largest, select
+from gcp_jax._linalg.lanes import largest, max_norm, select
 from gcp_jax._options import Options
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
@@ -114,8 +114,8 @@ def without_variables(task: Task) -> Progress:
 
 def residual_of(task: Task, x: Array, f: Array, g: Array) -> Array:
     finite = jnp.isfinite(x) & jnp.isfinite(f) & jnp.isfinite(g)
-    violations = jnp.abs(reformulation.violations(task.slacks(f, g)))
-    return jnp.maximum(largest(jnp.where(finite, violations, jnp.inf)), 0)
+    violations = reformulation.violations(task.slacks(f, g))
+    return max_norm(jnp.where(finite, violations, jnp.inf))
 
 
 def observe(

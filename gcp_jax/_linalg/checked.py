@@ -47,7 +47,7 @@ def limits(like: Array) -> _Limits:
     return _Limits(1e-2, 5e-5, 8, 1e-4)
 
 
-def _for_each(function: Callable[..., Any], *stacks: Any) -> Any:
+def for_each(function: Callable[..., Any], *stacks: Any) -> Any:
     if len(stacks[0]) == 1:
         return jax.tree.map(lambda a: a[None], function(*(stack[0] for stack in stacks)))
     return jax.vmap(function)(*stacks)
@@ -69,7 +69,7 @@ def solve(
     like = right_sides[0]
     if isinstance(matrix, MatrixFree):
         rows, columns, operator = matrix.balanced()
-        return columns * _for_each(lambda b: _by_krylov(operator, rows * b, needed), right_sides)
+        return columns * for_each(lambda b: _by_krylov(operator, rows * b, needed), right_sides)
     rows, columns = equilibrate_any_units(cast(Stored, matrix), like)
     scaled, right_sides = matrix.scale_rows(rows).scale_columns(columns), rows * right_sides
     other = witness and (lambda: columns * witness())
@@ -134,8 +134,8 @@ def _attempt(
 
     has_probe = is_shifted is not False
     vectors = jnp.concatenate([generic(like)[None], right_sides]) if has_probe else right_sides
-    x, outside, error = _for_each(rounds, vectors, np.arange(len(vectors)) < has_probe)
-    x, error, sizes = x[has_probe:], error[has_probe:], functools.partial(_for_each, max_norm)
+    x, outside, error = for_each(rounds, vectors, np.arange(len(vectors)) < has_probe)
+    x, error, sizes = x[has_probe:], error[has_probe:], functools.partial(for_each, max_norm)
 
     def is_accurate() -> Array:
         is_close = sizes(error) <= limit.accuracy * sizes(x)

@@ -137,7 +137,11 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def max_norm(a: Array) -> Array:
-    return largest(jnp.abs(a))
+    """Magnitudes, NaN last, are ordered as their bits are. Only integer maxima get vectorized."""
+    if not in_one_kernel():
+        return largest(jnp.abs(a))
+    bits = lax.bitcast_convert_type(jnp.abs(a), f"int{8 * a.dtype.itemsize}")
+    return lax.bitcast_convert_type(largest(bits), a.dtype)
 
 
 def all_finite(a: Array) -> Array:

@@ -42,6 +42,7 @@ class RangeSpace(NamedTuple):
     is_variable: Array
     of_variables: Array  # W's columns for the variables
     normals: Array  # and those for the indices that can be held
+    squares: Array  # the squared length of each column
     gram: Array | None  # the products of the normals, if they are worth storing
     is_definite: Array  # whether the matrix is of this kind
 
@@ -63,8 +64,9 @@ class RangeSpace(NamedTuple):
             A = jnp.where(is_variable[:, None] & ~is_variable, Dense(entries).T.entries, 0)
             W, is_definite = _roots(jnp.concatenate([P, A], axis=1))
             W = jnp.where(is_variable, W[:, :n], W[:, n:])
-        normals = jnp.concatenate([W[:, 0 if has_bounds else n :], W[:, n : n + twins]], axis=1)
-        return cls(is_variable, W[:, :n], normals, None, is_definite & is_symmetric)
+        W = jnp.concatenate([W, W[:, n : n + twins]], axis=1)
+        normals, is_definite = W[:, 0 if has_bounds else n :], is_definite & is_symmetric
+        return cls(is_variable, W[:, :n], normals, total(W * W), None, is_definite)
 
     def for_many(self) -> "RangeSpace":
         return self._replace(gram=jnp.matmul(self.normals.T, self.normals, precision="highest"))
@@ -77,9 +79,13 @@ class RangeSpace(NamedTuple):
         widths = [(len(self.is_variable) - len(tail), 0)] + [(0, 0)] * (tail.ndim - 1)
         return jnp.pad(tail, widths)
 
+    def units(self) -> Array:
+        """Factors that make variables and multipliers comparable, whatever the user's units."""
+        return jnp.where(self.is_variable, lax.rsqrt(self.squares), jnp.sqrt(self.squares))
+
     def blank(self, like: Array, capacity: int) -> Swept:
         """The tableau with nothing held, which is -WᵀW."""
-        return Swept.blank(jnp.zeros_like(self.tail(like)) + total(self.normals**2), capacity)
+        return Swept.blank(jnp.zeros_like(self.tail(like)) + self.tail(self.squares), capacity)
 
     def column(self, tableau: Swept, k: Array) -> Array:
         if self.gram is not None:

@@ -1,0 +1,38 @@
+"""Quick solves for a derivative whose system is well conditioned. `checked` takes all others.
+
+Each gives A⁻¹b for every b along the first axis, and whether an estimate of its error vouches for
+it. The `known` rows and columns of A are the identity's.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._linalg.checked import for_each, limits
+from gcp_jax._linalg.kkt import Kkt
+from gcp_jax._linalg.lanes import epsilon, generic, max_norm
+from gcp_jax._linalg.range_space import RangeSpace
+
+_MARGIN = 0.1  # times the error that `checked` accepts
+
+
+def of_qp(
+    M: Kkt, space: RangeSpace, known: Array, right_sides: Array, needed: Array, is_transposed: bool
+) -> tuple[Array, Array]:
+    """The second round refines x, and adds the error that rounding each term could cause."""
+    like, is_held = right_sides[0], known == space.is_variable
+    tableau, is_regular = space.holding(is_held, like, needed & space.is_definite)
+    # M's transpose is M with the multipliers' signs changed.
+    signs = jnp.where(space.is_variable | (not is_transposed), 1, -jnp.ones_like(like))
+    units, noise = space.units(), epsilon(like) * generic(like, seed=1)
+
+    def solve(given: Array) -> tuple[Array, Array]:
+        b = jnp.where(known, 0, signs * given)
+        x = jnp.where(known, 0, space.solve(tableau, is_held, b))
+        residual = b - M @ x + noise * (M.term_sizes(x) + jnp.abs(b))
+        step = jnp.where(known, 0, space.solve(tableau, is_held, jnp.where(known, 0, residual)))
+        limit = _MARGIN * limits(like).accuracy * max_norm(units * x)
+        is_right = (max_norm(units * step) <= limit) & (limit < jnp.inf)
+        return jnp.where(known, given, signs * (x + step)), is_right
+
+    x, is_right = for_each(solve, right_sides)
+    return x, is_regular & jnp.all(is_right, axis=0)
