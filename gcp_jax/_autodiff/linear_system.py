@@ -13,7 +13,7 @@ from jax import Array, lax
 from gcp_jax._batching import driver, table
 from gcp_jax._batching.one_kernel import fused
 from gcp_jax._batching.vmap_rule import Batch, Job, in_blocks, one_by_one
-from gcp_jax._boundary.model import Data, Instances, Quadratic, Shared
+from gcp_jax._boundary.model import NOTHING_SHARED, Data, Instances, Quadratic, Shared
 from gcp_jax._linalg import checked, shortcuts
 from gcp_jax._linalg.lanes import where_needed
 from gcp_jax._linalg.matrix import Jacobians, Matrix
@@ -76,7 +76,9 @@ class LinearSolve(Job):
         lanes = driver.lane_count(self.model)
         if not self._has_shortcut(batch):
             return self._over(batch, self._solve, lanes)
-        shared = driver.shared_by(batch, self.model, factorizes=True) if batch.shape else Shared()
+        shared = (
+            driver.shared_by(batch, self.model, factorizes=True) if batch.shape else NOTHING_SHARED
+        )
         ways = [
             functools.partial(self._over, batch, self._shortcut, width, shared)
             for width in table.first_widths(self.model, lanes)
@@ -95,7 +97,7 @@ class LinearSolve(Job):
         )
 
     def _over(
-        self, batch: Batch, function: Callable, lanes: int | None, shared: Shared = Shared()
+        self, batch: Batch, function: Callable, lanes: int | None, shared: Shared = NOTHING_SHARED
     ) -> Any:
         """`function(instances, system)` for all of a batch, in that many lanes or one by one."""
 

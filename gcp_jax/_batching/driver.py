@@ -12,7 +12,7 @@ from jax import lax
 
 from gcp_jax._batching import single, table
 from gcp_jax._batching.vmap_rule import Batch, Job, one_by_one
-from gcp_jax._boundary.model import Affine, Data, Instances, Model, Shared
+from gcp_jax._boundary.model import NOTHING_SHARED, Affine, Data, Instances, Model, Shared
 from gcp_jax._judging import log
 from gcp_jax._judging.progress import RUNNING, Progress, shapes
 from gcp_jax._judging.task import Task
@@ -40,7 +40,7 @@ def shared_by(batch: Batch, model: Model, factorizes: bool) -> Shared:
     """XLA does not move this work out of the loop over instances by itself."""
     is_dense_lcp = isinstance(model.f, Affine) and model.jacobian == "dense"
     if not is_dense_lcp or 0 in batch.axes[0].f[:-1]:
-        return Shared()
+        return NOTHING_SHARED
     first = Instances(model, batch.take(jnp.int32(0))[0])
     M = first.affine_parts()[0]
     return Shared(
@@ -64,7 +64,9 @@ class Solve(Job):
     def effects(self) -> frozenset:
         return super().effects | (log.printing_effects() if self.options.verbose else frozenset())
 
-    def one(self, arguments: tuple[Data, Progress | None], shared: Shared = Shared()) -> Progress:
+    def one(
+        self, arguments: tuple[Data, Progress | None], shared: Shared = NOTHING_SHARED
+    ) -> Progress:
         if self.model.size > _LARGEST_IN_LANES:  # or XLA spends seconds folding large constants
             arguments = lax.optimization_barrier(arguments)
         task = Task(self.model, arguments[0], shared=shared, options=self.options)

@@ -132,6 +132,9 @@ class Shared(NamedTuple):
     powers: tuple = ()  # of a `Kkt`
 
 
+NOTHING_SHARED = Shared()
+
+
 @dataclasses.dataclass(frozen=True)
 class Instances:
     """One instance, or `lanes` of them: then the arrays with axis 0 in `axes` differ by lane."""
@@ -140,7 +143,7 @@ class Instances:
     data: Data
     axes: Any = None
     lanes: int | None = None
-    shared: Shared = Shared()
+    shared: Shared = NOTHING_SHARED
 
     def _lanes_last(self, array: Array, axis: int | None) -> Array:
         if self.lanes is None:

@@ -50,7 +50,7 @@ class Blocks:
 
     def __matmul__(self, vector: Array) -> Array:
         x, y = vector[: len(self.P)], vector[len(self.P) :]
-        head = transpose_times(self.P, x) + self.above * transpose_times(self.A, y)
+        head = times(self.P, x) + self.above * transpose_times(self.A, y)
         return jnp.concatenate([head, self.below * times(self.A, x)])
 
     @property

@@ -12,8 +12,6 @@ from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.lanes import epsilon, generic, max_norm
 from gcp_jax._linalg.range_space import RangeSpace
 
-_MARGIN = 0.1  # times the error that `checked` accepts
-
 
 def of_qp(
     M: Kkt, space: RangeSpace, known: Array, right_sides: Array, needed: Array, is_transposed: bool
@@ -30,7 +28,7 @@ def of_qp(
         x = jnp.where(known, 0, space.solve(tableau, is_held, b))
         residual = b - M @ x + noise * (M.term_sizes(x) + jnp.abs(b))
         step = jnp.where(known, 0, space.solve(tableau, is_held, jnp.where(known, 0, residual)))
-        limit = _MARGIN * limits(like).accuracy * max_norm(units * x)
+        limit = limits(like).accuracy * max_norm(units * x)
         is_right = (max_norm(units * step) <= limit) & (limit < jnp.inf)
         return jnp.where(known, given, signs * (x + step)), is_right
 
