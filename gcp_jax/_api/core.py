@@ -74,7 +74,8 @@ def _solution(
         status = final_status(task, result.status, residual)
         success = status == int(Status.SUCCESS)
     if model.size:
-        vectors = implicit.differentiable(model, data, vectors, result.sides, success)
+        has_dual = any(method.name == "dual" for method in methods_for(model, options))
+        vectors = implicit.differentiable(model, data, vectors, result.sides, success, has_dual)
     x, f, g = (layout.unflatten(flat) for layout, flat in zip(layouts, vectors, strict=True))
     is_unbounded = (result.status == PROVED_UNBOUNDED) | (status == int(Status.UNBOUNDED))
     solution = Solution(

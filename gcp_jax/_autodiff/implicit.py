@@ -23,17 +23,18 @@ from gcp_jax._linalg.lanes import all_finite, epsilon, lane_arithmetic
 
 
 def differentiable(
-    model: Model, data: Data, vectors: Sequence[Array], sides: Array, solved: Array
+    model: Model, data: Data, vectors: Sequence[Array], sides: Array, solved: Array, has_dual: bool
 ) -> Any:
-    """x, f and g, differentiable in everything but x0."""
+    """x, f and g, differentiable in everything but x0. `has_dual` is `LinearSolve`'s."""
     data = data._replace(x0=lax.stop_gradient(data.x0))
     inputs, treedef = jax.tree.flatten((data, sides, solved))
-    return with_derivative(functools.partial(_tangents, model, treedef), vectors, inputs)
+    return with_derivative(functools.partial(_tangents, model, has_dual, treedef), vectors, inputs)
 
 
 @lane_arithmetic()
 def _tangents(
     model: Model,
+    has_dual: bool,
     treedef: Any,
     outputs: Sequence[Array],
     inputs: Sequence[Array],
@@ -64,7 +65,8 @@ def _tangents(
     at_rest = {position: inputs[position] for position in moving}
     f_dot, g_dot, lower_dot, upper_dot = jax.jvp(at_fixed_x, (at_rest,), (moving,))[1]
     bound_dot = weights.lower * lower_dot + weights.upper * upper_dot
-    x_dot = _solve(model, tuple(moving), system, along, bound_dot - _rows(system, f_dot, g_dot))
+    job = LinearSolve(model, x.dtype, tuple(moving), has_dual)
+    x_dot = _solve(job, system, along, bound_dot - _rows(system, f_dot, g_dot))
     f_by_x, g_by_x = along(x_dot)
     return [jnp.where(solved, t, 0) for t in (x_dot, f_dot + f_by_x, g_dot + g_by_x)]
 
@@ -73,11 +75,11 @@ def _rows(system: System, f_dot: Array, g_dot: Array) -> Array:
     return jnp.where(system.of_f == 0, 0, system.of_f * f_dot) + system.of_g * g_dot
 
 
-def _solve(model: Model, moving: tuple, system: System, along: Callable, b: Array) -> Array:
+def _solve(job: LinearSolve, system: System, along: Callable, b: Array) -> Array:
     """Variables on a bound move with it. Their columns, which may be huge, go to the right side."""
     known = system.known
     given = jnp.where(known, b, 0)
-    b = jnp.where(known, 0, b - _rows(system, *along(given))) if model.g is None else b
+    b = jnp.where(known, 0, b - _rows(system, *along(given))) if job.model.g is None else b
 
     # JAX fails on a solver with a tangent unless the product has one too, so it holds x.
     ones = 1 + 0 * system.x
@@ -88,7 +90,7 @@ def _solve(model: Model, moving: tuple, system: System, along: Callable, b: Arra
     fixed = lax.stop_gradient(system)  # higher derivatives pass through `product` alone
 
     def solver(is_transposed: bool) -> Callable:
-        solve = LinearSolve(model, b.dtype, moving, is_transposed)
+        solve = dataclasses.replace(job, is_transposed=is_transposed)
         return lambda _, b: solve(fixed._replace(right_side=b))
 
     free = lax.custom_linear_solve(product, b, solver(False), solver(True))

@@ -40,7 +40,8 @@ class System(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class LinearSolve(Job):
     moving: tuple[int, ...]  # the leaves of `Data` that the derivative is taken in
-    is_transposed: bool
+    has_dual: bool  # whether the dual method is listed, and so its factorization worth trying
+    is_transposed: bool = False
 
     @property
     def results(self) -> Any:
@@ -117,7 +118,7 @@ class LinearSolve(Job):
 
     def _has_shortcut(self, batch: Batch) -> bool:
         is_dense_qp = isinstance(self.model.f, Quadratic) and self.model.jacobian == "dense"
-        return is_dense_qp and batch.treedef.unflatten(batch.leaves).data.smoothing is None
+        return is_dense_qp and self.has_dual and batch.treedef.unflatten(batch.leaves).data.smoothing is None
 
     def _shortcut(self, instances: Instances, system: System) -> tuple[Array, Array]:
         M, space = instances.affine_parts()[0], instances.range_space()

@@ -21,7 +21,7 @@ from gcp_jax._boundary.pytrees import Layout
 from gcp_jax._judging.progress import Progress, init
 from gcp_jax._judging.task import Task
 from gcp_jax._linalg.dense_solves import LARGEST_ELIMINATED
-from gcp_jax._linalg.lanes import in_one_kernel, on_accelerator
+from gcp_jax._linalg.lanes import in_one_kernel, on_accelerator, put
 from gcp_jax._methods.method import Listed
 
 _BLOCK_ENTRIES = 2**20  # numbers in one block's table
@@ -51,14 +51,14 @@ class _Queue:
         columns = [leaf.reshape(-1, *rows.shape) for leaf in jax.tree.leaves(progress)]
         packed = jnp.concatenate(columns, dtype=table.dtype).T
         if not rows.ndim:
-            return _put(table, rows, packed)
+            return put(table, packed, rows)
         if not in_one_kernel():  # which cannot hold a scatter
             return table.at[rows].set(packed, mode="drop", wrap_negative_indices=False)
 
         def write(lane: Array, table: Array) -> Array:
             row = _take(rows, lane)
             return lax.cond(
-                row < table.shape[0], lambda: _put(table, row, _take(packed, lane)), lambda: table
+                row < table.shape[0], lambda: put(table, _take(packed, lane), row), lambda: table
             )
 
         return lax.fori_loop(0, len(rows), write, table)
@@ -66,10 +66,6 @@ class _Queue:
 
 def _take(array: Array, index: Array) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _put(table: Array, row: Array, values: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(table, values, row, 0, allow_negative_indices=False)
 
 
 def _unpack(rows: Array, like: Progress) -> Progress:

@@ -83,3 +83,15 @@ class Dense:
 
     def pseudo_solve(self, b: Array, needed: Array) -> Array:
         return dense_solves.pseudo_solve(self.entries, b, needed)
+
+
+def times(entries: Array, vector: Array) -> Array:
+    if entries.ndim == 3 and entries.shape[-1] == 1:  # the lanes share it: one matrix product
+        return jnp.matmul(entries[..., 0], vector, precision="highest")
+    return Dense(entries) @ vector
+
+
+def transpose_times(entries: Array, vector: Array) -> Array:
+    if entries.ndim == 2:
+        return jnp.matmul(vector, entries, precision="highest")
+    return times(entries.swapaxes(0, 1), vector)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import entry, indices, largest, repeat, smallest, total
+from gcp_jax._linalg.lanes import entry, indices, largest, put, repeat, smallest, total
 
 
 def augmented(a: Array, b: Array) -> Array:
@@ -69,9 +69,6 @@ def _eliminate(table: Array) -> tuple[Array, Array, Array]:
 def factorize(a: Array) -> Callable[[Array], Array]:
     """b -> A⁻¹b for one instance, by LU with partial pivoting. Rows are not swapped."""
     size, index = len(a), indices(a[0])
-
-    def put(array: Array, value: Array, k: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(array, value, k, 0, allow_negative_indices=False)
 
     def prepare(k: Array | int, table: Array, is_open: Array) -> tuple[Array, ...]:
         column = jnp.where(is_open, entry(table, k, 1), 0)

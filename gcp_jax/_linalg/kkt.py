@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._linalg import dense_solves
-from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.dense import Dense, times, transpose_times
 from gcp_jax._linalg.lanes import (
     anywhere,
     epsilon,
     in_one_kernel,
+    indices,
     max_norm,
     positive_or_one,
     select,
@@ -25,18 +26,6 @@ from gcp_jax._linalg.sparse import Sparse
 
 Linear = Callable[[Array], Array]
 _LARGEST_WHOLE = 24  # up to this size, eliminating the multipliers saves next to nothing
-
-
-def times(entries: Array, vector: Array) -> Array:
-    if entries.ndim == 3 and entries.shape[-1] == 1:  # the lanes share it: one matrix product
-        return jnp.matmul(entries[..., 0], vector, precision="highest")
-    return Dense(entries) @ vector
-
-
-def transpose_times(entries: Array, vector: Array) -> Array:
-    if entries.ndim == 2:
-        return jnp.matmul(vector, entries, precision="highest")
-    return times(entries.swapaxes(0, 1), vector)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -193,7 +182,11 @@ class Kkt:
             return _merging_twins(self, needed)
         if isinstance(self.core, Blocks):
             return _eliminating_multipliers(self, self.core, needed)
-        return self.explicit().factorize(needed)
+        matrix = self.explicit()
+        if isinstance(matrix, Dense):
+            return matrix.factorize(needed)
+        signs = jnp.where(indices(self.rows) < self.primal, self.columns, -self.columns)
+        return matrix.factorize_symmetric(jnp.where(self.rows == 0, 0, signs / self.rows))
 
 
 def _merging_twins(matrix: Kkt, needed: Array) -> Linear:

@@ -61,6 +61,11 @@ def entry(array: Array, k: Array | int, axis: int = 0, keepdims: bool = False) -
     return lax.dynamic_index_in_dim(array, k, axis, keepdims, allow_negative_indices=False)
 
 
+def put(array: Array, values: Array, k: Array | int, axis: int = 0) -> Array:
+    """The array with a new entry k along an axis."""
+    return lax.dynamic_update_index_in_dim(array, values, k, axis, allow_negative_indices=False)
+
+
 def select(choice: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(choice, a, b), if_true, if_false)
 

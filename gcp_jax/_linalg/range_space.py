@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._linalg import dense_solves
-from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.kkt import Kkt, times, transpose_times
+from gcp_jax._linalg.dense import Dense, times, transpose_times
+from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.lanes import (
     anywhere,
     entry,
@@ -24,6 +24,7 @@ from gcp_jax._linalg.lanes import (
     in_one_kernel,
     indices,
     max_norm,
+    put,
     some,
     total,
 )
@@ -164,7 +165,6 @@ def _roots_by_rows(rows: Array) -> Array:
         shares = entry(W, k, 1)
         row = jnp.where(index < k, 0, entry(rows, k)) - transpose_times(W, shares)
         row = jnp.where(index == k, 1, row) * lax.rsqrt(entry(row, k))
-        W = lax.dynamic_update_index_in_dim(W, 0 * shares, k, 1, allow_negative_indices=False)
-        return lax.dynamic_update_index_in_dim(W, row, k, 0, allow_negative_indices=False)
+        return put(put(W, 0 * shares, k, axis=1), row, k)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(rows)), add_row, jnp.zeros_like(rows))

@@ -25,9 +25,12 @@ def of_qp(
 
     def solve(given: Array) -> tuple[Array, Array]:
         b = jnp.where(known, 0, signs * given)
-        x = jnp.where(known, 0, space.solve(tableau, is_held, b))
-        residual = b - M @ x + noise * (M.term_sizes(x) + jnp.abs(b))
-        step = jnp.where(known, 0, space.solve(tableau, is_held, jnp.where(known, 0, residual)))
+
+        def solved(b: Array) -> Array:
+            return jnp.where(known, 0, space.solve(tableau, is_held, jnp.where(known, 0, b)))
+
+        x = solved(b)
+        step = solved(b - M @ x + noise * (M.term_sizes(x) + jnp.abs(b)))
         limit = limits(like).accuracy * max_norm(units * x)
         is_right = (max_norm(units * step) <= limit) & (limit < jnp.inf)
         return jnp.where(known, given, signs * (x + step)), is_right

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg import host, superlu
+from gcp_jax._linalg import host, ldl, superlu
+from gcp_jax._linalg.host_matrix import Callback
 from gcp_jax._linalg.lanes import positive_or_one, total
 
 
@@ -25,12 +26,12 @@ class Sparse:
             return total(terms.reshape(-1, self.size), axis=0)
         return jnp.zeros(self.size, terms.dtype).at[self.rows].add(terms, mode="promise_in_bounds")
 
-    def _on_host(self, routine: Callable, b: Array) -> Array:
+    def _on_host(self, routine: Callable, *vectors: Array) -> Array:
         """Floats travel as 32-bit words, since the callback's thread may not have x64 enabled."""
-        entries, words = (lax.bitcast_convert_type(a, jnp.uint32) for a in (self.entries, b))
-        callback = superlu.Callback(routine, self.size, b.dtype)
-        result = host.call(callback, self.rows, self.columns, entries, words)
-        return lax.bitcast_convert_type(result, b.dtype)
+        words = (lax.bitcast_convert_type(a, jnp.uint32) for a in (self.entries, *vectors))
+        callback = Callback(routine, self.size, self.entries.dtype)
+        result = host.call(callback, self.rows, self.columns, *words)
+        return lax.bitcast_convert_type(result, self.entries.dtype)
 
     def __matmul__(self, vector: Array) -> Array:
         return self._sum_rows(self.entries * vector[self.columns])
@@ -82,6 +83,10 @@ class Sparse:
 
     def factorize(self, needed: Array) -> Callable[[Array], Array]:
         return lambda b: self.solve(b, needed)  # the host remembers its last factorizations
+
+    def factorize_symmetric(self, weights: Array) -> Callable[[Array], Array]:
+        """For a matrix that these weights of its rows make quasi-definite."""
+        return lambda b: self._on_host(ldl.solve, weights, b)
 
     def mapped(self, function: Callable[[Array], Array]) -> "Sparse":
         return dataclasses.replace(self, entries=function(self.entries))

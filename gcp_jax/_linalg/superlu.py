@@ -1,7 +1,6 @@
 """Sparse direct solves on the host, with SuperLU, in float64. Only a lack of memory raises."""
 
 import contextlib
-import dataclasses
 import functools
 import re
 from collections.abc import Callable
@@ -12,71 +11,21 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+from gcp_jax._linalg.host_matrix import HostMatrix
 from gcp_jax._linalg.keeper import kept_by_thread
 
 Linear = Callable[[np.ndarray], np.ndarray]
 _WIDEST_BORDER = 32  # long columns; each costs a solve
-_REMEMBERED = 2  # a derivative may need a matrix and its regularized form by turns
 _DEMOTION = 2.0**-13  # scales a long column, so that it is seldom a pivot
 
 
-class HostMatrix:
-    """A matrix in coordinate form, which keeps its factorization once that is made."""
-
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, size: int):
-        self.rows, self.columns, self.entries = rows.copy(), columns.copy(), entries.copy()
-        self.size, self.epsilon = size, float(np.finfo(entries.dtype).eps)
-
-    def is_same(
-        self, rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, size: int
-    ) -> bool:
-        pairs = (self.entries, entries), (self.rows, rows), (self.columns, columns)
-        is_alike = (self.size, self.entries.dtype) == (size, entries.dtype)
-        return is_alike and all(np.array_equal(*pair) for pair in pairs)
-
-    @functools.cached_property
-    def csr(self) -> Any:
-        coordinates = self.entries.astype(np.float64), (self.rows, self.columns)
-        matrix = scipy.sparse.csr_array(coordinates, (self.size, self.size))
-        matrix.eliminate_zeros()
-        return matrix
-
-    @functools.cached_property
-    def inverse(self) -> Linear | None:
+def solve(matrix: HostMatrix, b: np.ndarray) -> np.ndarray:
+    if matrix.lu is None:
         try:
-            return kept_by_thread(functools.partial(_inverse, self.csr, least_pivot=0))
+            matrix.lu = kept_by_thread(functools.partial(_inverse, matrix.csr, least_pivot=0))
         except RuntimeError:
-            return None
-
-
-_recent: list[HostMatrix] = []
-
-
-def _recall(*coordinates: Any) -> HostMatrix:
-    """A callback cannot return a factorization, so one for an equal matrix is used again."""
-    known = list(_recent)  # other threads may call too
-    matrix = next((m for m in known if m.is_same(*coordinates)), None) or HostMatrix(*coordinates)
-    _recent[:] = [matrix, *(m for m in known if m is not matrix)][:_REMEMBERED]
-    return matrix
-
-
-@dataclasses.dataclass(frozen=True)
-class Callback:
-    """`routine(matrix, b)` on floats sent as 32-bit words. It answers NaN when it breaks down."""
-
-    routine: Callable[[HostMatrix, np.ndarray], np.ndarray]
-    size: int
-    dtype: np.dtype
-
-    def __call__(self, *operands: Any) -> np.ndarray:
-        rows, columns, entries, words = map(np.ascontiguousarray, operands)
-        entries, b = (array.ravel().view(self.dtype) for array in (entries, words))
-        x = np.full_like(b, np.nan)
-        if np.isfinite(entries).all() and np.isfinite(b).all():
-            # SuperLU reports a singular matrix as a RuntimeError.
-            with np.errstate(all="ignore"), contextlib.suppress(RuntimeError):
-                x[:] = self.routine(_recall(rows, columns, entries, self.size), b.astype(float))
-        return x.view(np.uint32).reshape(words.shape)
+            matrix.lu = functools.partial(np.full_like, fill_value=np.nan)
+    return matrix.lu(b)
 
 
 def _longest(matrix: Any) -> float:
@@ -188,10 +137,6 @@ def _reciprocal_norms(matrix: Any, axis: int) -> np.ndarray:
 def mirrored_entries(matrix: HostMatrix, _: np.ndarray) -> np.ndarray:
     """A_ji, for each stored position (i, j)."""
     return matrix.csr[matrix.columns, matrix.rows] if len(matrix.rows) else matrix.entries
-
-
-def solve(matrix: HostMatrix, b: np.ndarray) -> np.ndarray:
-    return np.full_like(b, np.nan) if matrix.inverse is None else matrix.inverse(b)
 
 
 def least_squares(matrix: HostMatrix, b: np.ndarray) -> np.ndarray:

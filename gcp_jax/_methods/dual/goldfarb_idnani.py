@@ -80,8 +80,9 @@ def solve(
 
 
 def _pivot(system: _System, values: Array, sizes: Array, needed: Array) -> _Basis:
-    # As many indices can be held as there are variables, and few are let go more than once.
-    capacity, zero = 2 * min(system.space.normals.shape[:2]) + 16, jnp.zeros_like(values)
+    # At most n indices are held at once. The more there are, the more are let go on the way.
+    (n, count), zero = system.space.normals.shape[:2], jnp.zeros_like(values)
+    capacity = 2 * min(n, count) + min(count, 16 + count // 4)
     tableau, none = system.space.blank(values, capacity), jnp.full(needed.shape, _NONE, jnp.int32)
     return lax.while_loop(
         lambda basis: anywhere(basis.is_open) & (basis.tableau.pivots < capacity),

@@ -1,0 +1,106 @@
+"""The large QPs of Maros and Mészáros, beside PIQP. Each run has one core and a process of its own.
+
+Its time is that of a first call, and so includes our compilation and PIQP's set-up.
+"""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+import gcp_jax as gcp
+from benchmarks.measure import describe_machine, pin_to_cores, print_table, timed
+from benchmarks.problems import collection
+
+SECONDS, TOLERANCE = 60, 1e-6
+
+
+def read(path: Path) -> dict:
+    """The file's last n rows are the bounds on x."""
+    d = scipy.io.loadmat(path)
+    P, A = (scipy.sparse.csr_array(d[key], dtype=float) for key in "PA")
+    c, low, high = (d[key].ravel().astype(float) for key in "qlu")
+    low, high = np.where(low < -9e19, -np.inf, low), np.where(high > 9e19, np.inf, high)
+    m = len(low) - len(c)
+    return {"P": P, "c": c, "A": A[:m], "l": low[:m], "u": high[:m], "lb": low[m:], "ub": high[m:]}
+
+
+def error(d: dict, x: np.ndarray, y: np.ndarray) -> float:
+    """The largest relative error in feasibility, in the multipliers' signs and in the gap."""
+    curvature, forces = d["P"] @ x, d["A"].T @ y
+    values, duals = np.r_[d["A"] @ x, x], np.r_[y, -(curvature + d["c"] + forces)]
+    low, high = np.r_[d["l"], d["lb"]], np.r_[d["u"], d["ub"]]
+    sides = np.where(duals > 0, high, low)
+    is_held = np.isfinite(sides)
+    slopes = max(1, *(np.abs(a).max(initial=0) for a in (curvature, forces, d["c"])))
+    errors = [
+        np.maximum(low - values, values - high).max() / max(1, np.abs(values).max()),
+        np.abs(duals[~is_held]).max(initial=0) / slopes,
+        abs(duals[is_held] @ (sides - values)[is_held])
+        / max(1, abs(x @ curvature), abs(x @ d["c"])),
+    ]
+    return float(np.max(errors))
+
+
+def _ours(d: dict) -> tuple[bool, np.ndarray, np.ndarray]:
+    sol = gcp.solve_qp(d["P"], d["c"], d["A"], d["l"], d["u"], lower=d["lb"], upper=d["ub"])
+    return bool(sol.success), np.asarray(sol.x), np.asarray(sol.multipliers)
+
+
+def _piqp(d: dict) -> tuple[bool, np.ndarray, np.ndarray]:
+    import piqp
+
+    equal, solver = d["l"] == d["u"], piqp.SparseSolver()
+    P, A, G = map(scipy.sparse.csc_matrix, (d["P"], d["A"][equal], d["A"][~equal]))
+    solver.setup(P, d["c"], A, d["l"][equal], G, d["l"][~equal], d["u"][~equal], d["lb"], d["ub"])
+    is_claimed, result, y = solver.solve() == piqp.PIQP_SOLVED, solver.result, 0 * equal.astype(float)
+    y[equal], y[~equal] = result.y, result.z_u - result.z_l
+    return is_claimed, np.array(result.x), y
+
+
+SOLVERS = {"solve_qp": _ours, "PIQP": _piqp}
+
+
+def _run(solver: str, path: Path) -> str | float:
+    """The seconds that a checked solve took, or what went wrong."""
+    command = [sys.executable, "-m", "benchmarks.large_qps", str(path), "--child", solver]
+    try:
+        child = subprocess.run(command, capture_output=True, timeout=SECONDS + 3, check=True)
+    except subprocess.SubprocessError as problem:
+        return "too slow" if isinstance(problem, subprocess.TimeoutExpired) else "crashed"
+    seconds, is_claimed, miss = json.loads(child.stdout.splitlines()[-1])
+    if not is_claimed or seconds > SECONDS:
+        return "too slow" if is_claimed else "failed"
+    return round(seconds, 2) if miss <= TOLERANCE else f"refuted ({miss:.0e})"
+
+
+def main() -> None:
+    parser = collection.parser(__doc__)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--child", help="run this solver on the one file given")
+    arguments = parser.parse_args()
+    if arguments.child:
+        d = read(arguments.folder)
+        seconds, (is_claimed, x, y) = timed(lambda: SOLVERS[arguments.child](d))
+        print(json.dumps([seconds, is_claimed, error(d, x, y)]))
+        return
+    pin_to_cores(1)
+    print(describe_machine())
+    paths, results = sorted((arguments.folder / "maros_meszaros_large").glob("*.mat")), []
+
+    def row(path: Path) -> list:
+        results.append([_run(solver, path) for solver in arguments.solvers])
+        return [path.stem, *results[-1]]
+
+    chosen = (path for path in paths if not arguments.only or path.stem in arguments.only)
+    print_table(["seconds", *arguments.solvers], map(row, chosen))
+    for solver, column in zip(arguments.solvers, zip(*results, strict=True), strict=True):
+        print(f"{solver} solves {sum(isinstance(a, float) for a in column)} of {len(column)}.")
+
+
+if __name__ == "__main__":
+    main()
