@@ -57,7 +57,11 @@ def _piqp(d: dict) -> tuple[bool, np.ndarray, np.ndarray]:
     equal, solver = d["l"] == d["u"], piqp.SparseSolver()
     P, A, G = map(scipy.sparse.csc_matrix, (d["P"], d["A"][equal], d["A"][~equal]))
     solver.setup(P, d["c"], A, d["l"][equal], G, d["l"][~equal], d["u"][~equal], d["lb"], d["ub"])
-    is_claimed, result, y = solver.solve() == piqp.PIQP_SOLVED, solver.result, 0 * equal.astype(float)
+    is_claimed, result, y = (
+        solver.solve() == piqp.PIQP_SOLVED,
+        solver.result,
+        0 * equal.astype(float),
+    )
     y[equal], y[~equal] = result.y, result.z_u - result.z_l
     return is_claimed, np.array(result.x), y
 

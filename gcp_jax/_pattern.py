@@ -35,7 +35,7 @@ class Pattern:
 
 
 def is_sparse(matrix: Any) -> bool:
-    return any(hasattr(matrix, name) for name in ("tocoo", "nse"))
+    return hasattr(matrix, "tocoo") or hasattr(matrix, "nse")
 
 
 def coordinates(matrix: Any) -> tuple[Any, Any, Any]:

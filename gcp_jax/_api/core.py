@@ -36,11 +36,15 @@ def solve_problem(
     return solution_of(problem, options, search(problem, options), restore)
 
 
-def search(problem: intake.Problem, options: Options) -> Progress | None:
+def search(
+    problem: intake.Problem, options: Options, earlier: Progress | None = None
+) -> Progress | None:
+    """`earlier` is the progress of the first method, if that has run."""
     model, data, options = problem.model, problem.data, intake.static_part(options)
     if not model.size:
         return None
-    return Solve(model, data.x0.dtype, options, methods_for(model, options))((data, None))
+    methods = methods_for(model, options)[earlier is not None :]
+    return Solve(model, data.x0.dtype, options, methods)((data, earlier))
 
 
 def solution_of(

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._api import moving_bounds
+from gcp_jax._api import from_arrays, moving_bounds
 from gcp_jax._api.core import solve_problem
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.functions import FlatFunction, check_callable, check_layouts
@@ -134,7 +134,8 @@ def solve_lcp(
         >>> print(gcp.solve_lcp([[2, 1], [1, 2]], [-2, 1]).x)
         [1. 0.]
     """
-    return solve_problem(intake.from_matrix(M, q, x0, lower, upper, options), options)
+    problem = intake.from_matrix(M, q, x0, lower, upper, options)
+    return from_arrays.solve_problem(problem, options)
 
 
 def merit(

@@ -118,7 +118,11 @@ class LinearSolve(Job):
 
     def _has_shortcut(self, batch: Batch) -> bool:
         is_dense_qp = isinstance(self.model.f, Quadratic) and self.model.jacobian == "dense"
-        return is_dense_qp and self.has_dual and batch.treedef.unflatten(batch.leaves).data.smoothing is None
+        return (
+            is_dense_qp
+            and self.has_dual
+            and batch.treedef.unflatten(batch.leaves).data.smoothing is None
+        )
 
     def _shortcut(self, instances: Instances, system: System) -> tuple[Array, Array]:
         M, space = instances.affine_parts()[0], instances.range_space()

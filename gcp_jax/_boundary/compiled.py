@@ -5,6 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 # Each holds memory maps, of which a process may have some 65,000, and whatever its key refers to.
 _MOST_KEPT = 256
@@ -23,3 +25,14 @@ def cached_jit(function: Callable, static: int) -> Callable:
         return _jitted(function, *arguments[:static])(*arguments[static:])
 
     return call
+
+
+_probe = Primitive("gcp_jax_probe")
+_probe.def_impl(lambda: True)
+_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
+mlir.register_lowering(_probe, mlir.lower_fun(lambda: False, multiple_results=False))
+
+
+def is_eager() -> bool:
+    """Whether operations run at once, rather than go into a program that is being traced."""
+    return _probe.bind() is True

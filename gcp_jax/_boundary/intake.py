@@ -1,6 +1,7 @@
 """The boundary: checks what the user passed and turns it into one flat problem."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ _CARRIED = {
     name: getattr(Options, name)
     for name in ("tol", "rtol", "derivative_smoothing", "on_failure", "sparsity", "preconditioner")
 }
+SCHEDULED = "tol", "has_default_tol", "rtol", "smoothing"  # the fields of `Data`
 LARGEST_DENSE = 8000
 _LARGEST_UNSTRUCTURED = 24
 _DENSE_COPIES = 12  # about how many n by n arrays the trust-region step holds at once
@@ -63,7 +65,7 @@ def static_part(options: Options) -> Options:
 
 
 def schedules(options: Options, dtype: np.dtype) -> list[Any]:
-    """`tol`, whether it is the default, `rtol` and the smoothing; None for a plain zero."""
+    """The values of the `SCHEDULED` fields; None for a plain zero."""
 
     def carried(value: Any) -> Any:
         if is_traced(value):
@@ -93,6 +95,17 @@ def flatten_point(x: Any, name: str) -> tuple[Any, Layout]:
 
 def flatten_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
     """Both bounds, checked where their values are known. No upper bound at all is None."""
+    if type(lower) is float and type(upper) is float and lower < upper:
+        return _scalar_bounds(lower, upper, dtype)
+    return _checked_bounds(lower, upper, layout, dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _scalar_bounds(lower: float, upper: float, dtype: np.dtype) -> tuple[Any, Any]:
+    return _checked_bounds(lower, upper, Layout.of(np.zeros(())), dtype)
+
+
+def _checked_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         lower = as_bound(flatten_bound(lower, "lower", layout, dtype), dtype, -np.inf)
         upper = as_bound(flatten_bound(upper, "upper", layout, dtype), dtype, np.inf)

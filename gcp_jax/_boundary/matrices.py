@@ -38,7 +38,7 @@ def as_vector(
 
 
 def check_prices(prices: Any) -> None:
-    if not is_traced(prices) and not np.all(np.asarray(prices) >= 0):
+    if not is_traced(prices) and not (np.asarray(prices) >= 0).all():
         raise ValueError(
             "soft is the price of violating a constraint by one unit, and cannot be negative or "
             "NaN. Use inf for a hard constraint."

@@ -76,6 +76,7 @@ class Model:
     objective: Program | None = None  # of a program: what its solutions are to be minima of
     may_be_system: bool = False  # whether every row may be an equation or fixed
     is_convex: bool = False  # of a QP: whether P is known to be positive semidefinite
+    may_be_definite: bool = True  # of a QP: whether P may be positive definite
     has_start: bool = True  # of a QP: whether the user gave x0
     is_contact: bool = False  # whether the variables are forces, which need not be unique
     own_rows: tuple[tuple[int, int, int], ...] = ()  # of a game: a player, and rows of its own

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 _NO_BOUND = 1e20
 
@@ -24,7 +25,9 @@ def is_number_list(value: Any) -> bool:
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if type(tree) is np.ndarray:  # the common case, which a plain call asks about many times
+        return False
+    return any([isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree)])
 
 
 def as_array(value: Any, name: str) -> Any:
@@ -143,6 +146,8 @@ class Layout:
 
 def as_bound(array: Any, dtype: np.dtype, missing: float) -> Any:
     """In the working precision. 1e20 or beyond means none, as in OSQP, Ipopt and MPS files."""
+    if isinstance(array, Array) and not is_traced(array) and array.is_fully_addressable:
+        array = np.asarray(array)  # which spares three dispatches
     array = array.astype(dtype)
     is_missing = array >= _NO_BOUND if missing > 0 else array <= -_NO_BOUND
     return (jnp if isinstance(array, Array) else np).where(is_missing, dtype.type(missing), array)

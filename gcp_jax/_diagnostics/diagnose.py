@@ -69,7 +69,7 @@ def diagnose(
             P, q, A, low, high = list(G) + _QP_DEFAULTS[len(G) - 2 :]
             return quadratic.pose(P, q, A, low, high, solution, lower, upper, soft, options)
         if F is contact.solve_contact:
-            return contact.pose(G[0], G[1], G[2], solution, options)[0]
+            return contact.pose(G[0], G[1], G[2], solution, options)
         given = G, solution, args, equalities, inequalities, lower, upper, options
         if F is programs.minimize:
             return programs.pose(*given, soft).problem

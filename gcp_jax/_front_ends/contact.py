@@ -1,7 +1,6 @@
 """`solve_contact`."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from gcp_jax import _pattern
-from gcp_jax._api import failures
-from gcp_jax._api.core import solve_problem
+from gcp_jax._api import failures, from_arrays
+from gcp_jax._api.core import search, solution_of
 from gcp_jax._autodiff.masking import guarded
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.matrices import as_matrix, as_vector, dtype_of
 from gcp_jax._boundary.pytrees import is_traced
+from gcp_jax._judging.progress import Progress
 from gcp_jax._linalg.lanes import lane_arithmetic, positive_or_one
 from gcp_jax._options import Options
 from gcp_jax._solution import Solution
@@ -50,43 +50,55 @@ def solve_contact(
         >>> print(gcp.solve_contact(np.eye(2), [-1.0, 2.0], [0.5]).x.round(3))  # it slides
         [ 1.  -0.5]
     """
-    problem, options, restore = pose(W, q, mu, x0, options)
-    result = restore(solve_problem(problem, dataclasses.replace(options, on_failure="status")))
-    return failures.handled(options.on_failure, problem.model, problem.data, result)
+    arrays, options = _checked(W, q, mu, x0, options)
+    if options.jacobian == "dense":
+        return from_arrays.solve(_build, None, arrays, options)
+    problem, finish = _build(None, arrays, options)  # which reads the pattern from W's values
+    return finish(search(problem, options))
 
 
-def pose(
-    W: Any, q: Any, mu: Any, x0: Any, options: Options
-) -> tuple[intake.Problem, Options, Callable[[Solution], Solution]]:
-    """The scaled problem, its options, and the way back from its solution."""
+def pose(W: Any, q: Any, mu: Any, x0: Any, options: Options) -> intake.Problem:
+    return _build(None, *_checked(W, q, mu, x0, options))[0]
+
+
+def _checked(W: Any, q: Any, mu: Any, x0: Any, options: Options) -> tuple[tuple, Options]:
     intake.check_options(options)
     x0 = intake.start_of(x0)
     dtype, q = dtype_of(x0, W, q), as_vector(q, "q")
     size, because = len(q), f"q has {len(q)} entries"
-    mu, dimension = _friction(mu, size)
+    mu = _friction(mu, size)
     x0 = np.zeros(size) if x0 is None else as_vector(x0, "x0", size, because)
     W = as_matrix(W, "W", (size, size), because)
     if _pattern.is_sparse(W) and options.jacobian == "dense":
         options = dataclasses.replace(options, jacobian="sparse")
     with jax.ensure_compile_time_eval():
         W = intake.matrix_constants(W, dtype, options.jacobian)
-    q, mu, x0 = (a.astype(dtype) for a in (q, mu, x0))
-    units, speed, start = _scales(W, q.reshape(-1, dimension), x0)
+    vectors = (a if a.dtype == dtype else a.astype(dtype) for a in (q, mu, x0))
+    return (W, *vectors, intake.schedules(options, dtype)), options
 
-    lower = np.where(np.arange(size) % dimension, -np.inf, 0)
-    args = W, q, mu, units, speed, intake.schedules(options, dtype)[0]
+
+def _build(_: None, arrays: tuple, options: Options) -> from_arrays.Built:
+    """The scaled problem, and the way back from it."""
+    W, q, mu, x0, schedules = arrays
+    dimension = len(q) // len(mu) if len(q) else 2
+    units, speed, start = _scales(W, q.reshape(-1, dimension), x0)
+    lower = np.where(np.arange(len(q)) % dimension, -np.inf, 0)
+    args = W, q, mu, units, speed, schedules[0]
     with lane_arithmetic():
         problem = intake.from_functions(_equations, None, start, args, lower, np.inf, options)
     model = dataclasses.replace(problem.model, has_equations=False, is_contact=True)
-    return (
-        problem._replace(model=model),
-        options,
-        lambda result: _in_users_terms(W, q, units, result),
-    )
+    data = problem.data._replace(**dict(zip(intake.SCHEDULED, schedules, strict=True)))
+    problem = problem._replace(model=model, data=data)
+
+    def finish(progress: Progress | None) -> Solution:
+        scaled = solution_of(problem, intake.static_part(options), progress)
+        result = _in_users_terms(W, q, units, scaled)
+        return failures.handled(options.on_failure, model, data, result)
+
+    return problem, finish
 
 
-def _friction(mu: Any, size: int) -> tuple[Any, int]:
-    """mu as a vector, and the number of rows of a contact."""
+def _friction(mu: Any, size: int) -> Any:
     mu = as_vector(mu, "mu", spreads=True).reshape(-1)
     if size not in (2 * len(mu), 3 * len(mu)):
         raise ValueError(
@@ -97,7 +109,7 @@ def _friction(mu: Any, size: int) -> tuple[Any, int]:
         raise ValueError(
             "mu must be finite and not negative. Use 0 for a contact without friction."
         )
-    return mu, size // len(mu) if size else 2
+    return mu
 
 
 def _velocities(W: tuple, q: Array, r: Array) -> Array:

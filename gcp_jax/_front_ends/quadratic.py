@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from jax import Array
 
 from gcp_jax import _pattern
-from gcp_jax._api.core import solve_problem
+from gcp_jax._api import from_arrays
+from gcp_jax._api.core import solution_of
 from gcp_jax._autodiff.masking import guarded
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.matrices import as_matrix, as_vector, check_prices, dtype_of
@@ -72,11 +74,16 @@ def solve_qp(
         >>> print(sol.x.round(3), sol.multipliers.round(3))
         [1. 1.] [2.]
     """
-    problem = pose(P, q, A, l, u, x0, lower, upper, soft, options)
-    return solve_problem(problem, options, _in_users_terms)
+    form, arrays = _checked(P, q, A, l, u, x0, lower, upper, soft, options)
+    return from_arrays.solve(_build, form, arrays, options)
 
 
-def pose(
+def pose(*arguments: Any) -> intake.Problem:
+    """Takes those of `_checked`."""
+    return _build(*_checked(*arguments), arguments[-1])[0]
+
+
+def _checked(
     P: Any,
     q: Any,
     A: Any,
@@ -87,7 +94,7 @@ def pose(
     upper: Any,
     soft: Any,
     options: Options,
-) -> intake.Problem:
+) -> tuple[tuple[Model, Layout], tuple]:
     intake.check_options(options)
     dtype, q = dtype_of(intake.start_of(x0), P, q, A), as_vector(q, "q")
     n, because = len(q), f"q has {len(q)} entries"
@@ -107,7 +114,8 @@ def pose(
     x0 = np.zeros(n) if x0 is None else as_vector(intake.start_of(x0), "x0", n, because)
     bounds = intake.flatten_bounds(lower, upper, Layout.of(q), dtype)
 
-    is_convex = P is None or _is_known_convex(P, dtype)
+    is_definite = _is_definite(P)
+    is_convex = P is None or is_definite or _is_known_convex(P, dtype)
     P = (
         (scipy.sparse.coo_array((n, n)) if is_sparse else np.zeros((n, n), dtype))
         if P is None
@@ -119,12 +127,6 @@ def pose(
         raise ValueError(Status.INVALID_MATRIX.message)
     has_bounds = is_traced(bounds) or bounds[1] is not None or np.isfinite(bounds[0]).any()
     f = Quadratic(is_sparse, n, m if is_two_sided else 0, has_bounds=bool(has_bounds) or not m)
-    vectors = q, x0, y0
-    start, lower, upper, constants, is_triangle = _assemble(
-        f, *matrices, low, high, soft, *bounds, *(a.astype(dtype) for a in vectors)
-    )
-    data = Data(start, lower, upper, constants, (), *intake.schedules(options, dtype))
-    data = data._replace(objective=(is_triangle,))
     layout = Layout.of(_Unknowns(q, y0, y0 if f.twins else None))
     model = Model(
         f,
@@ -134,18 +136,42 @@ def pose(
         has_equations=False,
         players=((0, n),),
         is_convex=is_convex,
+        may_be_definite=is_definite is not False,
         has_start=has_start,
     )
-    return intake.Problem(model, data, layout, layout, layout)
+    vectors = (a if a.dtype == dtype else a.astype(dtype) for a in (q, x0, y0))
+    arrays = *matrices, low, high, soft, *bounds, *vectors
+    return (model, layout), (arrays, intake.schedules(options, dtype))
+
+
+def _build(form: tuple[Model, Layout], given: tuple, options: Options) -> from_arrays.Built:
+    (model, layout), (arrays, schedules) = form, given
+    start, lower, upper, constants, is_triangle = _assemble(model.f, *arrays)
+    data = Data(start, lower, upper, constants, (), *schedules)._replace(objective=(is_triangle,))
+    problem = intake.Problem(model, data, layout, layout, layout)
+    return problem, lambda progress: solution_of(problem, options, progress, _in_users_terms)
 
 
 def _is_triangle(P: tuple, xp: Any) -> Any:
     """Whether P's values show it to be one triangle of the matrix that was meant."""
     if len(P) == 1:
         is_entry = P[0] != 0
+        if xp is np and (is_entry == is_entry.T).all():  # the usual case, which is quicker
+            return False
         return xp.tril(is_entry, -1).any() != xp.triu(is_entry, 1).any()
     rows, columns, entries = P
     return ((rows < columns) & (entries != 0)).any() != ((rows > columns) & (entries != 0)).any()
+
+
+def _is_definite(P: Any) -> bool | None:
+    """None if that is not known."""
+    if P is None:
+        return False
+    if is_traced(P) or _pattern.is_sparse(P) or not P.size:
+        return None
+    P = np.asarray(P, float)
+    factor, failure = scipy.linalg.lapack.dpotrf(P + P.T)
+    return not failure and math.isfinite(factor[-1, -1])
 
 
 def _is_known_convex(P: Any, dtype: np.dtype) -> bool:
@@ -163,14 +189,13 @@ def _is_known_convex(P: Any, dtype: np.dtype) -> bool:
 def _sides(low: Any, high: Any, soft: Any, m: int, dtype: np.dtype) -> tuple[Any, Any, Any, bool]:
     """l, u and the prices, and whether a row may have two different finite sides."""
     is_same, because = low is high, f"A has {m} rows"
+    sides = (low, "l", -np.inf), (high, "u", np.inf), (soft, "soft", np.inf)
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         low, high, soft = (
-            as_bound(as_vector(a, name, m, because, spreads=True), dtype, missing)
-            for a, name, missing in [
-                (low, "l", -np.inf),
-                (high, "u", np.inf),
-                (soft, "soft", np.inf),
-            ]
+            np.asarray(a, dtype)
+            if type(a) is float and a == missing
+            else as_bound(as_vector(a, name, m, because, spreads=True), dtype, missing)
+            for a, name, missing in sides
         )
     check_prices(soft)
     if not m and any(not is_traced(a) and np.isfinite(a).any() for a in (low, high)):
@@ -182,18 +207,15 @@ def _sides(low: Any, high: Any, soft: Any, m: int, dtype: np.dtype) -> tuple[Any
         np.asarray(guess if is_traced(a) else a, float)
         for a, guess in [(low, -1e300), (high, 1e300)]
     )
-    wrong = np.flatnonzero(~np.atleast_1d((least <= most) & (least < np.inf) & (most > -np.inf)))
-    if wrong.size:
+    with np.errstate(invalid="ignore"):  # two infinities of one sign
+        width = most - least
+    if not (width >= 0).all():
+        wrong = np.flatnonzero(~(width >= 0))
         raise ValueError(
             f"l and u leave no room in row {wrong[0]}. They need l <= u, without NaN; write a "
             "missing side as l=-inf or u=inf."
         )
-    return (
-        low,
-        high,
-        soft,
-        not is_same and bool(np.any((least < most) & np.isfinite(least) & np.isfinite(most))),
-    )
+    return low, high, soft, not is_same and bool(((width > 0) & (width < np.inf)).any())
 
 
 @functools.partial(jax.jit, static_argnums=0)

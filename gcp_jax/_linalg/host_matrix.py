@@ -64,7 +64,9 @@ class Callback:
         x = np.empty_like(vectors[-1])
         try:
             is_finite = matrix.is_finite and np.isfinite(vectors[-1]).all()
-            x[:] = self.routine(matrix, *(a.astype(float) for a in vectors)) if is_finite else np.nan
+            x[:] = (
+                self.routine(matrix, *(a.astype(float) for a in vectors)) if is_finite else np.nan
+            )
         except RuntimeError:  # SuperLU's report of a singular matrix
             x[:] = np.nan
         return x.view(np.uint32).reshape(words[-1].shape)

@@ -5,6 +5,7 @@ serve every step of a solve, and later solves with the same pattern. Rounding er
 without pivots, so each answer is refined and checked, and SuperLU takes those that fail.
 """
 
+import os
 import threading
 
 import numpy as np
@@ -14,11 +15,11 @@ import scipy.sparse
 from gcp_jax._linalg import superlu
 from gcp_jax._linalg.host_matrix import HostMatrix
 
-import os
-_RIDGE = float(os.environ.get("RIDGE",1e-11))  # the least diagonal entry, as a share of its row
-_RESIDUAL = float(os.environ.get("RES",1e-7))  # as a share of the right side
-_ROUNDS = int(os.environ.get("ROUNDS",5))
-STAT=[0,0,0,0]
+_RIDGE = float(os.environ.get("RIDGE", 1e-11))  # the least diagonal entry, as a share of its row
+_RESIDUAL = float(os.environ.get("RES", 1e-7))  # as a share of the right side
+_ROUNDS = int(os.environ.get("ROUNDS", 5))
+STAT = [0, 0, 0, 0]
+
 
 class _Factors:
     """Those of one pattern, which is symmetric and has a whole diagonal."""
@@ -55,14 +56,14 @@ class _Factors:
         self.triangle.data = entries[self.lower]
         self.solver.update(self.triangle, upper=True)
         self.matrix, self.weights = matrix, weights
-        STAT[0]+=1
+        STAT[0] += 1
 
     def solve(self, b: np.ndarray) -> np.ndarray | None:
         x, allowed, before = self.of_held * b, _RESIDUAL**2 * (b @ b), np.inf
         left = b - self.whole @ x
-        STAT[1]+=1
+        STAT[1] += 1
         for _ in range(_ROUNDS):
-            STAT[2]+=1
+            STAT[2] += 1
             x += self.solver.solve(self.weights * left)
             left = b - self.whole @ x
             error = left @ left
@@ -71,7 +72,7 @@ class _Factors:
             if not error < before / 4:
                 break
             before = error
-        STAT[3]+=1
+        STAT[3] += 1
         return None
 
 

@@ -57,7 +57,7 @@ def methods_for(model: Model, options: Options) -> tuple[Listed, ...]:
 
 def _default(model: Model, options: Options) -> tuple[str, ...]:
     def is_worthwhile(name: str) -> bool:
-        if name == "dual" and model.jacobian != "dense":
+        if name == "dual" and (model.jacobian != "dense" or not model.may_be_definite):
             return False
         return model.size <= _LARGEST.get(name, model.size) and not BY_NAME[name].unmet_need(model)
 
