@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,12 @@ from jax import Array, lax
 from gcp_jax._batching import driver, table
 from gcp_jax._batching.one_kernel import fused
 from gcp_jax._batching.vmap_rule import Batch, Job, in_blocks, one_by_one
-from gcp_jax._boundary.model import NOTHING_SHARED, Data, Instances, Quadratic, Shared
+from gcp_jax._boundary.model import NOTHING_SHARED, Affine, Data, Instances, Quadratic, Shared
 from gcp_jax._linalg import checked, shortcuts
-from gcp_jax._linalg.lanes import where_needed
+from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.dense_solves import LARGEST_ELIMINATED
+from gcp_jax._linalg.kkt import Kkt
+from gcp_jax._linalg.lanes import on_accelerator, where_needed
 from gcp_jax._linalg.matrix import Jacobians, Matrix
 
 
@@ -77,9 +80,8 @@ class LinearSolve(Job):
         lanes = driver.lane_count(self.model)
         if not self._has_shortcut(batch):
             return self._over(batch, self._solve, lanes)
-        shared = (
-            driver.shared_by(batch, self.model, factorizes=True) if batch.shape else NOTHING_SHARED
-        )
+        is_shared = batch.shape and isinstance(self.model.f, Quadratic)
+        shared = driver.shared_by(batch, self.model, True) if is_shared else NOTHING_SHARED
         ways = [
             functools.partial(self._over, batch, self._shortcut, width, shared)
             for width in table.first_widths(self.model, lanes)
@@ -93,6 +95,7 @@ class LinearSolve(Job):
             varies=(*batch.varies[:-2], batch.varies[-1], batch.varies[-1]),
         )
         x = jnp.where(is_right[..., None, None], x, 0)
+        lanes = lanes if on_accelerator() else None  # the few that are left
         return lax.cond(
             jnp.any(is_open), lambda: x + self._over(rest, self._solve, lanes), lambda: x
         )
@@ -117,18 +120,21 @@ class LinearSolve(Job):
         return one_by_one(alone, batch) if lanes is None else in_blocks(block, batch.size, lanes)
 
     def _has_shortcut(self, batch: Batch) -> bool:
-        is_dense_qp = isinstance(self.model.f, Quadratic) and self.model.jacobian == "dense"
-        return (
-            is_dense_qp
-            and self.has_dual
-            and batch.treedef.unflatten(batch.leaves).data.smoothing is None
-        )
+        """For QPs and LCPs, whose solves cost much less than `checked` does."""
+        model, data = self.model, batch.treedef.unflatten(batch.leaves).data
+        if model.jacobian != "dense" or data.smoothing is not None:
+            return False
+        if isinstance(model.f, Quadratic):
+            return self.has_dual
+        is_reduced = model.size > LARGEST_ELIMINATED and not on_accelerator()
+        return isinstance(model.f, Affine) and is_reduced
 
     def _shortcut(self, instances: Instances, system: System) -> tuple[Array, Array]:
-        M, space = instances.affine_parts()[0], instances.range_space()
-        return shortcuts.of_qp(
-            M, space, system.known, system.right_side, system.solved, self.is_transposed
-        )
+        M = instances.affine_parts()[0]
+        given = system.known, system.right_side, system.solved, self.is_transposed
+        if isinstance(M, Kkt):
+            return shortcuts.of_qp(M, instances.range_space(), *given)
+        return shortcuts.of_lcp(cast(Dense, M), *given)
 
     def _solve(self, instances: Instances, system: System) -> Array:
         def compute() -> Array:

@@ -5,7 +5,7 @@ serve every step of a solve, and later solves with the same pattern. Rounding er
 without pivots, so each answer is refined and checked, and SuperLU takes those that fail.
 """
 
-import os
+import contextlib
 import threading
 
 import numpy as np
@@ -15,9 +15,11 @@ import scipy.sparse
 from gcp_jax._linalg import superlu
 from gcp_jax._linalg.host_matrix import HostMatrix
 
-_RIDGE = float(os.environ.get("RIDGE", 1e-11))  # the least diagonal entry, as a share of its row
-_RESIDUAL = float(os.environ.get("RES", 1e-7))  # as a share of the right side
-_ROUNDS = int(os.environ.get("ROUNDS", 5))
+# These were fixed on `benchmarks.matrices` and `benchmarks.large_qps`.
+_RIDGE = 1e-11  # the least diagonal entry, as a share of its row
+_RESIDUAL = 1e-7  # as a share of the right side
+_ROUNDING = 1e-15  # a residual that is no larger a share of its terms is as good as LU's
+_ROUNDS = 5
 STAT = [0, 0, 0, 0]
 
 
@@ -32,14 +34,14 @@ class _Factors:
         self.diagonal = np.flatnonzero(self.rows == self.columns)
         self.lower = np.flatnonzero(self.rows >= self.columns)  # by rows: the upper one by columns
 
-        def identity(kind: type, chosen: np.ndarray | slice) -> scipy.sparse.sparray:
+        def stored(kind: type, chosen: np.ndarray | slice) -> scipy.sparse.sparray:
             rows, columns = self.rows[chosen], self.columns[chosen]
             starts = np.searchsorted(rows, np.arange(size + 1))
-            return kind((1.0 * (rows == columns), columns, starts), (size, size))
+            return kind((np.zeros(len(rows)), columns, starts), (size, size))
 
-        self.whole = identity(scipy.sparse.csr_array, slice(None))
-        self.triangle = identity(scipy.sparse.csc_matrix, self.lower)
-        self.solver = qdldl.Solver(self.triangle, upper=True)
+        self.whole = stored(scipy.sparse.csr_array, slice(None))
+        self.triangle = stored(scipy.sparse.csc_matrix, self.lower)
+        self.solver: qdldl.Solver | None = None
         self.matrix: HostMatrix | None = None
 
     def update(self, matrix: HostMatrix, weights: np.ndarray) -> None:
@@ -54,11 +56,17 @@ class _Factors:
         diagonal = np.where(np.abs(diagonal) < least, signs * least, diagonal)
         entries[self.diagonal] = np.where(self.is_free, diagonal, 1)
         self.triangle.data = entries[self.lower]
-        self.solver.update(self.triangle, upper=True)
+        if self.solver is not None:
+            self.solver.update(self.triangle, upper=True)
+        else:
+            with contextlib.suppress(RuntimeError):  # a pivot of zero
+                self.solver = qdldl.Solver(self.triangle, upper=True)
         self.matrix, self.weights = matrix, weights
         STAT[0] += 1
 
     def solve(self, b: np.ndarray) -> np.ndarray | None:
+        if self.solver is None:
+            return None
         x, allowed, before = self.of_held * b, _RESIDUAL**2 * (b @ b), np.inf
         left = b - self.whole @ x
         STAT[1] += 1
@@ -67,11 +75,14 @@ class _Factors:
             x += self.solver.solve(self.weights * left)
             left = b - self.whole @ x
             error = left @ left
-            if error <= allowed:
+            if error <= allowed < np.inf:
                 return x
             if not error < before / 4:
                 break
             before = error
+        terms = abs(self.whole) @ np.abs(x)
+        if error <= _ROUNDING**2 * (terms @ terms) < np.inf:
+            return x
         STAT[3] += 1
         return None
 
