@@ -31,10 +31,11 @@ def drop_method(name: str | None) -> None:
 
 
 def describe_machine() -> str:
-    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    source = Path("/proc/cpuinfo")
+    lines = source.read_text().splitlines() if source.exists() else []
     names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
     processor = names[0] if names else platform.machine()
-    cores = len(os.sched_getaffinity(0))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     device = jax.devices()[0].device_kind
     return f"{processor}, {cores} core(s), JAX {jax.__version__} on {device}"
 

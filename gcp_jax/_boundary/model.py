@@ -57,9 +57,8 @@ class Quadratic(Affine):
             core: Any = Sparse(parts[0], parts[1], parts[2], len(q) - self.twins)
         else:
             core = Dense(parts[0]) if len(parts) == 1 else Blocks(*parts)
-        return Kkt(
-            core, self.primal, self.twins, jnp.ones_like(q), jnp.ones_like(q), jnp.zeros_like(q)
-        )
+        ones = jnp.ones_like(q)
+        return Kkt(core, self.primal, self.twins, ones, ones, jnp.zeros_like(q), is_plain=True)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -75,6 +75,7 @@ class Kkt:
     rows: Array
     columns: Array
     diagonal: Array
+    is_plain: bool = False  # whether it is J itself
     # The core's magnitudes and squares, if they are stored. Both are symmetric.
     powers: tuple[Blocks | Dense | Sparse, ...] = ()
 
@@ -95,6 +96,8 @@ class Kkt:
         return jnp.concatenate([image, image[self.primal :]]) if self.twins else image
 
     def __matmul__(self, vector: Array) -> Array:
+        if self.is_plain:
+            return self._through(self.core, vector)
         return self.rows * self._through(self.core, self.columns * vector) + self.diagonal * vector
 
     def __add__(self, other: "Kkt") -> "Kkt":
@@ -105,10 +108,11 @@ class Kkt:
         return dataclasses.replace(self, core=self.core.T, rows=self.columns, columns=self.rows)
 
     def plus_diagonal(self, diagonal: Array) -> "Kkt":
-        return dataclasses.replace(self, diagonal=self.diagonal + diagonal)
+        return dataclasses.replace(self, diagonal=self.diagonal + diagonal, is_plain=False)
 
     def scale_rows(self, factors: Array) -> "Kkt":
-        return dataclasses.replace(self, rows=factors * self.rows, diagonal=factors * self.diagonal)
+        rows, diagonal = factors * self.rows, factors * self.diagonal
+        return dataclasses.replace(self, rows=rows, diagonal=diagonal, is_plain=False)
 
     def scale_columns(self, factors: Array) -> "Kkt":
         return self.T.scale_rows(factors).T
@@ -126,6 +130,8 @@ class Kkt:
         return jnp.pad(head, [(0, len(self.rows) - len(head))] + [(0, 0)] * (head.ndim - 1))
 
     def term_sizes(self, vector: Array) -> Array:
+        if self.is_plain:
+            return self._through(self._power(1), jnp.abs(vector))
         sizes = self._through(self._power(1), jnp.abs(self.columns * vector))
         return jnp.abs(self.rows) * sizes + jnp.abs(self.diagonal * vector)
 

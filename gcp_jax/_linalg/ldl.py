@@ -20,7 +20,6 @@ _RIDGE = 1e-11  # the least diagonal entry, as a share of its row
 _RESIDUAL = 1e-7  # as a share of the right side
 _ROUNDING = 1e-15  # a residual that is no larger a share of its terms is as good as LU's
 _ROUNDS = 5
-STAT = [0, 0, 0, 0]
 
 
 class _Factors:
@@ -62,16 +61,13 @@ class _Factors:
             with contextlib.suppress(RuntimeError):  # a pivot of zero
                 self.solver = qdldl.Solver(self.triangle, upper=True)
         self.matrix, self.weights = matrix, weights
-        STAT[0] += 1
 
     def solve(self, b: np.ndarray) -> np.ndarray | None:
         if self.solver is None:
             return None
         x, allowed, before = self.of_held * b, _RESIDUAL**2 * (b @ b), np.inf
         left = b - self.whole @ x
-        STAT[1] += 1
         for _ in range(_ROUNDS):
-            STAT[2] += 1
             x += self.solver.solve(self.weights * left)
             left = b - self.whole @ x
             error = left @ left
@@ -83,7 +79,6 @@ class _Factors:
         terms = abs(self.whole) @ np.abs(x)
         if error <= _ROUNDING**2 * (terms @ terms) < np.inf:
             return x
-        STAT[3] += 1
         return None
 
 

@@ -5,37 +5,51 @@ it. The `known` rows and columns of A are the identity's.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gcp_jax._linalg import reduction
 from gcp_jax._linalg.checked import for_each, limits
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.lanes import epsilon, every, generic, max_norm, positive_or_one
+from gcp_jax._linalg.matrix import Matrix
 from gcp_jax._linalg.range_space import RangeSpace
+
+
+def _disturbed(A: Matrix, x: Array, b: Array) -> tuple[Array, Array]:
+    """The residual plus an error that rounding its terms could cause, and the terms' sizes.
+
+    A solve for it refines x, and estimates x's error (Arioli, Demmel and Duff 1989).
+    """
+    terms = A.term_sizes(x) + jnp.abs(b)
+    return b - A @ x + epsilon(x) * generic(x, seed=1) * terms, terms
 
 
 def of_qp(
     M: Kkt, space: RangeSpace, known: Array, right_sides: Array, needed: Array, is_transposed: bool
 ) -> tuple[Array, Array]:
-    """The second round refines x, and adds the error that rounding each term could cause."""
+    """The error is weighed against x, in the units that P gives."""
     like, is_held = right_sides[0], known == space.is_variable
     tableau, is_regular = space.holding(is_held, like, needed & space.is_definite)
     # M's transpose is M with the multipliers' signs changed.
     signs = jnp.where(space.is_variable | (not is_transposed), 1, -jnp.ones_like(like))
-    units, noise = space.units(), epsilon(like) * generic(like, seed=1)
+    units = space.units()
 
     def solve(given: Array) -> tuple[Array, Array]:
-        b = jnp.where(known, 0, signs * given)
+        b = signs * given
 
-        def solved(b: Array) -> Array:
-            return jnp.where(known, 0, space.solve(tableau, is_held, jnp.where(known, 0, b)))
+        def one_round(carry: tuple) -> tuple:
+            count, x, residual, _ = carry
+            step = jnp.where(known, 0, space.solve(tableau, is_held, jnp.where(known, 0, residual)))
+            x += step
+            residual = lax.cond(count == 0, lambda: _disturbed(M, x, b)[0], lambda: b)
+            return count + 1, x, residual, step
 
-        x = solved(b)
-        step = solved(b - M @ x + noise * (M.term_sizes(x) + jnp.abs(b)))
+        start = jnp.int32(0), jnp.zeros_like(b), b, b
+        _, x, _, step = lax.while_loop(lambda carry: carry[0] < 2, one_round, start)
         limit = limits(like).accuracy * max_norm(units * x)
         is_right = (max_norm(units * step) <= limit) & (limit < jnp.inf)
-        return jnp.where(known, given, signs * (x + step)), is_right
+        return jnp.where(known, given, signs * x), is_right
 
     x, is_right = for_each(solve, right_sides)
     return x, is_regular & jnp.all(is_right, axis=0)
@@ -51,13 +65,13 @@ def of_lcp(
     ones = jnp.ones_like(block.entries[0])
     rows = 1 / positive_or_one(block.term_sizes(ones))
     block = block.scale_rows(rows)
-    inverse, noise = block.factorize(needed & fits), epsilon(like) * generic(ones, seed=1)
+    inverse = block.factorize(needed & fits)
 
     def solve(given: Array) -> tuple[Array, Array]:
         b = rows * gather(given)
         x = inverse(b)
-        residual, terms = b - block @ x, block.term_sizes(x) + jnp.abs(b)
-        step = inverse(residual + noise * terms)
+        residual, terms = _disturbed(block, x, b)
+        step = inverse(residual)
         error = block.term_sizes(step) + jnp.abs(residual)
         is_right = every((error <= limits(like).accuracy * terms) & (terms < jnp.inf))
         return jnp.where(known, given, scatter(x + step)), is_right

@@ -7,6 +7,7 @@ import scipy.sparse
 
 import gcp_jax as gcp
 from gcp_jax._linalg import host, superlu
+from gcp_jax._linalg.host_matrix import HostMatrix
 from tests.helpers import close, output_of, start_python
 
 
@@ -67,6 +68,6 @@ def test_definiteness_with_long_rows_matches_the_eigenvalues(falling):
     H = np.diag(np.where(np.arange(n) < falling, -0.01, 1))
     R = 100 * np.r_[rng.normal(size=(2, n)), np.eye(n)[-1:]]
     entries = scipy.sparse.coo_array(np.c_[np.r_[H, R], np.zeros((n + 3, 3))])
-    matrix = superlu.HostMatrix(*entries.coords, entries.data, n + 3)
+    matrix = HostMatrix(*entries.coords, entries.data, n + 3)
     found = superlu.is_definite_with(matrix, 1.0 * (np.arange(n + 3) >= n))
     assert found[0] == (np.linalg.eigvalsh(H + R.T @ R)[0] > 0)

@@ -55,7 +55,7 @@ _BACKTRACK = 0.3  # of a step to where F is not finite
 # An affine path stalls if it starts too small. A curved F is best not left far behind.
 _AFFINE_STARTS, _CURVED_STARTS = ((1, 1), (1e3, 1e6)), ((0.1, 0.1), (0.01, 0.001))
 _RIDGES = {"float64": (1e-10, 1e-14), "float32": (1e-6, 1e-6)}  # the first, and the least
-_BINDING = 1e-3  # the share of the path's error that the ridge may leave
+_BINDING = 1e-6  # the share of the path's error that the ridge may leave (`benchmarks.large_qps`)
 _NEUTRAL = 0.1  # how far inside its bounds the second path opens
 
 
