@@ -1,6 +1,7 @@
 """Real QPs, LPs and LCPs, each solved by a plain call, beside PIQP and Clarabel."""
 
 import collections
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,7 @@ import gcp_jax as gcp
 from benchmarks.measure import (
     best_times,
     describe_machine,
+    loosest,
     pin_to_cores,
     print_table,
     residuals,
@@ -49,21 +51,29 @@ def _qp(d: dict, convert: Callable) -> Solver:
 
 
 def _piqp(d: dict) -> Solver:
+    """The faster of its dense and sparse solvers, if both pass."""
     import piqp
 
-    equal = d["l"] == d["u"]
-    P, A, G = map(scipy.sparse.csc_matrix, (d["P"], d["A"][equal], d["A"][~equal]))
+    equal, check = d["l"] == d["u"], functools.partial(collection.is_optimal, d)
+    sides = d["l"][equal], d["l"][~equal], d["u"][~equal]
 
-    def call() -> np.ndarray:
-        solver = piqp.SparseSolver()
-        solver.settings.eps_abs, solver.settings.eps_rel = 1e-6, 0
-        solver.setup(
-            P, d["c"], A, d["l"][equal], G, d["l"][~equal], d["u"][~equal], d["lb"], d["ub"]
-        )
-        solver.solve()
-        return np.array(solver.result.x)
+    def call_with(kind: type, convert: Callable, tol: float) -> Callable[[], np.ndarray]:
+        P, A, G = map(convert, (d["P"], d["A"][equal], d["A"][~equal]))
 
-    return call, lambda x: collection.is_optimal(d, x)
+        def call() -> np.ndarray:
+            solver = kind()
+            solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tol
+            solver.settings.eps_rel, solver.settings.eps_duality_gap_rel = 0, tol
+            solver.setup(P, d["c"], A, sides[0], G, *sides[1:], d["lb"], d["ub"])
+            solver.solve()
+            return np.array(solver.result.x)
+
+        return call
+
+    kinds = (piqp.SparseSolver, scipy.sparse.csc_matrix), (piqp.DenseSolver, np.asfortranarray)
+    calls = [loosest(functools.partial(call_with, *kind), check) for kind in kinds]
+    times = best_times({call: call for call in calls}, repeats=3)
+    return min(calls, key=lambda call: (not check(call()), times[call])), check
 
 
 def _clarabel(d: dict) -> Solver:
@@ -76,12 +86,15 @@ def _clarabel(d: dict) -> Solver:
     A = scipy.sparse.csc_matrix(np.vstack([rows[equal], rows[above], -rows[below]]))
     P, b = scipy.sparse.csc_matrix(np.triu(d["P"])), np.r_[low[equal], high[above], -low[below]]
     cones = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(len(b) - equal.sum())]
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    return (
-        lambda: np.array(clarabel.DefaultSolver(P, d["c"], A, b, cones, settings).solve().x),
-        lambda x: collection.is_optimal(d, x),
-    )
+    check = functools.partial(collection.is_optimal, d)
+
+    def call_with(tol: float) -> Callable[[], np.ndarray]:
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tol
+        return lambda: np.array(clarabel.DefaultSolver(P, d["c"], A, b, cones, settings).solve().x)
+
+    return loosest(call_with, check), check
 
 
 def _solvers(group: str, d: dict, kinds: list[str]) -> dict[str, Solver]:
@@ -111,7 +124,7 @@ def main() -> None:
     for group, name, d in itertools.islice(known, 0, None, arguments.every):
         solvers = _solvers(group, d, arguments.solvers)
         first = {kind: timed(call) for kind, (call, _) in solvers.items()}
-        times = best_times({kind: call for kind, (call, _) in solvers.items()}, repeats=2)
+        times = best_times({kind: call for kind, (call, _) in solvers.items()}, repeats=5)
         for kind, (seconds, result) in first.items():
             is_right = solvers[kind][1](result)
             is_claimed = bool(getattr(result, "success", is_right))

@@ -59,6 +59,12 @@ def best_times(calls: Mapping[Any, Callable[[], Any]], repeats: int = 7) -> dict
     return {name: min(times[name] for times in rounds) for name in calls}
 
 
+def loosest(call_with: Callable[[float], Callable], passes: Callable[[Any], bool]) -> Callable:
+    """A peer's call at the loosest tolerance whose answer passes the check, or at the tightest."""
+    calls = [call_with(10.0**-digits) for digits in range(4, 11)]
+    return next((call for call in calls if passes(call())), calls[-1])
+
+
 def residuals(f: Any, g: Any, lower: Any = 0.0, upper: Any = np.inf) -> np.ndarray:
     """The natural residual along the last axis, in NumPy's float64; infinite if not finite."""
     f, g = np.asarray(f, float), np.asarray(g, float)

@@ -46,14 +46,23 @@ def in_turn() -> None:
 
 
 def small() -> None:
+    """Single calls from Python, beside one that only returns as many arrays as a solution has."""
     workload = workloads.make("cournot", 1)
     one = jax.device_put([array[0] for array in workload.inputs])
-    solve = workload.solver()
-    calls = {"outside jit": solve, "jitted": jax.jit(solve)}
-    for name, seconds in best_times(
-        {k: lambda f=f: f(*one) for k, f in calls.items()}, 300
-    ).items():
-        print(f"One cournot solve, {name}: {seconds * 1e6:,.0f} µs")
+    solve, jitted = workload.solver(), jax.jit(workload.solver())
+    count, W = len(jax.tree.leaves(jitted(*one))), jnp.ones((300, 10))
+    least = jax.jit(lambda W, x: list((W @ x)[:count, None]))
+    P, q, A, u = 2 * np.eye(3), np.array([-4.0, -4, 1]), np.ones((2, 3)), np.array([2.0, 3])
+    calls = {
+        "cournot, jitted": lambda: jitted(*one),
+        "a jitted product with as many results": lambda: least(W, one[0]),
+        "cournot, plain": lambda: solve(*one),
+        "solve_lcp, plain": lambda: gcp.solve_lcp(P, q),
+        "solve_qp, plain": lambda: gcp.solve_qp(P, q, A, u=u),
+        "solve_contact, plain": lambda: gcp.solve_contact(P, q, u[:1]),
+    }
+    times = {name: best_times({0: call}, 500)[0] for name, call in calls.items()}
+    print_table(["one call", "µs"], ([name, f"{time * 1e6:,.0f}"] for name, time in times.items()))
 
 
 def large() -> None:

@@ -5,6 +5,7 @@ JAX's solvers run on its default device, which is named in the first line of the
 
 import argparse
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 
@@ -26,14 +27,17 @@ def _rivals(workload: Workload, is_quick: bool) -> Iterator[tuple[str, Workload,
         return
     try:
         for method in ("Newton", "LevenbergMarquardt"):
-            yield (
-                f"optimistix {method}",
-                part,
-                compiled(jax.vmap(peers.optimistix_solver(part, method)), *part.inputs)[0],
-            )
+
+            def solve(tol: float, *inputs: Any, method: str = method) -> Any:
+                return jax.vmap(peers.optimistix_solver(part, method, tol))(*inputs)
+
+            jitted = jax.jit(solve)
+            tol = peers.loosest_tolerance(few, lambda t, s=jitted: s(t, *few.inputs))[0]
+            yield f"optimistix {method}", part, compiled(solve, tol, *part.inputs)[0]
     except peers.Missing as missing:
         print(f"Skipped: {missing}")
-    yield "SciPy root, in a loop", few, peers.scipy_loop(few)
+    tol = peers.loosest_tolerance(few, lambda tol: peers.scipy_loop(few, tol)())[0]
+    yield "SciPy root, in a loop", few, peers.scipy_loop(few, tol)
 
 
 def compare(workload: Workload, is_quick: bool) -> None:

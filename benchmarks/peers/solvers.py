@@ -73,31 +73,34 @@ def _siconos_call(workload: Workload, solver: int, tol: float) -> Call:
     return call
 
 
+def loosest_tolerance(workload: Workload, answers: Callable[[float], Any]) -> tuple[float, float]:
+    """The one at which a solver solves about as much as at any, and the share that it solves."""
+    shares = {10.0**-k: workload.share_solved(answers(10.0**-k)) for k in range(3, 11)}
+    tol = max(tol for tol, share in shares.items() if share >= max(shares.values()) - 1e-3)
+    return tol, shares[tol]
+
+
 def fastest_siconos(workload: Workload) -> tuple[str, Call]:
     """The fastest solver that solves 90% of a sample, each at the loosest tolerance that serves."""
     sample = workload.head(max(16, workload.count // 32))
     calls = {}
     for name, solver in (_LCP_SOLVERS if workload.is_lcp else _NCP_SOLVERS).items():
-        shares = {
-            tol: sample.share_solved(_siconos_call(sample, solver, tol)())
-            for tol in (1e-6, 1e-7, 1e-8, 1e-10)
-        }
-        tol = max(tol for tol, share in shares.items() if share >= max(shares.values()) - 1e-3)
-        if shares[tol] >= 0.9:
+        tol, share = loosest_tolerance(sample, lambda t, s=solver: _siconos_call(sample, s, t)())
+        if share >= 0.9:
             calls[name, solver, tol] = _siconos_call(sample, solver, tol)
     times = best_times(calls, repeats=3)
     name, solver, tol = min(times, key=lambda key: times[key])
     return f"Siconos {name}", _siconos_call(workload, solver, tol)
 
 
-def siconos_contact(W: np.ndarray, q: np.ndarray, mu: np.ndarray) -> Call:
+def siconos_contact(W: np.ndarray, q: np.ndarray, mu: np.ndarray, tol: float) -> Call:
     by_column = np.ascontiguousarray(W.T)
 
     def call() -> np.ndarray:
         r, u = np.zeros((2, len(q)))
         pointers = (a.ctypes.data_as(ctypes.c_void_p) for a in (by_column, q, mu, r, u))
         with _silenced():
-            _siconos().solve_contact(len(q) // len(mu), len(mu), ctypes.c_double(1e-8), *pointers)
+            _siconos().solve_contact(len(q) // len(mu), len(mu), ctypes.c_double(tol), *pointers)
         return r
 
     return call
@@ -111,13 +114,13 @@ def _equations(workload: Workload) -> Callable:
     return h
 
 
-def optimistix_solver(workload: Workload, method: str) -> Callable:
+def optimistix_solver(workload: Workload, method: str, tol: float) -> Callable:
     """`method` is "Newton" or "LevenbergMarquardt", on H."""
     try:
         import optimistix as optx
     except ImportError as error:
         raise Missing('optimistix (pip install ".[bench]")') from error
-    solver, h = getattr(optx, method)(rtol=1e-7, atol=1e-7), _equations(workload)
+    solver, h = getattr(optx, method)(rtol=tol, atol=tol), _equations(workload)
 
     def solve(x0: Any, *args: Any) -> Any:
         return optx.root_find(h, solver, x0, args, max_steps=50, throw=False).value
@@ -125,13 +128,13 @@ def optimistix_solver(workload: Workload, method: str) -> Callable:
     return solve
 
 
-def scipy_loop(workload: Workload) -> Call:
+def scipy_loop(workload: Workload, tol: float) -> Call:
     """MINPACK's hybrid method on H, with H and its Jacobian compiled by JAX."""
     h = _equations(workload)
     value, jacobian = jax.jit(h), jax.jit(jax.jacfwd(h))
     return lambda: np.array(
         [
-            scipy.optimize.root(value, x0, (tuple(args),), jac=jacobian, tol=1e-10).x
+            scipy.optimize.root(value, x0, (tuple(args),), jac=jacobian, tol=tol).x
             for x0, *args in zip(*workload.inputs, strict=True)
         ]
     )

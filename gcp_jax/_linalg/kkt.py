@@ -172,8 +172,8 @@ class Kkt:
         return self.explicit().pseudo_solve(b, needed)
 
     def mapped(self, function: Linear) -> "Kkt":
-        parts = map(function, (self.rows, self.columns, self.diagonal))
-        return Kkt(self.core.mapped(function), self.primal, self.twins, *parts)
+        rows, columns, diagonal = map(function, (self.rows, self.columns, self.diagonal))
+        return Kkt(self.core.mapped(function), self.primal, self.twins, rows, columns, diagonal)
 
     def skew(self) -> Dense | Sparse:
         return self.explicit().skew()
@@ -206,8 +206,8 @@ def _merging_twins(matrix: Kkt, needed: Array) -> Linear:
     unit = positive_or_one(jnp.maximum(jnp.abs(c1), jnp.abs(c2)))
     rows, diagonal = (c1 * r1 * d2 + c2 * r2 * d1) / unit, d1 * d2
     weight = 1 / positive_or_one(jnp.maximum(jnp.abs(d1), jnp.abs(d2)))
-    joined = map(jnp.concatenate, ([r0, weight * rows], [c0, unit], [d0, weight * diagonal]))
-    merged = Kkt(matrix.core, matrix.primal, 0, *joined)
+    r, c, d = map(jnp.concatenate, ([r0, weight * rows], [c0, unit], [d0, weight * diagonal]))
+    merged = Kkt(matrix.core, matrix.primal, 0, r, c, d)
     inverse = merged.factorize(needed)
     is_first_stiffer = jnp.abs(d1 * r2 * c2) >= jnp.abs(d2 * r1 * c1)
 

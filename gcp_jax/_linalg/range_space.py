@@ -60,8 +60,8 @@ class RangeSpace(NamedTuple):
             is_symmetric = _is_symmetric(M, jnp.where(is_variable, 1, -jnp.ones_like(like)))
             is_symmetric &= some(is_variable)
             # The multipliers' rows become the identity's for the factorization.
-            P = Dense(jnp.where(is_variable[:, None] & is_variable, entries, 0))
-            P = P.plus_diagonal((~is_variable).astype(like.dtype)).entries
+            P = jnp.where(is_variable[:, None] & is_variable, entries, 0)
+            P = Dense(P).plus_diagonal((~is_variable).astype(like.dtype)).entries
             A = jnp.where(is_variable[:, None] & ~is_variable, Dense(entries).T.entries, 0)
             W, is_definite = _roots(jnp.concatenate([P, A], axis=1))
             W = jnp.where(is_variable, W[:, :n], W[:, n:])

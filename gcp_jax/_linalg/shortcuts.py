@@ -60,8 +60,8 @@ def of_lcp(
 ) -> tuple[Array, Array]:
     """The error is weighed in each equation against its terms, which needs no units."""
     like = right_sides[0]
-    block, gather, scatter, fits = reduction.free_block(M.entries, known)
-    block = Dense(block).T if is_transposed else Dense(block)
+    entries, gather, scatter, fits = reduction.free_block(M.entries, known)
+    block = Dense(entries).T if is_transposed else Dense(entries)
     ones = jnp.ones_like(block.entries[0])
     rows = 1 / positive_or_one(block.term_sizes(ones))
     block = block.scale_rows(rows)

@@ -37,6 +37,28 @@ def test_a_pass_of_the_common_stage_goes_to_the_host_once(size, default_methods)
     assert re.findall(r"stablehlo\.(while|case|if)\b", text) == ["while"]
 
 
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_a_qp_layer_and_its_gradient_have_few_loops_and_branches(is_shared):
+    """Each test of a loop or a branch is a trip to the host."""
+    axis, batch = (None, ()) if is_shared else (0, (512,))
+
+    def lowered(transform, methods):
+        def solve(P, q, A):
+            return gcp.solve_qp(P, q, A, u=1.0, options=gcp.Options(methods=methods)).x
+
+        loss = transform(lambda *arrays: jax.vmap(solve, (axis, 0, axis))(*arrays).sum())
+        text = for_cuda(loss, (*batch, 50, 50), (512, 50), (*batch, 25, 50))
+        assert "callback" not in text
+        return tuple(len(re.findall(rf"stablehlo\.({op})\b", text)) for op in ("while", "case|if"))
+
+    # The pool's pass holds the loops of the pivots and of the refinement, and they hold none.
+    assert lowered(lambda f: f, "dual") == (3, 1)
+    loops, branches = lowered(lambda f: jax.grad(f, 1), "dual")
+    assert loops <= 9 and branches <= 5
+    loops, branches = lowered(lambda f: jax.grad(f, 1), None)
+    assert loops <= 21 and branches <= 8
+
+
 @pytest.mark.parametrize(("chosen", "expected"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH,")])
 def test_products_in_f_have_full_precision_unless_the_user_chose(chosen, expected):
     M = np.eye(8, dtype=np.float32)
@@ -66,3 +88,24 @@ def test_its_driver_and_solvers_give_the_defaults_answers(monkeypatch):
     close(others.x[:20], sols.x[:20])
     close(other_gradient[:20], gradient[:20])
     close(*(np.sum((q * s.x)[20:, : size // 2], axis=1) for s in (others, sols)), 1e-5)
+
+
+@pytest.mark.parametrize("axis", [None, 0])
+def test_its_qp_layer_gives_the_defaults_answers(axis, monkeypatch):
+    rng, options = np.random.default_rng(0), gcp.Options(methods="dual")
+    own = () if axis is None else (12,)
+    root, A = rng.normal(size=(*own, 16, 16)), rng.normal(size=(*own, 20, 16))
+    P, q = root @ root.mT + np.eye(16), 9 * rng.normal(size=(12, 16))
+
+    def loss(P, q, A):
+        x = gcp.solve_qp(P, q, A, -1, 1, options=options).x
+        return x @ x, x
+
+    def results():
+        jax.clear_caches()
+        return jax.vmap(jax.grad(loss, 1, has_aux=True), (axis, 0, axis))(P, q, A)
+
+    expected = results()
+    monkeypatch.setattr(vmap_rule, "tracing_for", lambda _: lanes.tracing_for("cuda"))
+    assert np.any(expected[0])
+    close(results(), expected)

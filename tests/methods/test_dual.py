@@ -60,3 +60,16 @@ def test_a_nearby_start_needs_one_newton_step_and_no_pivots():
     cold = gcp.solve_qp(P, q, A, -1, 1)
     warm = gcp.solve_qp(P, q + 1e-3, A, -1, 1, cold)
     assert cold.success and warm.success and warm.iterations == 1 < cold.iterations
+
+
+@pytest.mark.parametrize(("n", "m"), [(3, 4), (8, 20), (30, 40)])
+@pytest.mark.parametrize("box", [INF, 0.3])
+def test_a_batch_that_shares_its_matrices_meets_the_kkt_conditions(n, m, box):
+    rng, options = np.random.default_rng(0), gcp.Options(methods="dual")
+    root, A, q = (rng.normal(size=s).astype(np.float32) for s in [(n, n), (m, n), (40, n)])
+    P = root @ root.T / n + np.eye(n, dtype=np.float32)
+    sols = jax.vmap(lambda q: gcp.solve_qp(P, q, A, -1, 1, upper=box, options=options))(3 * q)
+    x, y = np.asarray(sols.x), np.asarray(sols.multipliers)
+    assert sols.success.all() and y.any()
+    assert residual(x @ P + 3 * q + y @ A, x, -INF, box).max() < 1e-4
+    assert residual(-y, x @ A.T, -1, 1).max() < 1e-4
