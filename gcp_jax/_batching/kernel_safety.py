@@ -13,8 +13,6 @@ _SAFE = {
     *("convert_element_type", "copy", "iota", "broadcast_in_dim", "reshape", "squeeze", "rev"),
     *("transpose", "slice", "pad", "concatenate", "split", "stack", "unstack", "tile", "gather"),
     *("dynamic_slice", "dynamic_update_slice", "cumsum", "argmax", "argmin", "reduce", "empty"),
-    "bitcast_convert_type",
-    "optimization_barrier",
     *("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod", "empty2"),
 }
 _SAFE_TYPES = {"bool", "int32", "int64", "uint32", "float32", "float64"}
@@ -36,6 +34,8 @@ def _is_listed(eqn: Any) -> bool:
         if str(getattr(aval, "dtype", None)) not in _SAFE_TYPES or not isinstance(aval.size, int):
             return False
     size = max((aval.size for aval in avals), default=0)
+    if name == "bitcast_convert_type":
+        return avals[0].shape == avals[1].shape and size <= _LARGEST_SERIAL
     if name == "dot_general":  # with a vector; anything but a true matrix may become a sum
         vector, other = sorted((aval.shape for aval in avals[:2]), key=len)
         is_matrix = len(other) == 2 and min(other) > 1 and eqn.outvars[0].aval.ndim == 1

@@ -115,7 +115,7 @@ def without_variables(task: Task) -> Progress:
 def residual_of(task: Task, x: Array, f: Array, g: Array) -> Array:
     finite = jnp.isfinite(x) & jnp.isfinite(f) & jnp.isfinite(g)
     violations = reformulation.violations(task.slacks(f, g))
-    return max_norm(jnp.where(finite, violations, jnp.inf))
+    return jnp.maximum(max_norm(jnp.where(finite, violations, jnp.inf)), 0)  # 0 if n = 0
 
 
 def observe(

@@ -75,7 +75,7 @@ def test_outside_jit_a_late_stage_is_compiled_only_when_it_is_needed():
         assert solve(1.0).success
     with counting_compilations() as hard:
         assert solve(-1.0).success
-    assert len(easy) == 2 <= len(hard)  # the first method and the result; then later methods
+    assert len(easy) == 1 < len(hard)  # the first method with the result; then later methods
 
 
 def test_the_persistent_cache_hits_across_processes(tmp_path):
