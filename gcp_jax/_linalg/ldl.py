@@ -48,7 +48,7 @@ class _Factors:
         self.matrix = None
         self.whole.data = entries = np.bincount(self.places, matrix.entries, len(self.rows))
         self.is_free, signs = weights != 0, np.sign(weights)
-        self.of_held = np.where(self.is_free, 0, 1 / entries[self.diagonal])
+        self.of_held = 1 / np.where(self.is_free, np.inf, entries[self.diagonal])
         entries = entries * weights[self.rows] * self.is_free[self.columns]
         diagonal = entries[self.diagonal]
         least = _RIDGE * np.maximum.reduceat(np.abs(entries), self.whole.indptr[:-1])

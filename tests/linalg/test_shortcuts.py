@@ -9,6 +9,7 @@ import gcp_jax as gcp
 from gcp_jax._boundary.model import Quadratic
 from gcp_jax._linalg import shortcuts
 from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.lanes import lane_arithmetic
 from gcp_jax._linalg.range_space import RangeSpace
 from tests.helpers import close, monotone_lcps
 
@@ -51,7 +52,8 @@ def test_an_lcp_is_vouched_for_if_its_free_block_is_small_and_regular(free, rank
     rng = np.random.default_rng(0)
     M = (rng.normal(size=(18, rank)) @ rng.normal(size=(rank, 18))).astype(dtype)
     known, b = rng.permutation(18) >= free, rng.normal(size=(1, 18)).astype(dtype)
-    x, is_right = shortcuts.of_lcp(Dense(jnp.asarray(M)), known, jnp.asarray(b), YES, True)
+    with lane_arithmetic():
+        x, is_right = shortcuts.of_lcp(Dense(jnp.asarray(M)), known, jnp.asarray(b), YES, True)
     assert is_right == expected
     if expected:
         np.testing.assert_allclose(x, reference(M, known, b, True), rtol=1e-3)
