@@ -9,24 +9,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 import gcp_jax as gcp
 from benchmarks.measure import describe_machine, pin_to_cores, print_table, timed
-from benchmarks.problems import collection
+from benchmarks.problems import collection, formats
 
 SECONDS, TOLERANCE = 60, 1e-6
-
-
-def read(path: Path) -> dict:
-    """The file's last n rows are the bounds on x."""
-    d = scipy.io.loadmat(path)
-    P, A = (scipy.sparse.csr_array(d[key], dtype=float) for key in "PA")
-    c, low, high = (d[key].ravel().astype(float) for key in "qlu")
-    low, high = np.where(low < -9e19, -np.inf, low), np.where(high > 9e19, np.inf, high)
-    m = len(low) - len(c)
-    return {"P": P, "c": c, "A": A[:m], "l": low[:m], "u": high[:m], "lb": low[m:], "ub": high[m:]}
 
 
 def error(d: dict, x: np.ndarray, y: np.ndarray) -> float:
@@ -88,7 +77,7 @@ def main() -> None:
     parser.add_argument("--child", help="run this solver on the one file given")
     arguments = parser.parse_args()
     if arguments.child:
-        d = read(arguments.folder)
+        d = formats.read_mat(arguments.folder)
         seconds, (is_claimed, x, y) = timed(lambda: SOLVERS[arguments.child](d))
         print(json.dumps([seconds, is_claimed, error(d, x, y)]))
         return

@@ -120,7 +120,7 @@ def main() -> None:
     pin_to_cores(1)
     print(describe_machine())
     problems = collection.load(arguments, collection.PROGRAM_SETS + LCP_SETS)
-    known = (problem for problem in problems if "x_solution" in problem[2])
+    known = (problem for problem in problems if collection.is_solvable(problem[2]))
     for group, name, d in itertools.islice(known, 0, None, arguments.every):
         solvers = _solvers(group, d, arguments.solvers)
         first = {kind: timed(call) for kind, (call, _) in solvers.items()}

@@ -34,6 +34,10 @@ def load(
                 yield group, path.stem, arrays
 
 
+def is_solvable(d: dict) -> bool:
+    return "x_solution" in d or bool(d.get("is_solvable"))
+
+
 def is_optimal(d: dict, x: np.ndarray) -> bool:
     """Whether x is feasible and has the published objective, both to 1e-6, outside any solver."""
     value = x @ d["P"] @ x / 2 + d["c"] @ x + d["objective_constant"]
