@@ -12,7 +12,7 @@ from gcp_jax._front_ends.quadratic import solve_qp
 from gcp_jax._options import Options
 from gcp_jax._solution import Phase, Solution, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Options",

@@ -90,7 +90,7 @@ class Options:
             and "descent" out of the default list.
         patience: The number of trial steps without progress that make a stall. None is unlimited.
 
-    Example:
+    Examples:
         >>> import gcp_jax as gcp
         >>> gcp.Options.paper(memory=0).min_radius
         1.0

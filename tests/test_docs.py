@@ -1,9 +1,10 @@
-"""Every example in the README, the manual and the docstrings runs."""
+"""Every recipe runs, and every example in the README, the manual and the docstrings."""
 
 import doctest
 import importlib
 import pkgutil
 import re
+import runpy
 
 import jax
 import matplotlib.pyplot as plt
@@ -13,7 +14,8 @@ import pytest
 import gcp_jax as gcp
 from tests.helpers import ROOT, residual
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+RECIPES = sorted((ROOT / "docs" / "recipes").glob("*.py"))
 
 
 @pytest.fixture(autouse=True)
@@ -32,6 +34,19 @@ def test_examples_run_and_links_lead_somewhere(page, request):
     plt.close("all")
     for target in re.findall(r"\]\(([\w./-]+)[#)]", text):
         assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("script", RECIPES, ids=lambda script: script.stem)
+def test_a_recipe_passes_its_own_checks_and_makes_its_picture(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.enable_x64("jax_enable_x64" in script.read_text()):
+        runpy.run_path(str(script))
+    plt.close("all")
+    assert plt.imread(f"{script.stem}.png").shape == plt.imread(script.with_suffix(".png")).shape
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {gcp.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_docstring_examples():

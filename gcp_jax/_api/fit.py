@@ -84,7 +84,7 @@ def fit(
         warm_start: False starts every solve from `x0`.
         progress: Draw a progress bar on standard error.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, optax
         >>> import gcp_jax as gcp
         >>> solve_one = lambda a, x0, b: gcp.solve_ncp(lambda x: a * x - b, x0)

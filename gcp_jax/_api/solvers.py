@@ -52,7 +52,7 @@ def solve(
     Returns:
         A `Solution`. A numerical failure is reported in its `status`, never raised.
 
-    Example:
+    Examples:
         >>> import gcp_jax as gcp
         >>> sol = gcp.solve(lambda x: x + 1, lambda x: x**3 - 8, 5.0)
         >>> print(sol.success, f"{sol.x:.3f}")
@@ -78,7 +78,7 @@ def solve_ncp(
 
     This is `solve` with G(x) = x; see there for the arguments.
 
-    Example:
+    Examples:
         >>> import gcp_jax as gcp
         >>> print(f"{gcp.solve_ncp(lambda x, c: x**2 - c, 1.0, args=(9.0,)).x:.3f}")
         3.000
@@ -101,7 +101,7 @@ def solve_mcp(
     This is `solve` with G(x) = x; see there for the arguments. Fixed variables keep their value
     exactly, and the default options never evaluate F outside constant bounds.
 
-    Example:
+    Examples:
         >>> import gcp_jax as gcp
         >>> print(gcp.solve_mcp(lambda x: x - 2, [0.0, 0.0], upper=[1.0, 3.0]).x)
         [1. 2.]
@@ -129,7 +129,7 @@ def solve_lcp(
         upper: The upper bounds on x.
         options: The solver's settings.
 
-    Example:
+    Examples:
         >>> import gcp_jax as gcp
         >>> print(gcp.solve_lcp([[2, 1], [1, 2]], [-2, 1]).x)
         [1. 0.]
@@ -152,7 +152,7 @@ def merit(
     Φ is zero exactly at solutions and is continuously differentiable: its gradient is right and
     finite at the kinks of φ too. The arguments are those of `solve`; G may be None for G(x) = x.
 
-    Example:
+    Examples:
         >>> import gcp_jax as gcp
         >>> print(gcp.merit(lambda x: x + 1, None, 3.0))
         2.0

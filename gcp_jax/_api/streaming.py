@@ -43,7 +43,7 @@ def solve_batch(
         A `Solution` of NumPy arrays. It is not differentiable; use `jax.vmap` for that. If any
         instance has failed, there is one RuntimeWarning with the count.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import gcp_jax as gcp
         >>> solve_one = lambda c: gcp.solve_ncp(lambda x: x - c, 0.0)

@@ -47,7 +47,7 @@ def diagnose(
 
     It runs on the host, on one instance.
 
-    Example:
+    Examples:
         >>> import gcp_jax as gcp
         >>> F = lambda x: x - 1
         >>> gcp.diagnose(F, None, gcp.solve_ncp(F, [0.0, 3.0])).locally_unique

@@ -44,7 +44,7 @@ def solve_contact(
     Returns:
         A `Solution` with r in `x` and u in `f`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import gcp_jax as gcp
         >>> print(gcp.solve_contact(np.eye(2), [-1.0, 2.0], [0.5]).x.round(3))  # it slides

@@ -55,7 +55,7 @@ def solve_game(
         whether the point passes the second-order test for every player. Own constraints have their
         `multipliers` under the keys "own_equalities" and "own_inequalities".
 
-    Example:
+    Examples:
         >>> import gcp_jax as gcp
         >>> costs = lambda q: tuple(own * (1 - (10 - sum(q))) for own in q)  # two Cournot firms
         >>> print(*(f"{own:.3f}" for own in gcp.solve_game(costs, (1.0, 1.0), lower=0).x))

@@ -45,7 +45,7 @@ def minimize(
         A `Solution` with `objective`, `is_local_minimum`, and `multipliers` under the keys
         "equalities" and "inequalities". Its `f` is the Lagrangian's gradient.
 
-    Example:
+    Examples:
         >>> import gcp_jax as gcp
         >>> sol = gcp.minimize(lambda x: x.sum(), [1.0, 0.0], inequalities=lambda x: 2 - x @ x)
         >>> print(sol.x.round(3), sol.is_local_minimum)

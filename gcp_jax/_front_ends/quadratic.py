@@ -68,7 +68,7 @@ def solve_qp(
         OSQP, y is positive where u holds a row, and `f` is Px + q + Aᵀy. `objective` leaves out
         the price of violations.
 
-    Example:
+    Examples:
         >>> import gcp_jax as gcp
         >>> sol = gcp.solve_qp([[2, 0], [0, 2]], [-4, -4], [[1, 1]], u=2)
         >>> print(sol.x.round(3), sol.multipliers.round(3))

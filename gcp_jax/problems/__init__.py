@@ -2,7 +2,7 @@
 
 `ALL` holds the small test problems, and `CONTROL` the control problems, on grids of any size.
 
-Example:
+Examples:
     >>> import gcp_jax as gcp
     >>> from gcp_jax.problems import kojshin
     >>> print(gcp.solve(kojshin.F, kojshin.G, kojshin.starts[0]).success)

@@ -1,0 +1,64 @@
+site_name: gcp_jax
+docs_dir: ../docs
+site_dir: ../site
+strict: true
+hooks: [site_hooks.py]
+validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [..]
+          options:
+            heading_level: 1
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            members_order: source
+            filters: ["!^_"]
+            docstring_section_style: list
+
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+# The hooks add the notebooks and the reference.
+nav:
+  - Home: index.md
+  - Learn:
+      - concepts.md
+      - modelling.md
+      - choosing.md
+      - derivatives.md
+      - batching.md
+      - large_problems.md
+      - control.md
+      - troubleshooting.md
+  - Recipes:
+      - recipes/README.md
+      - recipes/rope.md
+      - recipes/qp_layer.md
+      - recipes/safety_filter.md
+      - recipes/mpc.md
+      - recipes/impulse_control.md
+      - recipes/learned_game.md
+      - recipes/american_option.md
+      - recipes/sampler.md
+  - Notebooks: []
+  - Reference:
+      - interface.md
+  - About:
+      - method.md
+      - benchmarks.md
+      - bibliography.md
+      - upgrading.md
+      - CONTRIBUTING.md
