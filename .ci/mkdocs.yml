@@ -9,6 +9,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.footer]
+extra_css: [wide.css]
 
 plugins:
   - search
@@ -25,6 +26,7 @@ plugins:
             members_order: source
             filters: ["!^_"]
             docstring_section_style: list
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
 
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}

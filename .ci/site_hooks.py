@@ -16,6 +16,7 @@ NOTEBOOKS = {f"notebooks/{path.stem}.md": path for path in sorted(ROOT.glob("not
 REFERENCE = {f"reference/{name}.md": name for name in gcp_jax.__all__}
 # In a list of members or of fields, these need not have docstrings.
 WITH_ALL_MEMBERS = {"Phase", "Status", "problems"}
+STYLE = ".md-grid { max-width: 72rem } .md-typeset pre > code { white-space: pre-wrap }"
 
 
 def on_config(config: Any) -> None:
@@ -31,6 +32,7 @@ def on_files(files: Any, config: Any) -> None:
         shows_all = name in WITH_ALL_MEMBERS
         pages[page] = f"::: gcp_jax.{name}\n    options: {{show_if_no_docstring: {shows_all}}}"
     pages |= {name: (ROOT / name).read_text() for name in ("LICENSE", "CITATION.cff")}
+    pages["wide.css"] = STYLE
     for page, text in pages.items():
         files.append(File.generated(config, page, content=text))
 
@@ -62,5 +64,6 @@ def on_page_content(content: str, **_: Any) -> str:
     def rendered(match: re.Match) -> str:
         return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
 
+    content = content.replace("_DEFAULT", "Options()")
     pattern = r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
     return re.sub(pattern, rendered, content, flags=re.DOTALL)

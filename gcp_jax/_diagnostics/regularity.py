@@ -38,20 +38,21 @@ def r_regularity(
     """Proposition 6.1 for M = ∇Fᵀ∇G⁻ᵀ. `signs` is -1 where the active bound is the upper one."""
     m = signs[:, None] * m * signs
     block = m[np.ix_(alpha, alpha)]
+    fails = "Newton's equations may be singular here (not R-regular, Proposition 6.1)"
     only_sufficient = "The condition is only sufficient, so the solution may still be isolated."
     if condition(block) * epsilon > 0.01:
-        return False, f"Not R-regular (Proposition 6.1): M_αα is singular. {only_sufficient}"
+        return False, f"{fails}: the equations of the free rows are singular. {only_sufficient}"
     correction = m[np.ix_(beta, alpha)] @ np.linalg.solve(block, m[np.ix_(alpha, beta)])
     verdict = is_p_matrix(m[np.ix_(beta, beta)] - correction, 100 * epsilon)
     if verdict is None:
         return None, (
-            f"Proposition 6.1 is undecided: the P-matrix test was skipped for size ({len(beta)} "
-            f"degenerate indices, limit {LARGEST_ENUMERATED}), and a sufficient test failed."
+            f"The test of Newton's equations (Proposition 6.1) was skipped for size ({len(beta)} "
+            f"degenerate rows, limit {LARGEST_ENUMERATED}), and a stricter, quick test failed."
         )
     if verdict:
-        return True, "R-regular (Proposition 6.1): every V is nonsingular here."
+        return True, "Newton's equations are nonsingular here (R-regular, Proposition 6.1)."
     return False, (
-        f"Not R-regular (Proposition 6.1): the Schur complement is no P-matrix. {only_sufficient}"
+        f"{fails}: some choice of active degenerate rows fails the test. {only_sufficient}"
     )
 
 
@@ -69,12 +70,11 @@ def s0_regularity(
     program = scipy.optimize.linprog(0 * ones[0], -block, 0 * ones[0], ones, [1])
     if program.status == 0:
         return True, (
-            "Regular by Proposition 4.4, so this is no stationary point of Φ without bounds: "
-            "Φ can still fall from here."
+            "The merit function can still fall from here, if bounds are ignored (Proposition 4.4)."
         )
     if program.status == 2:
         return False, (
-            "The S₀ test of Proposition 4.4 fails, as it must at a stationary point of Φ that is "
-            "no solution. The test is only sufficient for regularity."
+            "This may be a local minimum of the merit function that is no solution: the test of "
+            "Proposition 4.4 does not rule that out."
         )
-    return None, "The S₀ test of Proposition 4.4 is undecided: its linear program broke down."
+    return None, "The test for a local minimum of the merit function (Proposition 4.4) broke down."
