@@ -55,7 +55,7 @@ _BACKTRACK = 0.3  # of a step to where F is not finite
 # An affine path stalls if it starts too small. A curved F is best not left far behind.
 _AFFINE_STARTS, _CURVED_STARTS = ((1, 1), (1e3, 1e6)), ((0.1, 0.1), (0.01, 0.001))
 _RIDGES = {"float64": (1e-10, 1e-14), "float32": (1e-6, 1e-6)}  # the first, and the least
-_BINDING = 1e-6  # the share of the path's error that the ridge may leave (`benchmarks.large_qps`)
+_BINDING = 1e-3  # the share of the path's error that the ridge may leave
 _NEUTRAL = 0.1  # how far inside its bounds the second path opens
 
 
@@ -266,6 +266,9 @@ def _opened(task: Task, state: State, point: Point, dg: Array) -> State:
     s = jnp.where(path.is_bounded, jnp.maximum(path.gaps, push), 1)
     start, count = Iterate(point.x, s, jnp.where(path.is_bounded, gap / s, 0)), 0 * state.kind
     convergence = _new_convergence(size, count)
+    if task.model.is_affine:  # the ridge may be what held the first path's multipliers down
+        ridge = jnp.where(state.is_second, _RIDGES[size.dtype.name][1], convergence.ridge)
+        convergence = convergence._replace(ridge=ridge)
     return state._replace(
         base=start, change=jax.tree.map(jnp.zeros_like, start), convergence=convergence
     )
