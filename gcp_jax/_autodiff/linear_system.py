@@ -77,11 +77,13 @@ class LinearSolve(Job):
         return x.transpose(*map(order.index, levels), -1)
 
     def _each_instance(self, batch: Batch) -> Array:
+        """The last two leaves of a `System` are `solved` and the right sides."""
         lanes = driver.lane_count(self.model)
         if not self._has_shortcut(batch):
             return self._over(batch, self._solve, lanes)
-        is_shared = batch.shape and isinstance(self.model.f, Quadratic)
-        shared = driver.shared_by(batch, self.model, True) if is_shared else NOTHING_SHARED
+        shared = NOTHING_SHARED
+        if batch.shape and isinstance(self.model.f, Quadratic):
+            shared = driver.shared_by(batch, self.model, factorizes=True)
         ways = [
             functools.partial(self._over, batch, self._shortcut, width, shared)
             for width in table.first_widths(self.model, lanes)

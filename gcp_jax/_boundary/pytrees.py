@@ -51,6 +51,11 @@ def as_array(value: Any, name: str) -> Any:
     return value
 
 
+def as_type(array: Any, dtype: np.dtype) -> Any:
+    """A NumPy array is copied, since its owner may change it while the solve still runs."""
+    return array if isinstance(array, Array) and array.dtype == dtype else array.astype(dtype)
+
+
 def as_arrays(tree: Any, name: str) -> Any:
     """The same pytree with arrays for leaves. A list of numbers is one array."""
     return jax.tree.map(lambda leaf: as_array(leaf, name), tree, is_leaf=is_number_list)

@@ -14,7 +14,7 @@ from gcp_jax._api.core import search, solution_of
 from gcp_jax._autodiff.masking import guarded
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.matrices import as_matrix, as_vector, dtype_of
-from gcp_jax._boundary.pytrees import is_traced
+from gcp_jax._boundary.pytrees import as_type, is_traced
 from gcp_jax._judging.progress import Progress
 from gcp_jax._linalg.lanes import lane_arithmetic, positive_or_one
 from gcp_jax._options import Options
@@ -73,7 +73,7 @@ def _checked(W: Any, q: Any, mu: Any, x0: Any, options: Options) -> tuple[tuple,
         options = dataclasses.replace(options, jacobian="sparse")
     with jax.ensure_compile_time_eval():
         W = intake.matrix_constants(W, dtype, options.jacobian)
-    vectors = (a if a.dtype == dtype else a.astype(dtype) for a in (q, mu, x0))
+    vectors = (as_type(a, dtype) for a in (q, mu, x0))
     return (W, *vectors, intake.schedules(options, dtype)), options
 
 

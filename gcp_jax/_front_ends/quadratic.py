@@ -19,7 +19,7 @@ from gcp_jax._autodiff.masking import guarded
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.matrices import as_matrix, as_vector, check_prices, dtype_of
 from gcp_jax._boundary.model import Data, Model, Quadratic
-from gcp_jax._boundary.pytrees import Layout, as_bound, is_traced
+from gcp_jax._boundary.pytrees import Layout, as_bound, as_type, is_traced
 from gcp_jax._front_ends import kkt_systems
 from gcp_jax._linalg import curvature, kkt
 from gcp_jax._linalg.lanes import lane_arithmetic
@@ -139,8 +139,7 @@ def _checked(
         may_be_definite=is_definite is not False,
         has_start=has_start,
     )
-    vectors = (a if a.dtype == dtype else a.astype(dtype) for a in (q, x0, y0))
-    arrays = *matrices, low, high, soft, *bounds, *vectors
+    arrays = *matrices, low, high, soft, *bounds, *(as_type(a, dtype) for a in (q, x0, y0))
     return (model, layout), (arrays, intake.schedules(options, dtype))
 
 

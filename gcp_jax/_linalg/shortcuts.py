@@ -1,7 +1,7 @@
 """Quick solves for a derivative whose system is well conditioned. `checked` takes all others.
 
-Each gives A⁻¹b for every b along the first axis, and whether an estimate of its error vouches for
-it. The `known` rows and columns of A are the identity's.
+Each gives A⁻¹b for every b along the first axis, and whether its estimated error is small
+enough. The `known` rows and columns of A are the identity's.
 """
 
 import jax.numpy as jnp

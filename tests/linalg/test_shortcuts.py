@@ -1,4 +1,4 @@
-"""The quick solves of a derivative: right where they vouch for an answer, and silent elsewhere."""
+"""The quick solves of a derivative: right where they accept an answer, and refusing the others."""
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ def test_dependent_rows_or_a_flat_cost_are_left_to_the_checked_solve(angle, curv
 @pytest.mark.parametrize(
     ("free", "rank", "expected"), [(9, 18, True), (9, 8, False), (15, 18, False)]
 )
-def test_an_lcp_is_vouched_for_if_its_free_block_is_small_and_regular(free, rank, expected, dtype):
+def test_an_lcp_is_accepted_if_its_free_block_is_small_and_regular(free, rank, expected, dtype):
     rng = np.random.default_rng(0)
     M = (rng.normal(size=(18, rank)) @ rng.normal(size=(rank, 18))).astype(dtype)
     known, b = rng.permutation(18) >= free, rng.normal(size=(1, 18)).astype(dtype)
