@@ -147,7 +147,7 @@ def _with_own_solver(verdict: Verdict, problem: Problem, names: _Names) -> Verdi
         return verdict
     elif problem.model.jacobian == "matrix-free":
         obstacle = (
-            "The iterative solve of a derivative is not accurate enough here, which gives NaN. "
+            "The iterative (Krylov) solve of a derivative is inaccurate here, which gives NaN. "
             "Give a preconditioner, or use float64 or Options(jacobian='sparse')."
         )
     else:
