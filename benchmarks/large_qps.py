@@ -9,10 +9,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse
 
 import gcp_jax as gcp
 from benchmarks.measure import describe_machine, pin_to_cores, print_table, timed
+from benchmarks.peers.piqp_form import setup_arguments
 from benchmarks.problems import collection, formats
 
 SECONDS, TOLERANCE = 60, 1e-6
@@ -44,13 +44,9 @@ def _piqp(d: dict) -> tuple[bool, np.ndarray, np.ndarray]:
     import piqp
 
     equal, solver = d["l"] == d["u"], piqp.SparseSolver()
-    P, A, G = map(scipy.sparse.csc_matrix, (d["P"], d["A"][equal], d["A"][~equal]))
-    solver.setup(P, d["c"], A, d["l"][equal], G, d["l"][~equal], d["u"][~equal], d["lb"], d["ub"])
-    is_claimed, result, y = (
-        solver.solve() == piqp.PIQP_SOLVED,
-        solver.result,
-        0 * equal.astype(float),
-    )
+    solver.setup(*setup_arguments(d))
+    is_claimed = solver.solve() == piqp.PIQP_SOLVED
+    result, y = solver.result, np.zeros(len(equal))
     y[equal], y[~equal] = result.y, result.z_u - result.z_l
     return is_claimed, np.array(result.x), y
 

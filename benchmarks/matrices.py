@@ -20,6 +20,7 @@ from benchmarks.measure import (
     residuals,
     timed,
 )
+from benchmarks.peers.piqp_form import setup_arguments
 from benchmarks.problems import collection
 
 LARGEST_DENSE = 700
@@ -54,17 +55,16 @@ def _piqp(d: dict) -> Solver:
     """The faster of its dense and sparse solvers, if both pass."""
     import piqp
 
-    equal, check = d["l"] == d["u"], functools.partial(collection.is_optimal, d)
-    sides = d["l"][equal], d["l"][~equal], d["u"][~equal]
+    check = functools.partial(collection.is_optimal, d)
 
     def call_with(kind: type, convert: Callable, tol: float) -> Callable[[], np.ndarray]:
-        P, A, G = map(convert, (d["P"], d["A"][equal], d["A"][~equal]))
+        arguments = setup_arguments(d, convert)
 
         def call() -> np.ndarray:
             solver = kind()
             solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tol
             solver.settings.eps_rel, solver.settings.eps_duality_gap_rel = 0, tol
-            solver.setup(P, d["c"], A, sides[0], G, *sides[1:], d["lb"], d["ub"])
+            solver.setup(*arguments)
             solver.solve()
             return np.array(solver.result.x)
 

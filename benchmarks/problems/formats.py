@@ -11,6 +11,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from benchmarks.peers.piqp_form import setup_arguments
+
 
 def read_mat(source: Path | io.BytesIO) -> dict:
     """A sparse QP of Maros and Mészáros. The file's last n rows are the bounds on x."""
@@ -79,8 +81,7 @@ def _completed(d: dict) -> dict:
     solver = piqp.SparseSolver()
     solver.settings.eps_abs, solver.settings.eps_rel = 1e-9, 1e-11
     solver.settings.eps_duality_gap_rel = 1e-13
-    P, A, G = map(scipy.sparse.csc_matrix, (d["P"], d["A"][equal], d["A"][~equal]))
-    solver.setup(P, d["c"], A, d["l"][equal], G, d["l"][~equal], d["u"][~equal], d["lb"], d["ub"])
+    solver.setup(*setup_arguments(d))
     solver.solve()
     objective = solver.result.info.primal_obj + d["objective_constant"]
     return d | {"M": M, "q": q, "lower": lower, "upper": upper, "objective": objective}

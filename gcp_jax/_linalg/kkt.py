@@ -151,8 +151,8 @@ class Kkt:
             core = dataclasses.replace(core, size=size) + twin
         return core.scale_rows(self.rows).scale_columns(self.columns).plus_diagonal(self.diagonal)
 
-    def of_variables(self) -> Array:
-        """[P, Aᵀ], without scale factors or twins."""
+    def variable_columns(self) -> Array:
+        """J's columns for the variables, transposed: [P, Aᵀ]. It has no scale factors or twins."""
         if isinstance(self.core, Blocks):
             lanes = jnp.broadcast_shapes(self.core.P.shape[2:], self.core.A.shape[2:])
             parts = self.core.P, jnp.swapaxes(self.core.A, 0, 1)

@@ -142,9 +142,9 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def max_norm(a: Array) -> Array:
-    """Magnitudes, NaN last, are ordered as their bits are. Only integer maxima get vectorized."""
     if not in_one_kernel():
         return largest(jnp.abs(a))
+    # A maximum of integers is quicker there, and the bits of |a| have its order, with NaN on top.
     bits = lax.bitcast_convert_type(jnp.abs(a), f"int{8 * a.dtype.itemsize}")
     return lax.bitcast_convert_type(largest(bits), a.dtype)
 

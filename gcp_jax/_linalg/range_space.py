@@ -53,7 +53,7 @@ class RangeSpace(NamedTuple):
         if isinstance(M, Kkt):
             n, twins, is_symmetric = M.primal, M.twins, jnp.array(True)
             is_variable = indices(like) < n
-            W, is_definite = _roots(M.of_variables())
+            W, is_definite = _roots(M.variable_columns())
         else:
             entries, n, twins = M.to_dense(), len(like), 0
             is_variable = Dense(entries).diagonal() > 0
