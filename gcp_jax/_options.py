@@ -48,7 +48,7 @@ class Options:
 
     Attributes:
         tol: The largest residual of a success. None is 1e-6 in float64 and 1e-4 in float32, or
-            as near as rounding errors allow if a Newton step confirms x.
+            a row's rounding error; each row must then also hold beside its own terms.
         rtol: In the test for success, F_i counts as nearer to zero by `rtol` times the size of its
             terms, Σ_j |∂F_i/∂x_j| |x_j|. For problems in large units.
         max_iterations: The limit on accepted steps.

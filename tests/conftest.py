@@ -13,6 +13,7 @@ from gcp_jax._methods import defaults
 
 # Compilation is nearly all of the suite's time. Subprocess tests use XLA's defaults.
 QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+collect_ignore = ["defaults"]  # `test_defaults.py` runs these without this file's settings
 
 
 @pytest.hookimpl(wrapper=True)

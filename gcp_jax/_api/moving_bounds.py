@@ -1,8 +1,8 @@
 """Bounds that are functions of x: a quasi-variational inequality.
 
-The methods solve the GCP of max(F, G - upper) and G - lower, whose residual is the same. At its
-answer each row is held by one bound or none, and that bound's movement can be taken out of G. The
-problem so made has constant bounds, and serves for derivatives and for `diagnose`.
+The methods solve the GCP of max(F, κ(G - upper)) and G - lower, where κ brings G to the units of F.
+At its answer each row is held by one bound or none, and that bound's movement can be taken out of
+G. The problem so made has constant bounds, and serves for derivatives and for `diagnose`.
 """
 
 import dataclasses
@@ -25,8 +25,15 @@ from gcp_jax._boundary.functions import FlatFunction, check_layouts
 from gcp_jax._boundary.model import Data, Instances, Model
 from gcp_jax._boundary.pytrees import as_bound, concatenate, flatten_bound, is_traced
 from gcp_jax._judging.progress import Progress
-from gcp_jax._linalg.lanes import epsilon, lane_arithmetic
-from gcp_jax._options import Options
+from gcp_jax._linalg.lanes import (
+    epsilon,
+    finite_or_zero,
+    generic,
+    lane_arithmetic,
+    max_norm,
+    positive_or_one,
+)
+from gcp_jax._options import Options, default_tolerance
 from gcp_jax._paper import reformulation
 from gcp_jax._solution import Solution, Status
 
@@ -87,11 +94,31 @@ class Parts:
         return intake.from_functions(F, G, self.layout.unflatten(x), (), lower, np.inf, options)
 
 
+@functools.partial(cached_jit, static=1)
+@lane_arithmetic()
+def _term_sizes(parts: Program, constants: tuple, x: Array) -> tuple[Array, Array]:
+    """About those of F and of G - upper, from a few products with the Jacobians."""
+    size = jnp.abs(x) + positive_or_one(max_norm(x)) * default_tolerance(x.dtype)
+    directions = jnp.stack([size * generic(x, seed) for seed in range(3)])
+    changes = jax.vmap(lambda v: parts.along(x, constants, v)[1])(directions)
+    f, g, _, upper = finite_or_zero(jnp.max(jnp.abs(changes), axis=0)).reshape(4, -1)
+    return f, g + upper
+
+
 def _one_sided(parts: Parts, options: Options) -> intake.Problem:
+    kappa: Any = 1
+    if (
+        options.tol is None and options.scaling and parts.layout.size
+    ):  # `tol` is in the user's units
+        program, constants = parts.traced(parts)
+        kappa = positive_or_one(
+            jnp.divide(*_term_sizes(program, *lax.stop_gradient((constants, parts.x0))))
+        )
+
     def f(x: Array) -> Array:
         f, g, lower, upper = parts(x)
         mirrored = jnp.where(upper < jnp.inf, -f, f)
-        return jnp.where(lower == -jnp.inf, mirrored, jnp.maximum(f, g - upper))
+        return jnp.where(lower == -jnp.inf, mirrored, jnp.maximum(f, kappa * (g - upper)))
 
     def g(x: Array) -> Array:
         """A row with no lower bound is mirrored, and one with no bound at all is never held."""
@@ -107,11 +134,11 @@ def _one_sided(parts: Parts, options: Options) -> intake.Problem:
 def _with_constant_bounds(
     parts: Parts, x: Array, is_held: Array | None, options: Options
 ) -> tuple[intake.Problem, Callable[[Array], Array], list[Array]]:
-    """The problem near x; the movement that was taken out of G; and F, G and the sides at x."""
+    """The problem near x; the movement that was taken out of G; and what `_restated` takes."""
     program, constants = parts.traced(parts)
     smoothing = intake.schedules(options, x.dtype)[-1]
     at_x = _at_point(program, *lax.stop_gradient((constants, x, is_held, smoothing)))
-    f, g, lower, upper, sides, of_lower, of_upper = at_x
+    f, g, lower, upper, sides, terms, of_lower, of_upper = at_x
 
     def movement(x: Array) -> Array:
         pairs = (of_lower, parts.lower(x) - lower), (of_upper, parts.upper(x) - upper)
@@ -119,24 +146,25 @@ def _with_constant_bounds(
 
     problem = parts.pose(parts.f, lambda x: parts.g(x) - movement(x), x, 0.0, options)
     problem = problem._replace(data=problem.data._replace(lower=lower, upper=upper))
-    return problem, movement, [f, g, sides]
+    return problem, movement, [f, g, sides, terms]
 
 
 @functools.partial(cached_jit, static=1)
 @lane_arithmetic()
 def _at_point(
     parts: Program, constants: tuple, x: Array, is_held: Array | None, smoothing: Array | None
-) -> tuple[Array, ...]:
+) -> tuple:
     """Where the bounds meet, the sign of F says which one G follows as they part."""
     f, g, lower, upper = parts(x, constants).reshape(4, -1)
-    is_mirrored = lower == -jnp.inf
+    is_mirrored, terms = lower == -jnp.inf, _term_sizes(parts, constants, x)
+    push = f * positive_or_one(terms[1] / terms[0])
     if is_held is None:
-        is_held = jnp.where(is_mirrored, upper - g <= -f, g - lower <= f)
-    at_upper = jnp.where(is_mirrored, is_held & (upper < jnp.inf), g - upper > f)
+        is_held = jnp.where(is_mirrored, upper - g <= -push, g - lower <= push)
+    at_upper = jnp.where(is_mirrored, is_held & (upper < jnp.inf), g - upper > push)
     sides = jnp.where(at_upper, -1, (is_held & ~is_mirrored).astype(x.dtype))
     weights = active_rows.weights(f, g, lower, upper, sides, smoothing)
     total = jnp.where(weights.lower + weights.upper > 0, weights.lower + weights.upper, 1)
-    return f, g, lower, upper, sides, weights.lower / total, weights.upper / total
+    return f, g, lower, upper, sides, terms, weights.lower / total, weights.upper / total
 
 
 def pose(parts: Parts, options: Options) -> intake.Problem:
@@ -164,15 +192,20 @@ def solve(parts: Parts, options: Options) -> Solution:
 @functools.partial(cached_jit, static=1)
 @lane_arithmetic()
 def _restated(
-    model: Model, data: Data, progress: Progress, f: Array, g: Array, sides: Array
+    model: Model, data: Data, progress: Progress, f: Array, g: Array, sides: Array, terms: tuple
 ) -> Progress:
     """The result in the user's F and G. Bounds that cross at it leave no room for a solution."""
     crosses = data.lower - data.upper > 2 * data.tol + 64 * epsilon(g) * jnp.abs(g)
-    merit = reformulation.merit(Instances(model, data).slacks(f, g))
+    slacks = Instances(model, data).slacks(f, g)
+    # κ was taken at the start, and may no longer fit. Then one side can hide the other's violation.
+    share = default_tolerance(g.dtype) + (0 if data.rtol is None else data.rtol)
+    holds = slacks.hold_within(*(data.tol + share * a for a in terms))
+    is_refuted = (progress.status == int(Status.SUCCESS)) & ~jnp.all(holds)
+    status = jnp.where(is_refuted, jnp.int32(Status.PRECISION_LIMIT), progress.status)
     return progress._replace(
         f=f,
         g=g,
         sides=sides,
-        merit=jnp.where(progress.merit < jnp.inf, merit, jnp.inf),
-        status=jnp.where(jnp.any(crosses), jnp.int32(Status.INVALID_BOUNDS), progress.status),
+        merit=jnp.where(progress.merit < jnp.inf, reformulation.merit(slacks), jnp.inf),
+        status=jnp.where(jnp.any(crosses), jnp.int32(Status.INVALID_BOUNDS), status),
     )

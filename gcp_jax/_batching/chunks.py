@@ -51,10 +51,10 @@ def solve_all(
     split = None if mesh is None else NamedSharding(mesh, PartitionSpec("instances"))
     solve_chunk = _chunk_solver(program, mesh, kinds)
     threads = thread_count(mesh) if _may_overlap(program) else 1
-    has_x64 = jnp.result_type(float) == jnp.float64
+    has_x64, device = jnp.result_type(float) == jnp.float64, jax.default_device.value
 
     def run(first: int) -> tuple[int, Any]:
-        with jax.enable_x64(has_x64):  # which each thread sets for itself
+        with jax.enable_x64(has_x64), jax.default_device(device):  # each thread has its own
             chunk = tuple(_load(array, first, length, split) for array in arrays)
             return first, jax.block_until_ready(solve_chunk(chunk, constants))
 

@@ -97,6 +97,9 @@ def _on_host(*leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Arra
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return _run(jax.default_backend(), *leaves, job=job, treedef=treedef, varies=varies)
 
+    if varies[0]:  # `vmap` hands over the caller's own NumPy arrays, which may change later
+        leaves = tuple(a if isinstance(a, Array) else np.array(a) for a in leaves)
+
     def run(job: Job, earlier: Any) -> Any:
         if earlier is None:
             return _compiled(job, treedef, varies, leaves)

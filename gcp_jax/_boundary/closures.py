@@ -4,7 +4,6 @@ The function is traced at every call, so it never sees stale values, and `jit` i
 program's structure, so a new closure over new values does not compile again.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -55,11 +54,15 @@ class Program:
 
     @functools.cached_property
     def _names(self) -> set[str]:
-        return {eqn.primitive.name for eqn in operations(self.jaxpr)}
+        # Under `jax_custom_vjp3`, one primitive serves many operations, which `_prim` tells apart.
+        return {
+            type(eqn.params["_prim"]).__name__ if "_prim" in eqn.params else eqn.primitive.name
+            for eqn in operations(self.jaxpr)
+        }
 
     @property
     def has_reverse_rule(self) -> bool:
-        return "custom_vjp_call" in self._names
+        return bool({"custom_vjp_call", "CustomVJPTraced"} & self._names)
 
     @property
     def has_loop(self) -> bool:
@@ -74,7 +77,8 @@ class Program:
             pushed = jax.make_jaxpr(lambda x: jax.jvp(lambda x: self(x, constants), (x,), (x,)))(x)
         except (NotImplementedError, TypeError):
             return True
-        return any(eqn.primitive.name == "custom_lin" for eqn in operations(pushed.jaxpr))
+        names = (eqn.primitive.name for eqn in operations(pushed.jaxpr))
+        return any(name == "custom_lin" or name.endswith("linearized") for name in names)
 
     def jacobian(self, x: Array, constants: Sequence[Any]) -> tuple[Array, Array]:
         """The value, and the dense Jacobian."""
@@ -162,7 +166,10 @@ def convert(
         for atom in eqn.invars
         if is_hoisted(atom)
     ]
-    constants = (*closed.consts, *literals)
+    # NumPy's are copied, since their owner may change them while the solve still runs.
+    constants = tuple(
+        a if isinstance(a, Array) else np.array(a) for a in (*closed.consts, *literals)
+    )
     program = Program(closed, jax.tree.structure(result))
     if program.has_custom_rule and differentiable:
         rules = _derivative_fingerprint(program, x, constants)
@@ -208,19 +215,20 @@ def _derivative_fingerprint(program: Program, x: Any, constants: tuple) -> Hasha
             return jax.jvp(call, primals, tangents)
 
         tangents = x, {i: shapes[i] for i in moving}
-        closed = jax.make_jaxpr(derivatives)(
-            x, shapes, tangents, jax.eval_shape(program, x, shapes)
-        )
+        cotangent = jax.eval_shape(program, x, shapes)
+        try:
+            closed = jax.make_jaxpr(derivatives)(x, shapes, tangents, cotangent)
+        except jax.errors.UnexpectedTracerError:
+            raise
+        except Exception:  # JAX has no public class for a rule's refusal of a closed-over array
+            return None
         if is_traced(closed.consts):
             raise RuleHoldsTracerError
         return describe(closed, [])
 
     # F need only be differentiable in x, and in whichever mode its use of the rule allows.
     floats = [i for i, c in enumerate(shapes) if jnp.issubdtype(c.dtype, jnp.inexact)]
-    with contextlib.suppress(NotImplementedError, TypeError, ValueError):
-        return trace(floats)
-    parts = []
-    for moving in ([], *([i] for i in floats)):
-        with contextlib.suppress(NotImplementedError, TypeError, ValueError):
-            parts.append(trace(moving))
-    return tuple(parts) or object()
+    if (whole := trace(floats)) is not None:
+        return whole
+    parts = [trace(moving) for moving in ([], *([i] for i in floats))]
+    return tuple(parts) if any(parts) else object()

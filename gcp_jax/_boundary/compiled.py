@@ -22,7 +22,11 @@ def cached_jit(function: Callable, static: int) -> Callable:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return _jitted(function, *arguments[:static])(*arguments[static:])
+        try:
+            return _jitted(function, *arguments[:static])(*arguments[static:])
+        except KeyboardInterrupt:  # after which JAX would compile this program anew at every call
+            _jitted.cache_clear()
+            raise
 
     return call
 

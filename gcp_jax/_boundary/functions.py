@@ -88,7 +88,8 @@ def _as_argument(leaf: Any) -> Any:
             leaf = as_array(leaf, "args")
         except (TypeError, ValueError):  # ragged or complex: not a vector after all
             return leaf
-    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f" else leaf
+    is_float = isinstance(leaf, np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return jnp.asarray(leaf) if is_float else leaf
 
 
 def check_callable(name: str, function: Any, usage: str) -> None:

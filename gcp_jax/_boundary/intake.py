@@ -26,6 +26,7 @@ from gcp_jax._boundary.pytrees import (
     working_dtype,
 )
 from gcp_jax._boundary.refusals import check_operations, explaining_rules
+from gcp_jax._linalg.lanes import full_precision
 from gcp_jax._options import Options, default_tolerance
 from gcp_jax._solution import Solution
 
@@ -149,9 +150,7 @@ def trace(
     name: str, function: Callable, args: Any, layout: Layout, x0: Any
 ) -> tuple[Program, tuple, Layout]:
     flat = FlatFunction(name, function, args, layout)
-    # A GPU's default for float32 products is TF32, whose errors exceed the tolerance.
-    precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
-    with jax.default_matmul_precision(precision), explaining_rules(name):
+    with full_precision(), explaining_rules(name):
         like = x0 if varying.axes_in(x0) else jax.ShapeDtypeStruct((layout.size,), x0.dtype)
         program, constants = convert(flat, like)
         if program.mesh.explicit_axes and not varying.axes_in(x0):  # which x will be typed with

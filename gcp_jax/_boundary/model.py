@@ -196,6 +196,11 @@ class Instances:
     def slacks(self, f: Array, g: Array) -> Slacks:
         return slacks_of(f, g, self.lower, None if self.data.upper is None else self.upper)
 
+    def nearer_bound(self, g: Array) -> Array:
+        if self.data.upper is None:
+            return self.lower
+        return jnp.where(self.upper - g < g - self.lower, self.upper, self.lower)
+
     def _apply(self, function: Callable[[Array, tuple], Any], x: Array, field: str) -> Any:
         if self.lanes is not None:
             function = jax.vmap(function, in_axes=(-1, self._axes(field)), out_axes=-1)

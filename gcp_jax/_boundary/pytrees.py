@@ -31,14 +31,17 @@ def is_traced(tree: Any) -> bool:
 
 
 def as_array(value: Any, name: str) -> Any:
-    """A real array, left with NumPy unless JAX has it already: that spares a dispatch."""
+    """A real array, left with NumPy unless JAX has it already: that spares a dispatch.
+
+    It is then a copy, since its owner may change the original while the solve still runs.
+    """
     if not isinstance(value, Array):
         value = float(value) if type(value) is int and abs(value) >= 2**63 else value
         try:
-            array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+            array = jnp.asarray(value) if is_traced(value) else np.array(value)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
-        if array.dtype.kind not in "biufc":
+        if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
             raise TypeError(
                 f"{name} must hold real numbers, not {type(value).__name__}: {value!r}."
             )
@@ -52,8 +55,7 @@ def as_array(value: Any, name: str) -> Any:
 
 
 def as_type(array: Any, dtype: np.dtype) -> Any:
-    """A NumPy array is copied, since its owner may change it while the solve still runs."""
-    return array if isinstance(array, Array) and array.dtype == dtype else array.astype(dtype)
+    return array if array.dtype == dtype else array.astype(dtype)
 
 
 def as_arrays(tree: Any, name: str) -> Any:

@@ -5,6 +5,7 @@ of the caller's `vmap`, `checkify` or `jit`.
 """
 
 import contextlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -25,6 +26,11 @@ def check_operations(name: str, program: Program) -> None:
                 "solved on its own. Call psum, axis_index and the like before the solve, and pass "
                 "their results in args."
             )
+    if any(re.search("MutableArray|Read|Write|Accum", type(e).__name__) for e in program.effects):
+        raise TypeError(
+            f"{name} uses a mutable array from jax.new_ref, which the solver's loop cannot hold. "
+            "Write array.at[index].set(value) in its place."
+        )
     if any(map(_is_ordered, program.effects)):
         raise ValueError(
             f"{name} has a print or a callback with ordered=True, but the solver keeps no order "

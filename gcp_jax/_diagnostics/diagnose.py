@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gcp_jax._api import moving_bounds
+from gcp_jax._api.solvers import solve_lcp
 from gcp_jax._boundary import intake
 from gcp_jax._boundary.functions import check_callable
 from gcp_jax._boundary.pytrees import is_traced
@@ -18,7 +19,13 @@ from gcp_jax._front_ends import contact, games, programs, quadratic
 from gcp_jax._options import Options
 from gcp_jax._solution import Solution, Status
 
-_FRONT_ENDS = quadratic.solve_qp, programs.minimize, games.solve_game, contact.solve_contact
+_FRONT_ENDS = (
+    quadratic.solve_qp,
+    programs.minimize,
+    games.solve_game,
+    contact.solve_contact,
+    solve_lcp,
+)
 _QP_DEFAULTS = [None, -math.inf, math.inf]  # A, l and u
 
 
@@ -44,6 +51,7 @@ def diagnose(
 
         diagnose(gcp.minimize, objective, solution, args, inequalities=...)
         diagnose(gcp.solve_qp, (P, q, A, l, u), solution)
+        diagnose(gcp.solve_lcp, (M, q), solution)
 
     It runs on the host, on one instance.
 
@@ -57,7 +65,7 @@ def diagnose(
     _check(F, None if is_front_end else G, solution)
     options = Options() if options is None else options
     intake.check_options(options)
-    lower = (-math.inf if is_front_end else 0.0) if lower is None else lower
+    lower = (-math.inf if is_front_end and F is not solve_lcp else 0.0) if lower is None else lower
     size = intake.flatten_point(solution.x, "solution.x")[1].size
     if not size:
         raise ValueError("This problem has no variables, so there is nothing to diagnose.")
@@ -68,6 +76,8 @@ def diagnose(
         if F is quadratic.solve_qp:
             P, q, A, low, high = list(G) + _QP_DEFAULTS[len(G) - 2 :]
             return quadratic.pose(P, q, A, low, high, solution, lower, upper, soft, options)
+        if F is solve_lcp:
+            return intake.from_matrix(G[0], G[1], solution, lower, upper, options)
         if F is contact.solve_contact:
             return contact.pose(G[0], G[1], G[2], solution, options)
         given = G, solution, args, equalities, inequalities, lower, upper, options

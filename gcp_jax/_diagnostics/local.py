@@ -12,12 +12,12 @@ import scipy.sparse
 from gcp_jax._boundary.compiled import cached_jit
 from gcp_jax._boundary.intake import Problem
 from gcp_jax._boundary.model import Data, Instances, Model
-from gcp_jax._judging.accuracy import ROUNDING
 from gcp_jax._linalg import checked
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.lanes import all_finite, epsilon, generic, lane_arithmetic
 from gcp_jax._linalg.sparse import Sparse
+from gcp_jax._linalg.terms import ROUNDING
 from gcp_jax._paper.b_jacobian import b_jacobian
 from gcp_jax._paper.reformulation import on_bounds, violations
 

@@ -153,6 +153,9 @@ def _alart_curnier(r: Array, u: Array, mu: Array, tol: Array) -> Array:
     friction = jnp.where(sticks, u[:, 1:], r[:, 1:] - radius * wanted / length)
     # A contact that slides within the tolerance has the slopes of one that sticks.
     slopes = jnp.where((radius > 0) & (squares < (radius + tol) ** 2), u[:, 1:], friction)
+    # An open one has no friction, however slowly it moves sideways.
+    is_open = (r[:, :1] < jnp.minimum(u[:, :1], tol)) & (squares < (radius + tol) ** 2)
+    slopes = jnp.where(is_open, r[:, 1:], slopes)
     friction = lax.stop_gradient(friction) + (slopes - lax.stop_gradient(slopes))
     return jnp.concatenate([u[:, :1], friction], axis=1).ravel()
 

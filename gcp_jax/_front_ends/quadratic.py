@@ -100,8 +100,11 @@ def _checked(
     n, because = len(q), f"q has {len(q)} entries"
     P = None if P is None else as_matrix(P, "P", (n, n), because)
     A = np.zeros((0, n), dtype) if A is None else as_matrix(A, "A", (None, n), because)
-    m, is_sparse = A.shape[0], options.jacobian != "dense" or any(map(_pattern.is_sparse, (P, A)))
+    m, is_sparse = A.shape[0], options.jacobian == "sparse" or any(map(_pattern.is_sparse, (P, A)))
     jacobian = "sparse" if is_sparse else "dense"
+    # Matrices that are stored whole are as well factorized, for as long as that fits.
+    if options.jacobian == "matrix-free" and (is_sparse or n + m > intake.LARGEST_DENSE):
+        is_sparse, jacobian = True, "matrix-free"
     intake.check_dense_size(n + m, dtype, jacobian)
     low, high, soft, is_two_sided = _sides(low, high, soft, m, dtype)
     y0 = (
@@ -121,8 +124,9 @@ def _checked(
         if P is None
         else P
     )
+    storage = "sparse" if is_sparse else "dense"
     with jax.ensure_compile_time_eval():
-        matrices = [intake.matrix_constants(matrix, dtype, jacobian) for matrix in (P, A)]
+        matrices = [intake.matrix_constants(matrix, dtype, storage) for matrix in (P, A)]
     if not is_traced(matrices[0]) and _is_triangle(tuple(map(np.asarray, matrices[0])), np):
         raise ValueError(Status.INVALID_MATRIX.message)
     has_bounds = is_traced(bounds) or bounds[1] is not None or np.isfinite(bounds[0]).any()

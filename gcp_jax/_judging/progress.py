@@ -8,16 +8,18 @@ import numpy as np
 from jax import Array
 
 from gcp_jax._boundary.model import Model
-from gcp_jax._judging import accuracy, log
+from gcp_jax._judging import log, success
 from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import largest, max_norm, select
+from gcp_jax._linalg.lanes import epsilon, largest, max_norm, select
+from gcp_jax._linalg.terms import ROUNDING
 from gcp_jax._options import Options
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
 from gcp_jax._solution import History, Phase, Status
 
 RUNNING = -1
-UNDECIDED = -2  # running, but if no method succeeds then rounding errors are the reason
+# Below that it is running too, and RUNNING - status is the status if no method succeeds.
+UNDECIDED = RUNNING - Status.PRECISION_LIMIT
 PROVED_UNBOUNDED = 99  # a program's INFEASIBLE, by a proof that needs its objective
 _MOST_IDLE = 50  # evaluations after a success that come no nearer
 
@@ -50,6 +52,10 @@ class Progress(NamedTuple):
         """Whatever ends a solve that has had a success, it ends as one."""
         status = jnp.where(self.has_succeeded, jnp.int32(Status.SUCCESS), jnp.int32(status))
         return self._replace(status=jnp.where(self.running & where, status, self.status))
+
+    def suspect(self, where: Array, status: int) -> "Progress":
+        """Notes why a method gives up, which is the status unless a later one does better."""
+        return self._replace(status=jnp.where(self.running & where, RUNNING - status, self.status))
 
 
 class Quality(NamedTuple):
@@ -124,51 +130,53 @@ def observe(
     point: Point,
     newton_step: Array | None = None,
     may_end: Array | bool = True,
-    units: Array | None = None,
     is_nearer: Array | bool = False,
+    is_quick: bool = False,
 ) -> tuple[Progress, Quality]:
     """Counts an evaluation and keeps the best point. Only here is a point found a success.
 
-    A success ends the solve if it is near a solution whatever the units. Otherwise it is kept, and
-    the solve goes on for as long as it comes nearer. `newton_step` is the step that led to the
-    point where that was an undamped Newton step, and infinite elsewhere. `units` are those of x in
-    which the Jacobian is balanced, if the method knows them. A point that `is_nearer` to a solution
-    is kept whatever its Φ.
+    A success ends the solve if it is near enough. Otherwise it is kept, and the solve goes on for
+    as long as it comes nearer. `newton_step` is the step that led to the point where that was an
+    undamped Newton step, and infinite elsewhere. A point that `is_nearer` to a solution is kept
+    whatever its Φ. If `is_quick`, the caller will observe it again unless it ends the solve.
     """
     residual = residual_of(task, point.x, point.f, point.g)
     merit = reformulation.merit(task.slacks(point.f, point.g))
     merit = jnp.where(residual < jnp.inf, jnp.fmin(merit, jnp.finfo(merit.dtype).max), jnp.inf)
-    distance, is_at_rounding, sides = accuracy.assess(
-        task, point, residual, newton_step, units, ~progress.has_succeeded, progress.running
+    best = Point(progress.x, progress.f, progress.x if progress.g is None else progress.g)
+    # While Newton steps converge on a curved F, the next one costs less than the full test does.
+    is_fast = (merit < 1e-4 * progress.merit) & (residual > task.tol / 100)
+    is_thorough = not is_quick and ~is_fast | (progress.evaluations == 0) | task.model.is_affine
+    newton_step = jnp.full_like(point.x, jnp.inf) if newton_step is None else newton_step
+    distance, sides, is_at_rounding, has_faded = success.judge(
+        task, point, best, newton_step, progress.running & (residual < jnp.inf), is_thorough
     )
     ends = may_end & (distance <= 1)
 
-    is_better = merit < jnp.where(is_nearer, jnp.inf, progress.merit)
+    # Near a solution Φ is the rounding error of the largest rows, and hides the others' progress.
+    is_nearer |= max_norm(newton_step) <= epsilon(merit) ** 0.5 * max_norm(point.x)
+    is_better = ~has_faded & (merit < jnp.where(is_nearer, jnp.inf, progress.merit))
     is_better = ~progress.has_succeeded & (is_better | (progress.evaluations == 0))
     g = None if task.g_is_x else point.g
-    best = progress._replace(x=point.x, f=point.f, g=g, sides=sides, merit=merit, distance=distance)
-    idle = progress.idle_evaluations + progress.has_succeeded
-    is_no_nearer = is_at_rounding & (
-        progress.distance <= jnp.minimum(distance, accuracy.NEAR_ENOUGH)
-    )
-    progress = select(ends | (distance < progress.distance) | is_better, best, progress)._replace(
+    new = progress._replace(x=point.x, f=point.f, g=g, sides=sides, merit=merit, distance=distance)
+    is_idle = progress.has_succeeded & ~(distance < progress.distance / 2)
+    progress = select(ends | (distance < progress.distance) | is_better, new, progress)._replace(
         evaluations=progress.evaluations + 1,
-        idle_evaluations=jnp.where(distance < progress.distance / 2, 0, idle),
+        idle_evaluations=jnp.where(is_idle, progress.idle_evaluations + 1, 0),
         status=jnp.where(is_at_rounding, UNDECIDED, progress.status),
     )
-    is_over = ends | (may_end & is_no_nearer) | (progress.idle_evaluations >= _MOST_IDLE)
+    is_settled = may_end & is_idle & (distance <= ROUNDING)
+    is_over = ends | is_settled | (progress.idle_evaluations >= _MOST_IDLE)
     return progress.stop(is_over, Status.SUCCESS), Quality(merit, residual, distance, ends)
 
 
 def after_method(task: Task, progress: Progress, has_ended: Array, is_last: bool) -> Progress:
     """Gives a status to the instances that a method has left, unless the next may do better."""
     is_limited = progress.status == UNDECIDED
-    status = jnp.where(is_limited, jnp.int32(Status.PRECISION_LIMIT), jnp.int32(Status.STALLED))
+    status = jnp.where(progress.status < RUNNING, RUNNING - progress.status, int(Status.STALLED))
     status = jnp.where(progress.merit < jnp.inf, status, jnp.int32(Status.INVALID_START))
     # On an affine problem, another method may yet land exactly.
-    is_final = (progress.distance <= accuracy.NEAR_ENOUGH) | (
-        is_limited & (not task.model.is_affine)
-    )
+    is_final = (progress.distance <= ROUNDING) | (is_limited & (not task.model.is_affine))
     return progress.stop(has_ended & (is_last | is_final), status)
 
 

@@ -17,7 +17,9 @@ from jax import Array, lax
 
 from gcp_jax._linalg.lanes import (
     anywhere,
+    as_vector,
     dot,
+    entry,
     epsilon,
     generic,
     indices,
@@ -30,6 +32,9 @@ from gcp_jax._linalg.matrix_free import MatrixFree
 
 _ROUNDS = 8  # of a shifted solve; each leaves δ/(λ + δ) of the error along an eigenvalue λ
 _KRYLOV_ROUNDS = 6
+# One trial error can miss the weakest direction by chance. With the largest of three, times this
+# margin, `benchmarks.planted` finds no gradient that is off by more than `accuracy`.
+TRIALS, MARGIN = 3, 4
 
 
 class _Limits(NamedTuple):
@@ -45,6 +50,12 @@ def limits(like: Array) -> _Limits:
     if like.dtype == jnp.float64:
         return _Limits(1e-4, 1e-9, 64, 1e-7)
     return _Limits(1e-2, 5e-5, 8, 1e-4)
+
+
+def trial_error(terms: Array, number: Array) -> Array:
+    """An error that rounding terms of these sizes could cause (Arioli, Demmel and Duff 1989)."""
+    signs = jnp.stack([generic(terms.ravel()[: len(terms)], 1 + k) for k in range(TRIALS)])
+    return epsilon(terms) * as_vector(entry(signs, number), terms) * terms
 
 
 def for_each(function: Callable[..., Any], *stacks: Any) -> Any:
@@ -106,14 +117,13 @@ def _attempt(
     """The answers from S or from S + δI, and whether each is right. One loop serves both.
 
     With the shift, the first rounds leave of each b its part outside the range, and of a generic
-    vector a null vector. Then come rounds of refinement. The last round solves for the error that
-    rounding each term of the equations could cause (Arioli, Demmel and Duff 1989).
+    vector a null vector. Then come rounds of refinement. Without it, the last rounds solve
+    for trial errors.
     """
     like = right_sides[0]
     limit, eps = limits(like), epsilon(like)
     shift = jnp.where(is_shifted, limit.shift, jnp.zeros((), like.dtype))
     inverse = matrix.plus_diagonal(shift + jnp.zeros_like(like)).factorize(needed)
-    signs = generic(like, seed=1)
 
     def rounds(b: Array, is_probe: Any) -> tuple[Array, Array, Array]:
         def one_round(carry: tuple) -> tuple:
@@ -121,14 +131,16 @@ def _attempt(
             is_projecting = is_shifted & (left > _ROUNDS)
             # δ(S + δI)⁻¹v is v - (S + δI)⁻¹Sv. The second form corrects the inverse's own errors.
             image = matrix @ jnp.where(is_projecting, outside, x)
-            noise = jnp.where(is_shifted | (left > 1), 0, eps * signs)
-            residual = b - outside - image + noise * (matrix.term_sizes(x) + abs(b))
+            is_trial = (left <= TRIALS) & ~jnp.asarray(is_shifted)
+            noise = trial_error(matrix.term_sizes(x) + abs(b), left - 1)
+            residual = b - outside - image + jnp.where(is_trial, noise, 0)
             step = inverse(jnp.where(is_projecting, jnp.where(is_probe, image, outside), residual))
-            x = jnp.where(is_projecting | (left == 1), x, x + step)
+            x = jnp.where(is_projecting | is_trial, x, x + step)
+            error = jnp.where(is_trial, jnp.maximum(error, abs(step)), 0)
             projected = jnp.where(is_probe, outside - step, shift * step)
-            return left - 1, x, jnp.where(is_projecting, projected, outside), step
+            return left - 1, x, jnp.where(is_projecting, projected, outside), error
 
-        count = jnp.where(is_shifted, jnp.int32(2 * _ROUNDS), 3)
+        count = jnp.where(is_shifted, jnp.int32(2 * _ROUNDS), 2 + TRIALS)
         start = count, jnp.zeros_like(b), jnp.where(is_shifted, b, 0), b
         return lax.while_loop(lambda carry: carry[0] > 0, one_round, start)[1:]
 
@@ -138,7 +150,7 @@ def _attempt(
     x, error, sizes = x[has_probe:], error[has_probe:], functools.partial(for_each, max_norm)
 
     def is_accurate() -> Array:
-        is_close = sizes(error) <= limit.accuracy * sizes(x)
+        is_close = MARGIN * sizes(error) <= limit.accuracy * sizes(x)
         if primal:  # huge multipliers cancel, and leave their rounding errors in the variables
             rest = jnp.abs(right_sides) + jnp.where(indices(like) < primal, jnp.abs(x), 0)
             is_close &= eps * sizes(x) <= limit.accuracy * sizes(rest)

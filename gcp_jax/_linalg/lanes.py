@@ -23,8 +23,17 @@ _LONGEST_IN_ONE_LOOP = 512  # longer sums are more accurate, and quicker, in par
 @contextlib.contextmanager
 def lane_arithmetic() -> Iterator[None]:
     """Allows the broadcasting that this convention rests on, whatever the user has configured."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), full_precision():
         yield
+
+
+def full_precision() -> Any:
+    """A GPU's default for float32 products is TF32, whose errors exceed the tolerance.
+
+    F's custom rules are traced later than F is, so all work on it needs this.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
 
 
 ONE_KERNEL = "one CPU kernel"
@@ -156,6 +165,10 @@ def all_finite(a: Array) -> Array:
 def positive_or_one(a: Array) -> Array:
     """A safe divisor in place of a norm that is zero or not finite."""
     return jnp.where((a > 0) & (a < jnp.inf), a, 1)
+
+
+def finite_or_zero(a: Array) -> Array:
+    return jnp.where(jnp.isfinite(a), a, 0)
 
 
 def cancelled_sum(x: Array, step: Array) -> Array:

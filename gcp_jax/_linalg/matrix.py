@@ -70,6 +70,20 @@ class Stored(Matrix, Protocol):
         """The matrix of the products A_ij A_ji."""
 
 
+class Identity:
+    """The Jacobian of G(x) = x, for code that only multiplies by it."""
+
+    def __matmul__(self, vector: Array) -> Array:
+        return vector
+
+    @property
+    def T(self) -> Self:
+        return self
+
+    def term_sizes(self, vector: Array) -> Array:
+        return jnp.abs(vector)
+
+
 class Jacobians(NamedTuple):
     """∇Fᵀ and ∇Gᵀ in the paper's notation. `g` is None for the identity."""
 

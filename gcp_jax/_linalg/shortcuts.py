@@ -4,25 +4,50 @@ Each gives A⁻¹b for every b along the first axis, and whether its estimated e
 enough. The `known` rows and columns of A are the identity's.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._linalg import reduction
-from gcp_jax._linalg.checked import for_each, limits
+from gcp_jax._linalg.checked import MARGIN, TRIALS, for_each, limits, trial_error
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.lanes import epsilon, every, generic, max_norm, positive_or_one
+from gcp_jax._linalg.lanes import anywhere, max_norm, positive_or_one
 from gcp_jax._linalg.matrix import Matrix
 from gcp_jax._linalg.range_space import RangeSpace
 
+_CLEARLY = 1e-3  # an estimate that is this share of the limit needs no second trial
 
-def _disturbed(A: Matrix, x: Array, b: Array) -> tuple[Array, Array]:
-    """The residual plus an error that rounding its terms could cause, and the terms' sizes.
 
-    A solve for it refines x, and estimates x's error (Arioli, Demmel and Duff 1989).
-    """
-    terms = A.term_sizes(x) + jnp.abs(b)
-    return b - A @ x + epsilon(x) * generic(x, seed=1) * terms, terms
+def _refined(
+    A: Matrix, inverse: Callable, b: Array, error_of: Callable, needed: Array
+) -> tuple[Array, Array]:
+    """x, and whether it is accurate. A solve for a trial error both refines and tests it."""
+    accuracy = limits(b).accuracy
+
+    def one_round(carry: tuple) -> tuple:
+        count, x, error = carry
+        residual = lax.cond(
+            count == 0,
+            lambda: b,
+            lambda: b - A @ x + trial_error(A.term_sizes(x) + abs(b), count - 1),
+        )
+        step = inverse(residual)
+        error = jnp.where(count == 0, 0, jnp.maximum(error, error_of(x + step, step, residual)))
+        return count + 1, x + step, error
+
+    def is_open(carry: tuple) -> Array:
+        count, _, error = carry
+        return (count < 2) | (count <= TRIALS) & anywhere(needed & (error > _CLEARLY * accuracy))
+
+    _, x, error = lax.while_loop(is_open, one_round, (jnp.int32(0), jnp.zeros_like(b), b[0]))
+    return x, MARGIN * error <= accuracy
+
+
+def _share(part: Array, whole: Array) -> Array:
+    """NaN unless both are finite."""
+    return jnp.where(part == 0, 0, part / whole) + 0 * whole
 
 
 def of_qp(
@@ -35,20 +60,14 @@ def of_qp(
     signs = jnp.where(space.is_variable | (not is_transposed), 1, -jnp.ones_like(like))
     units = space.units()
 
+    def inverse(b: Array) -> Array:
+        return jnp.where(known, 0, space.solve(tableau, is_held, jnp.where(known, 0, b)))
+
+    def error_of(x: Array, step: Array, _: Array) -> Array:
+        return _share(max_norm(units * step), max_norm(units * x))
+
     def solve(given: Array) -> tuple[Array, Array]:
-        b = signs * given
-
-        def one_round(carry: tuple) -> tuple:
-            count, x, residual, _ = carry
-            step = jnp.where(known, 0, space.solve(tableau, is_held, jnp.where(known, 0, residual)))
-            x += step
-            residual = lax.cond(count == 0, lambda: _disturbed(M, x, b)[0], lambda: b)
-            return count + 1, x, residual, step
-
-        start = jnp.int32(0), jnp.zeros_like(b), b, b
-        _, x, _, step = lax.while_loop(lambda carry: carry[0] < 2, one_round, start)
-        limit = limits(like).accuracy * max_norm(units * x)
-        is_right = (max_norm(units * step) <= limit) & (limit < jnp.inf)
+        x, is_right = _refined(M, inverse, signs * given, error_of, is_regular)
         return jnp.where(known, given, signs * x), is_right
 
     x, is_right = for_each(solve, right_sides)
@@ -59,7 +78,6 @@ def of_lcp(
     M: Dense, known: Array, right_sides: Array, needed: Array, is_transposed: bool
 ) -> tuple[Array, Array]:
     """The error is weighed in each equation against its terms, which needs no units."""
-    like = right_sides[0]
     entries, gather, scatter, fits = reduction.free_block(M.entries, known)
     block = Dense(entries).T if is_transposed else Dense(entries)
     ones = jnp.ones_like(block.entries[0])
@@ -69,12 +87,13 @@ def of_lcp(
 
     def solve(given: Array) -> tuple[Array, Array]:
         b = rows * gather(given)
-        x = inverse(b)
-        residual, terms = _disturbed(block, x, b)
-        step = inverse(residual)
-        error = block.term_sizes(step) + jnp.abs(residual)
-        is_right = every((error <= limits(like).accuracy * terms) & (terms < jnp.inf))
-        return jnp.where(known, given, scatter(x + step)), is_right
+
+        def error_of(x: Array, step: Array, residual: Array) -> Array:
+            error = block.term_sizes(step) + jnp.abs(residual)
+            return max_norm(_share(error, block.term_sizes(x) + jnp.abs(b)))
+
+        x, is_right = _refined(block, inverse, b, error_of, needed & fits)
+        return jnp.where(known, given, scatter(x)), is_right
 
     x, is_right = for_each(solve, right_sides)
     return x, needed & fits & jnp.all(is_right, axis=0)

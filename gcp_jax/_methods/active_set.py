@@ -135,7 +135,7 @@ def _has_multipliers(task: Task) -> bool:
 
 def _end_if_solved(task: Task, progress: Progress, trial: Array) -> Progress:
     """An LCP's trial point is cheap to test and usually solves it, which frees its lane early."""
-    seen, quality = observe(task, progress, task.linearize(trial))
+    seen, quality = observe(task, progress, task.linearize(trial), is_quick=True)
     seen = count_step(task, seen, quality, quality.ends, Phase.ACTIVE_SET)
     return select(progress.running & quality.ends, seen, progress)
 

@@ -65,7 +65,8 @@ def _default(model: Model, options: Options) -> tuple[str, ...]:
         return all(getattr(options, switch) for switch in _SWITCHES.get(name, []))
 
     names = next(names for fits, names in KINDS.values() if fits(model))
-    if model.is_qp and not all(map(is_switched_on, names)):  # its short list rests on them all
+    # A QP's short list rests on all its methods.
+    if model.is_qp and (model.jacobian == "matrix-free" or not all(map(is_switched_on, names))):
         names = KINDS["LCP"][1]
     elif model.is_qp and not model.has_start and model.primal < model.size:
         # A Newton step on the KKT system pays only if it knows the active rows.

@@ -51,9 +51,7 @@ class Listed:
 
     def step(self, task: Task, state: Any, progress: Progress) -> tuple[Any, Progress]:
         state, progress = BY_NAME[self.name].step(task, state, progress)
-        if state.is_active is not True:
-            progress = after_method(task, progress, ~state.is_active, self.is_last)
-        return state, progress
+        return state, after_method(task, progress, ~state.is_active, self.is_last)
 
     def signed(self, progress: Progress) -> Progress:
         """Notes that this method was the last to work on an instance."""

@@ -17,6 +17,18 @@ class Slacks(NamedTuple):
     above: Array | None = None  # upper - G; None if every upper bound is infinite
     fixed: Array | None = None  # lower == upper; None with `above`
 
+    def in_units(self, of_f: Array, of_g: Array) -> "Slacks":
+        of_f, of_g = (jnp.maximum(unit, jnp.finfo(self.f.dtype).tiny) for unit in (of_f, of_g))
+        above = None if self.above is None else self.above / of_g
+        return Slacks(self.f / of_f, self.below / of_g, above, self.fixed)
+
+    def hold_within(self, of_f: Array, of_g: Array) -> Array:
+        """The rows that hold, if F and G may err by this much."""
+        holds = (self.below >= -of_g) & ((self.f <= of_f) | (self.below <= of_g))
+        if self.above is None:
+            return holds & (self.f >= -of_f)
+        return holds & (self.above >= -of_g) & ((self.f >= -of_f) | (self.above <= of_g))
+
 
 def slacks_of(f: Array, g: Array, lower: Array, upper: Array | None) -> Slacks:
     if upper is None:

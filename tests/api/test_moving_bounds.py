@@ -105,3 +105,18 @@ def test_misuse():
         gcp.solve_mcp(lambda x: x, np.zeros(2), upper=lambda x: jnp.ones(3))
     with pytest.raises(TypeError, match="write it as an inequality"):
         gcp.minimize(lambda x: x**2, 0.0, lower=lambda x: x - 1)
+
+
+def test_neither_the_verdict_nor_the_gradient_depends_on_the_units_of_f(dtype):
+    """A spring would rest at `free`, and a stop holds it below `stop`."""
+
+    def solve(stop, stiffness, free):
+        sol = gcp.solve_mcp(lambda x: stiffness * (x * x - free * free), free, upper=lambda x: stop)
+        return sol.x, sol
+
+    stiffness = np.repeat(np.logspace(-9, 9, 7, dtype=dtype), 20)
+    free = np.resize(np.linspace(0.9, 1.1, 20, dtype=dtype), 140)
+    slopes, sols = jax.vmap(jax.grad(solve, has_aux=True))(np.ones(140, dtype), stiffness, free)
+    assert sols.success.all()
+    close(sols.x, np.minimum(free, 1), 1e-5)
+    close(slopes, 1.0 * (free > 1), 1e-4)

@@ -148,3 +148,20 @@ def test_schedules_compile_once():
     mu = np.array([0, 0.01, 1])
     close(slope(mu, np.full(3, 1e-9)), (1 - 0.1 / np.sqrt(0.01 + 4 * mu)) / 2)
     assert hash(gcp.Options(tol=jnp.array(0.5))) == hash(gcp.Options(tol=0.5))
+
+
+@pytest.mark.parametrize("size", [6, 24])
+def test_a_finite_gradient_is_within_its_promise_at_any_condition_number(size):
+    rng, count = np.random.default_rng(size), 600
+    turn, digits = np.linalg.qr(rng.normal(size=(count, size, size)))[0], rng.uniform(1, 6.5, count)
+    M = (turn * 10 ** -np.linspace(0, digits, size).T[:, None] @ turn.mT).astype(np.float32)
+    x, weights = rng.uniform(1, 2, (2, count, size)).astype(np.float32)
+
+    def loss(q, M, x, weights):
+        options = gcp.Options(methods="active_set")
+        return weights @ gcp.solve_lcp(M, q, x, lower=-np.inf, options=options).x
+
+    got = jax.vmap(jax.grad(loss))(-np.einsum("bij,bj->bi", M, x), M, x, weights)
+    expected = -np.linalg.solve(M.mT.astype(float), weights[..., None])[..., 0]
+    errors = abs(np.asarray(got) - expected).max(1) / abs(expected).max(1)
+    assert not (errors[np.any(got, axis=1)] > 1e-2).any() and (errors[digits < 3.5] < 1e-2).all()

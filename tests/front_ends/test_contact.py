@@ -43,3 +43,10 @@ def test_the_gradient_of_a_slide_under_scan():
         return jax.lax.scan(advance, (1.0, jnp.zeros(2)), length=5)[1].sum()
 
     close(jax.jit(jax.value_and_grad(distance))(0.3), [0.7 + 0.4 + 0.1, -6])
+
+
+def test_an_open_contact_has_no_force_whatever_its_velocity(dtype):
+    def forces(v):
+        return gcp.solve_contact(np.eye(3, dtype=dtype), v, [0.5]).x
+
+    assert not np.any(jax.jacfwd(forces)(np.array([1, 0, 0], dtype)))

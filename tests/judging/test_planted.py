@@ -13,9 +13,16 @@ from tests.helpers import close
 @pytest.mark.parametrize("kind", ["QP", "LP", "LCP", "NCP"])
 def test_nothing_is_wrong_in_any_units(kind, dtype):
     with jax.numpy_dtype_promotion("standard"):
-        found = {name: mask.sum() for name, mask in planted.check(kind, dtype, 200, 1).items()}
+        found = {name: mask.sum() for name, mask in planted.check(kind, dtype, 200, 1)[0].items()}
     assert found["false successes"] == found["false proofs"] == found["wrong gradients"] == 0
     assert found["unsolved"] <= 1 and found["NaN gradients"] <= 8 and found["well posed"] > 100
+
+
+@pytest.mark.parametrize("is_curved", [False, True])
+def test_a_ray_of_solutions_is_told_from_a_ray_without_any(is_curved, dtype):
+    found = planted.check_singular(is_curved, dtype, 300, 1)
+    assert not found["false successes"].any() and not found["false proofs"].any()
+    assert found["unsolved"].sum() <= 1 and found["with a ray"].sum() > 100
 
 
 def test_rounding_is_a_success_unless_tol_is_given():

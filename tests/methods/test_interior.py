@@ -94,3 +94,21 @@ def test_an_ill_conditioned_qp_is_not_left_where_it_first_passes_the_tolerance()
     sol = gcp.solve_qp(scipy.sparse.eye_array(n), -y, A, 0, options=ALONE)
     assert sol.success
     close(sol.x, np.polyval(np.polyfit(t, y, 1), t), 1e-5)
+
+
+def test_a_far_bound_gives_the_answer_of_none_unless_it_binds(dtype):
+    rng = np.random.default_rng(0)
+    A, costs = rng.normal(size=(12, 5)), rng.uniform(0.1, 1, 5)
+
+    def solve(far, costs, high):
+        options = gcp.Options(methods="interior")
+        given = dict(lower=-2, upper=far, soft=far, options=options)
+        return gcp.solve_qp(None, costs, A.astype(dtype), -far, high, **given)
+
+    solve, fars = jax.vmap(solve, (0, None, None)), np.array([1e8, 1e9, 1e15, 2e19, np.inf], dtype)
+    sols = solve(fars, costs.astype(dtype), np.ones(12, dtype))
+    assert sols.success.all() and len(set(sols.iterations.tolist())) == 1
+    close(sols.x, np.tile(linprog(costs, A, np.ones(12), bounds=(-2, None)).x, (5, 1)), 1e-4)
+    box = gcp.solve_qp(None, -costs.astype(dtype), lower=0, upper=1e8)
+    assert box.success
+    close(box.x / 1e8, np.ones(5))

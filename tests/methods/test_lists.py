@@ -88,3 +88,11 @@ def test_outside_jit_a_method_that_no_instance_needs_is_not_traced(run, monkeypa
     monkeypatch.delattr(trust_region, "step")
     c = np.array([1.1, 1.2, 1.3])
     close(run(c), c**3 - 1, 1e-4)
+
+
+def test_a_method_after_the_trust_region_gets_its_turn():
+    def status(*methods):
+        return gcp.solve_lcp([[-1.0]], [-1.0], [3.0], options=gcp.Options(methods=methods)).status
+
+    assert status("trust_region") == gcp.Status.STALLED
+    assert status("trust_region", "lemke") == gcp.Status.INFEASIBLE

@@ -31,6 +31,7 @@ from gcp_jax._linalg.lanes import (
     max_norm,
     positive_or_one,
     select,
+    some,
     where_needed,
 )
 from gcp_jax._linalg.matrix import Jacobians, equilibrate, equilibrate_any_units
@@ -56,6 +57,9 @@ _BACKTRACK = 0.3  # of a step to where F is not finite
 _AFFINE_STARTS, _CURVED_STARTS = ((1, 1), (1e3, 1e6)), ((0.1, 0.1), (0.01, 0.001))
 _RIDGES = {"float64": (1e-10, 1e-14), "float32": (1e-6, 1e-6)}  # the first, and the least
 _BINDING = 1e-3  # the share of the path's error that the ridge may leave
+# A slack this many times the start's size and residual is left out of the path, where its rounding
+# errors would swamp the rest. Fixed on `benchmarks.planted` and `benchmarks.matrices`.
+_FAR = {"float64": 1e6, "float32": 1e4}
 _NEUTRAL = 0.1  # how far inside its bounds the second path opens
 
 
@@ -76,6 +80,8 @@ class State(NamedTuple):
     change: Iterate
     convergence: _Convergence
     is_second: Array  # whether this path is the one from the neutral start
+    horizon: Array  # the scaled slack from which one is far; zero until that is known
+    is_far: Array  # of F and of each bound, stacked
 
     @property
     def is_active(self) -> Array:
@@ -104,6 +110,8 @@ def init(task: Task, progress: Progress) -> State:
         change=blank,
         convergence=convergence,
         is_second=count > 0,
+        horizon=jnp.zeros_like(x[0]),
+        is_far=jnp.zeros((1 + len(pairs), *x.shape), bool),
     )
 
 
@@ -111,16 +119,14 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     point, opening, central = task.linearize(state.trial), *(state.kind == k for k in range(2))
     # A central point is off its bounds, so it may be kept as a success but cannot end the solve.
     newton_step = jnp.where(state.kind == _FINISHING, state.newton_step, jnp.inf)
-    units = jnp.where(opening, 0, state.scaling.step)
-    progress, quality = observe(task, progress, point, newton_step, ~central, units)
+    progress, quality = observe(task, progress, point, newton_step, ~central)
     is_step = ~opening & (quality.residual < jnp.inf)
     progress = count_step(task, progress, quality, is_step, Phase.INTERIOR)
 
     plain = task.jacobians(point)
-    scaling = where_needed(
-        opening, lambda: _new_scaling(task, point, plain, opening), state.scaling
-    )
-    slacks, at = scaling.slacks(task.slacks(point.f, point.g)), state.iterate
+    state = where_needed(opening, lambda: _with_scaling(task, state, point, plain, opening), state)
+    scaling, at = state.scaling, state.iterate
+    slacks = _near_slacks(task, state, point)
     convergence, finishes, advances = _next_kind(task, state, slacks, progress, quality)
     needed = progress.running & (opening | finishes | advances)
 
@@ -140,23 +146,33 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     state = state._replace(
         kind=jnp.where(finishes, _FINISHING, _CENTRAL).astype(jnp.int32),
         newton_step=change.x,
-        scaling=scaling,
         convergence=convergence,
     )
     shorter = jax.tree.map(lambda a: _BACKTRACK * a, state.change)
     state = state._replace(change=select(central & ~finishes & ~advances, shorter, state.change))
     state = select(advances, state._replace(base=at, change=change), state)
     state = select(opening, _opened(task, state, point, dg), state)
-    trial = jnp.where(finishes, _finished(task, point.x, change.x, held), state.iterate.x)
+    on_bound = (side & ~state.is_far[0] for side in held)
+    trial = jnp.where(finishes, _finished(task, point.x, change.x, *on_bound), state.iterate.x)
+    trial = jnp.where(state.is_far[0] & task.g_is_x, point.x, trial)
     state = _with_trial(task, state, trial, is_undefined=opening & (quality.residual == jnp.inf))
     return state, progress
 
 
-def _new_scaling(task: Task, point: Point, plain: Jacobians, needed: Array) -> Scaling:
+def _with_scaling(task: Task, state: State, point: Point, plain: Jacobians, needed: Array) -> State:
+    """Takes the units from this point, and which slacks are far."""
     balance: Any = equilibrate_any_units if task.model.is_affine else equilibrate
     rows, columns = balance(plain.f, point.x)
+    slacks = Scaling.of(plain, rows, columns).slacks(task.slacks(point.f, point.g))
+    size = positive_or_one(residual(slacks) + max_norm(point.x / columns))
+    horizon = jnp.maximum(state.horizon, _FAR[size.dtype.name] * size)
+    # A far F holds a row on its bound, as a far side of a constraint does its multiplier.
+    push = jnp.where(slacks.below == 0, slacks.f, jnp.where(point.g == task.upper, -slacks.f, 0))
+    gaps = jnp.concatenate([push[None], Path.of(slacks).gaps])
+    is_far = (gaps > horizon) & (gaps < jnp.inf)
     if task.model.is_qp:  # an LP's matrix leaves open the unit of its costs, so F decides it
-        is_primal, is_free = indices(rows) < task.model.primal, task.lower < task.upper
+        is_primal = indices(rows) < task.model.primal
+        is_free = (task.lower < task.upper) & ~is_far[0]
         costs, sides = (
             max_norm(jnp.where(a & is_free, rows * point.f, 0)) for a in (is_primal, ~is_primal)
         )
@@ -164,7 +180,19 @@ def _new_scaling(task: Task, point: Point, plain: Jacobians, needed: Array) -> S
         ratio = jnp.sqrt(jnp.where(is_linear, positive_or_one(sides / costs), 1))
         rows, columns = (jnp.where(is_primal, a * ratio, a / ratio) for a in (rows, columns))
     scaling = Scaling.of(plain, rows, columns)
-    return scaling._replace(f=scaling.f * equation_signs.signs(task, plain, needed))
+    scaling = scaling._replace(f=scaling.f * equation_signs.signs(task, plain, needed))
+    return state._replace(scaling=scaling, horizon=horizon, is_far=is_far)
+
+
+def _near_slacks(task: Task, state: State, point: Point) -> Slacks:
+    """The scaled problem without its far bounds, and with the rows of a far F fixed."""
+    f, below, above, fixed = state.scaling.slacks(task.slacks(point.f, point.g))
+    is_held, is_below, is_above = (state.is_far[k] for k in (0, 1, -1))
+    below = jnp.where(is_below, jnp.inf, below)
+    if above is None or fixed is None:
+        return Slacks(f, below, None, is_held)
+    below = jnp.where(is_held & (above < below), -above, below)
+    return Slacks(f, below, jnp.where(is_above, jnp.inf, above), fixed | is_held)
 
 
 def _new_convergence(size: Array, zero: Array) -> _Convergence:
@@ -254,15 +282,16 @@ def _solve(
 def _opened(task: Task, state: State, point: Point, dg: Array) -> State:
     """A centred start beside the point, as large as the opening step `dg` says the answer is."""
     # A step longer than F itself comes from an F that is not monotone, and says nothing.
-    f = state.scaling.f * point.f
+    f = jnp.where(state.is_far[0], 0, state.scaling.f * point.f)
     size = positive_or_one(jnp.fmin(max_norm(dg), jnp.sqrt(dot(f, f))))
     first, second = _AFFINE_STARTS if task.model.is_affine else _CURVED_STARTS
     push, gap = select(state.is_second, *((a * size, b * size**2) for a, b in (second, first)))
     if task.g_is_x:
         margin = jnp.minimum(push * state.scaling.step, (task.upper - task.lower) / 2)
+        margin = jnp.where(state.is_far[0], 0, margin)
         x = jnp.clip(point.x, task.lower + margin, task.upper - margin)
         point, push = point._replace(x=x, g=x), jnp.zeros_like(push)
-    path = Path.of(state.scaling.slacks(task.slacks(point.f, point.g)))
+    path = Path.of(_near_slacks(task, state, point))
     s = jnp.where(path.is_bounded, jnp.maximum(path.gaps, push), 1)
     start, count = Iterate(point.x, s, jnp.where(path.is_bounded, gap / s, 0)), 0 * state.kind
     convergence = _new_convergence(size, count)
@@ -274,7 +303,7 @@ def _opened(task: Task, state: State, point: Point, dg: Array) -> State:
     )
 
 
-def _finished(task: Task, x: Array, step: Array, held: tuple[Array, Array]) -> Array:
+def _finished(task: Task, x: Array, step: Array, *held: Array) -> Array:
     x = cancelled_sum(x, step) if task.model.is_affine else x + step
     return jnp.where(held[0], task.lower, jnp.where(held[1], task.upper, x)) if task.g_is_x else x
 
@@ -286,12 +315,20 @@ def _with_trial(task: Task, state: State, trial: Array, is_undefined: Array) -> 
     """
     is_undefined |= ~all_finite(trial) & (state.kind == _CENTRAL)
     has_failed = is_undefined | (state.convergence.stalled_steps > _patience(task))
-    reopens = has_failed & ~state.is_second
+    # If x heads for the far slacks they matter after all, and the path starts again with them.
+    reach = max_norm(trial / state.scaling.step)
+    retries = (jnp.where(has_failed, 1e3, 10) * reach > state.horizon) & some(state.is_far.any(0))
+    reopens = has_failed & ~state.is_second & ~retries
     trial = jnp.where(all_finite(trial), trial, task.x0)
-    trial = jnp.where(reopens, task.x0, trial)
+    trial = jnp.where(reopens | retries, task.x0, trial)
     if task.g_is_x:
         margin = jnp.minimum(_NEUTRAL, (task.upper - task.lower) / 2)
         neutral = jnp.clip(jnp.zeros_like(trial), task.lower + margin, task.upper - margin)
+        neutral = jnp.where(state.is_far[0], starting_point(task), neutral)
         trial = jnp.where(reopens, neutral, jnp.clip(trial, task.lower, task.upper))
-    kind = jnp.where(reopens, _OPENING, jnp.where(has_failed, _ENDED, state.kind))
-    return state._replace(kind=kind, trial=trial, is_second=state.is_second | reopens)
+    return state._replace(
+        kind=jnp.where(reopens | retries, _OPENING, jnp.where(has_failed, _ENDED, state.kind)),
+        trial=trial,
+        is_second=state.is_second | reopens,
+        horizon=jnp.where(retries, jnp.inf, state.horizon),
+    )

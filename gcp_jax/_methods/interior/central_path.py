@@ -45,9 +45,9 @@ class Path(NamedTuple):
 
     @classmethod
     def of(cls, slacks: Slacks) -> "Path":
-        if slacks.above is None or slacks.fixed is None:
-            return cls(slacks.f, slacks.below[None], jnp.zeros(slacks.f.shape, bool))
-        return cls(slacks.f, jnp.stack([slacks.below, slacks.above]), slacks.fixed)
+        f, below, above, fixed = slacks
+        gaps = below[None] if above is None else jnp.stack([below, above])
+        return cls(f, gaps, jnp.zeros(f.shape, bool) if fixed is None else fixed)
 
     @property
     def is_bounded(self) -> Array:

@@ -54,7 +54,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
 
     x = jnp.where(s >= upper, task.upper, jnp.where(s > lower, origin.x + columns * s, task.lower))
     x = jnp.where(needed & jnp.isfinite(x), jnp.clip(x, task.lower, task.upper), progress.x)
-    progress, quality = observe(task, progress, task.linearize(x), units=columns)
+    progress, quality = observe(task, progress, task.linearize(x))
     progress = count_step(task, progress, quality, quality.residual < jnp.inf, Phase.PIVOTING)
     verdict = farkas.verdict(task, rows * farkas.cleaned(ray))
     paths = state.paths + needed

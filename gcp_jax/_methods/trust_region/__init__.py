@@ -1,6 +1,6 @@
 """The paper's `step`, wrapped in scaling, restarts and proximal rounds."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,11 +21,7 @@ class State(NamedTuple):
     iterate: paper.Iterate
     attempt: Attempt
     along_g: Array | None  # whether steps are changes of G; None where they cannot be
-
-    @property
-    def is_active(self) -> bool:
-        """It gives every instance a status itself."""
-        return True
+    is_active: Array
 
 
 def unmet_need(model: Model) -> str | None:
@@ -35,11 +31,13 @@ def unmet_need(model: Model) -> str | None:
 def init(task: Task, progress: Progress) -> State:
     iterate = paper.start(task.options, task.blank_point())
     along_g = jnp.zeros_like(progress.running) if can_follow_g(task) else None
-    return State(iterate, restarts.first_attempt(task, progress.x), along_g)
+    return State(
+        iterate, restarts.first_attempt(task, progress.x), along_g, jnp.ones_like(progress.running)
+    )
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
-    options, (at, attempt, along_g) = task.options, state
+    options, (at, attempt, along_g, _) = task.options, state
     if along_g is None:
         jacobians = task.jacobians(at.point)
     else:
@@ -59,16 +57,17 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     seen, quality = observe(task, progress, trial.point, newton_step)
     is_step = (trial.accepted | quality.ends) & ~attempt.restarting
     seen = count_step(task, seen, quality, is_step, attempt.phase, at.radius, trial.ratio)
-    if options.gradient_tol != 0:  # section 8 stops before the trial point
-        is_flat = trial.gradient_norm <= (options.gradient_tol or task.tol)
-        is_flat &= ~attempt.restarting & (attempt.weight == 0)
-        seen = select(is_flat, progress.stop(is_flat, Status.STATIONARY_POINT), seen)
 
     is_undefined = attempt.restarting & ~task.is_smooth_at(trial.point)
     retry = attempt._replace(undefined_starts=attempt.undefined_starts + 1)
-    refused = seen.stop(
-        retry.undefined_starts > perturbations.allowed(options), Status.INVALID_START
-    )
-    attempt, after, seen = restarts.review(task, attempt, after, trial, quality.merit, seen)
-    attempt, progress = select(is_undefined, (retry, refused), (attempt, seen))
-    return State(after, attempt, along_g), progress
+    is_refused = retry.undefined_starts > perturbations.allowed(options)
+    refused = retry, seen.suspect(is_refused, Status.INVALID_START), is_refused
+    after, *reviewed = restarts.review(task, attempt, after, trial, quality.merit, seen)
+    outcome: Any = select(is_undefined, refused, tuple(reviewed))
+    if options.gradient_tol != 0:  # section 8 stops before the trial point
+        is_flat = trial.gradient_norm <= (options.gradient_tol or task.tol)
+        is_flat &= ~attempt.restarting & (attempt.weight == 0)
+        flat = outcome[0], progress.suspect(is_flat, Status.STATIONARY_POINT), is_flat
+        outcome = select(is_flat, flat, outcome)
+    attempt, progress, gives_up = outcome
+    return State(after, attempt, along_g, ~gives_up), progress

@@ -13,14 +13,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._judging import accuracy
-from gcp_jax._judging.progress import Progress, after_method, starting_point
+from gcp_jax._judging.progress import Progress, starting_point
 from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import epsilon, select, some, where_needed
+from gcp_jax._linalg.lanes import epsilon, every, max_norm, select, some, where_needed
 from gcp_jax._linalg.matrix import Jacobians, equilibrate
+from gcp_jax._linalg.terms import ROUNDING
 from gcp_jax._methods import equation_signs
 from gcp_jax._methods.scaling import Scaling
 from gcp_jax._methods.trust_region.g_coordinates import can_follow_g
+from gcp_jax._paper import reformulation
+from gcp_jax._paper.problem import Point
 from gcp_jax._paper.trust_region import Iterate, Trial
 from gcp_jax._solution import Phase, Status
 
@@ -32,6 +34,7 @@ _WEIGHT_RISE, _LEAST_RETRY_WEIGHT = 10.0, 0.01
 _LEAST_WEIGHT = 1e-7  # below it, λ is 0
 _MOST_STALLS = 6  # in one attempt
 _DIVERGED = 1e3  # a rise in Φ since x0 which, with a stall, ends the rounds
+_RESCALING_GROWTH = 100  # of x
 _STEPS_AT_ROUNDING = 5  # without progress, before rounding errors are suspected
 
 
@@ -108,7 +111,7 @@ def with_scaling(task: Task, attempt: Attempt, jacobians: Jacobians) -> Attempt:
 
 def review(
     task: Task, attempt: Attempt, at: Iterate, trial: Trial, merit: Array, progress: Progress
-) -> tuple[Attempt, Iterate, Progress]:
+) -> tuple[Iterate, Attempt, Progress, Array]:
     """After a step whose trial point has the user's Φ `merit`: go on, restart, or give up."""
     has_restarted = attempt.restarting
     attempt, begins = _follow_round(task, attempt, at, trial, merit)
@@ -119,9 +122,11 @@ def review(
     least_fall = epsilon(merit) ** (2 if patience is None else 0.5) * trial.old_merit
     is_stuck = ~begins & ~(trial.predicted > least_fall)
     is_slow = is_stuck | (attempt.stalled_steps >= _STEPS_AT_ROUNDING)
-    at_rounding = is_slow & accuracy.is_rounding(task, at.point)
-    is_final = ~accuracy.has_drifted(task, at.point.x) | ~attempt.is_scaled
-    progress = progress.stop(at_rounding & is_final, Status.PRECISION_LIMIT)
+    at_rounding = is_slow & _is_rounding(task, at.point)
+    # Rounding also swamps a point that has drifted far off, which another attempt may avoid.
+    has_drifted = epsilon(merit) ** 0.5 * max_norm(at.point.x) > 1 + max_norm(task.x0)
+    is_final = ~has_drifted | ~attempt.is_scaled
+    progress = progress.suspect(at_rounding & is_final, Status.PRECISION_LIMIT)
 
     has_risen = has_restarted & (merit > _DIVERGED * attempt.first_merit)
     has_diverged = (attempt.stalls > 0) & (has_risen | at_rounding)
@@ -129,8 +134,28 @@ def review(
     if patience is not None:
         has_stalled |= attempt.stalled_steps >= patience
     restart, was_last = _after_stall(task, attempt, has_diverged)
-    progress = after_method(task, progress, has_stalled & was_last, is_last=True)
-    return select(has_stalled, restart, attempt), at, progress
+    # Units that were taken far from here may be the cause, so the first answer is new ones.
+    has_outgrown = max_norm(at.point.x) > _RESCALING_GROWTH * max_norm(attempt.centre)
+    rescales = has_outgrown & attempt.is_scaled & (attempt.stalls == 0) & ~at_rounding
+    anew = attempt._replace(
+        centre=at.point.x, restarting=restart.restarting, has_restarted=restart.has_restarted
+    )
+    restart = select(rescales, anew, restart)
+    gives_up = (at_rounding & is_final) | (has_stalled & was_last & ~rescales)
+    return at, select(has_stalled, restart, attempt), progress, gives_up
+
+
+def _is_rounding(task: Task, point: Point) -> Array:
+    """Whether rounding x alone could explain every violation above the tolerance."""
+    of_f, of_g = task.jacobians(point)
+    unit = ROUNDING * epsilon(point.x)
+    f_noise = unit * of_f.scale_columns(point.x).row_norms()
+    g_size = jnp.abs(point.g) if of_g is None else of_g.scale_columns(point.x).row_norms()
+    clean_f = jnp.where(jnp.abs(point.f) <= f_noise, 0, point.f)
+    left = jnp.abs(reformulation.violations(task.slacks(clean_f, point.g)))
+    # A point within the tolerance is still at work only because that is not near enough.
+    is_within = reformulation.residual(task.slacks(point.f, point.g)) <= task.tol
+    return every(left <= jnp.maximum(unit * g_size, jnp.where(is_within, 0, task.tol)))
 
 
 def _follow_round(

@@ -6,6 +6,7 @@ a change of x or, `along_g`, a change of y = G(x).
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,6 +22,7 @@ from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import Slacks
 
 _TO_BOUNDARY = 0.995  # Coleman and Li's (1996) kind of cut; it keeps logarithms and powers defined
+_FAR = 1e4  # a slack, in multiples of G; fixed on `benchmarks.planted`
 _LONGEST_STEP = 1e3  # in multiples of the point's size, where the radius is infinite
 
 
@@ -36,7 +38,13 @@ class Subproblem:
         scaling, weight = self.attempt.scaling, self.attempt.weight
         slacks = scaling.slacks(self.task.slacks(point.f, point.g))
         centre = self.attempt.centre if self.attempt.centre_g is None else self.attempt.centre_g
-        return slacks._replace(f=slacks.f + weight * (point.g - centre) / scaling.g)
+        slacks = slacks._replace(f=slacks.f + weight * (point.g - centre) / scaling.g)
+        if not self.task.options.penalty:
+            return slacks
+        # The penalty multiplies F by the slack, so that of a far bound would outweigh all else.
+        far = _FAR * (1 + jnp.abs(point.g / scaling.g))
+        below, above = jax.tree.map(lambda a: jnp.where(a > far, jnp.inf, a), slacks[1:3])
+        return slacks._replace(below=below, above=above)
 
     def merit(self, point: Point) -> Array:
         return reformulation.merit(self._slacks(point), self.task.options.penalty)

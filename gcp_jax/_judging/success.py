@@ -1,0 +1,158 @@
+"""The test of success, as "What counts as solved" in `docs/method.md` states it.
+
+Each row must hold to a small share of its terms, Σ_j |∂F_i/∂x_j| |x_j|: that is Oettli and Prager's
+(1964) backward error. Far along a ray every row does, so x must also be determined.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._boundary.model import Affine
+from gcp_jax._judging.task import Task
+from gcp_jax._linalg import lanes, terms
+from gcp_jax._linalg.lanes import epsilon, every, finite_or_zero, max_norm, some, where_needed
+from gcp_jax._linalg.matrix import Identity
+from gcp_jax._linalg.terms import LEFTOVER, ROUNDING, SMALL, Rows
+from gcp_jax._options import default_tolerance
+from gcp_jax._paper import reformulation
+from gcp_jax._paper.problem import Point
+
+_LARGEST_SHALLOW = 64  # in larger problems, rounding averages out over long chains of rows
+_FARTHEST = 1e30
+
+
+class Verdict(NamedTuple):
+    distance: Array  # infinite unless the point is a success; up to 1 if none better is needed
+    sides: Array  # 1 where the lower bound holds a row, -1 where the upper does, and 0 elsewhere
+    is_at_rounding: Array  # whether it misses an explicit `tol` by rounding alone
+    has_faded: Array  # whether a row is zero only because it has underflowed
+
+
+def judge(
+    task: Task, point: Point, best: Point, newton_step: Array, needed: Array, is_thorough: Any
+) -> Verdict:
+    """`newton_step` led to the point, or is infinite. Unless `is_thorough`, a hard case fails."""
+    x, (of_f, of_g), slacks = point.x, task.jacobians(point), task.slacks(point.f, point.g)
+    matrices, tol = (of_f, of_g or Identity()), default_tolerance(x.dtype)
+    slopes = [finite_or_zero(matrix.term_sizes(jnp.ones_like(x))) for matrix in matrices]
+    reach = (tol if task.rtol is None else tol + task.rtol) * (1 + max_norm(x))
+    needed &= every(slacks.hold_within(*(task.tol + reach * a for a in slopes)))
+    no = jnp.zeros_like(needed)
+    failure = Verdict(jnp.full_like(x[0], jnp.inf), jnp.zeros_like(x), no, no)
+
+    def closely() -> Verdict:
+        bound = task.nearer_bound(point.g)
+        values = (point.f, best.f), (point.g - bound, best.g - bound)
+        rows = [
+            Rows(matrix, *pair, finite_or_zero(matrix.term_sizes(x)), sums)
+            for matrix, pair, sums in zip(matrices, values, slopes, strict=True)
+        ]
+        # Most solutions need no more than this: each row has a constant of its own, and meets it.
+        sizes = [a.terms for a in rows]
+        goal = _allowed(task, rows, sizes, is_goal=True)
+        holds = slacks.hold_within(*goal) & (task.model.is_affine | ~rows[0].has_vanished())
+        for a, allowed in zip(rows[: 2 - task.g_is_x], goal, strict=False):
+            holds &= ~(a.is_tight(allowed) & a.hides(a.value - a.matrix @ x))
+        distance = jnp.where(every(holds), 0, failure.distance)
+        verdict = failure._replace(distance=distance, sides=_sides(task, slacks, sizes))
+        if is_thorough is False:
+            return verdict
+        is_open, step = needed & (distance > 0) & (is_thorough | _is_given(task)), x - best.x
+        is_newton = jnp.abs(step - newton_step) <= SMALL * jnp.abs(step) + epsilon(x) * jnp.abs(x)
+        step = jnp.where(is_newton, step, jnp.nan)
+        return where_needed(is_open, lambda: _in_full(task, point, rows, step, is_open), verdict)
+
+    return lanes.usually_needed(needed, closely, failure)
+
+
+def _is_given(task: Task) -> Array:
+    """Whether `tol` alone decides."""
+    return ~task.has_default_tol if task.options.scaling else jnp.array(True)
+
+
+def _sides(task: Task, slacks: reformulation.Slacks, sizes: list[Array]) -> Array:
+    at_lower, at_upper = reformulation.on_bounds(slacks.in_units(*sizes))
+    sides = at_lower.astype(slacks.f.dtype) - at_upper.astype(slacks.f.dtype)
+    if task.model.players or task.model.is_contact:
+        # Wherever x has a derivative, a constraint that is tight stays so, whatever its force.
+        is_tight = (abs(slacks.f) < 16 * epsilon(sides) * sizes[0]) & (task.lower < task.upper)
+        sides = jnp.where(is_tight & (lanes.indices(sides) >= task.model.primal), 0, sides)
+    return sides
+
+
+def _tolerances(task: Task, rows: list[Rows]) -> tuple[Array, Array]:
+    """F's terms excuse an error in F, but never a distance from a bound, which has other units."""
+    if task.rtol is None:
+        return task.tol, task.tol
+    of_g = 0 if task.g_is_x else task.rtol * jnp.minimum(rows[0].terms, rows[1].terms)
+    return task.tol + task.rtol * rows[0].terms, task.tol + of_g
+
+
+def _allowed(task: Task, rows: list[Rows], sizes: list[Array], is_goal: bool) -> list[Array]:
+    """The errors in F and G that end a solve, or else those that a success may have."""
+    dtype, eps = sizes[0].dtype, epsilon(sizes[0])
+    goal, limit = (1e-8, 1e-7) if dtype == jnp.float64 else (16 * eps, 1e-5)
+    if dtype == jnp.float64 and task.model.is_affine and task.model.jacobian != "matrix-free":
+        goal, limit = 16 * eps, 1e-11  # a Newton step is exact
+    share: Any = limit
+    rounding: Any = ROUNDING * eps
+    if is_goal:
+        share = jnp.where(_is_given(task), 10 * task.tol + default_tolerance(dtype), goal)
+        rounding = jnp.where(_is_given(task), 0, jnp.asarray(eps, dtype))
+    share += 0 if task.rtol is None else task.rtol
+    return [
+        jnp.maximum(jnp.minimum(share * size, most), rounding * a.terms)
+        for a, size, most in zip(rows, sizes, _tolerances(task, rows), strict=True)
+    ]
+
+
+def _in_full(task: Task, point: Point, rows: list[Rows], step: Array, needed: Array) -> Verdict:
+    (x, f, g, *_), of_f, tol = point, rows[0], default_tolerance(point.x.dtype)
+    origin, bound, own = jnp.zeros_like(x), task.nearer_bound(g), slice(2 - task.g_is_x)
+    f0, g0 = task.values(jnp.clip(origin, task.lower, task.upper) if task.g_is_x else origin)
+    pairs = zip((f0, bound if task.g_is_x else g0 - bound), rows, strict=True)
+    constants = [jnp.where(jnp.isfinite(c), jnp.abs(c), a.terms) for c, a in pairs]
+    leftover = LEFTOVER * max_norm(constants[0]) if task.model.is_affine else 0
+    least, empty = terms.least_sizes(rows[own], [c <= leftover for c in constants], x, task.x0, tol)
+    size = jnp.maximum(jnp.abs(x), least) + jnp.finfo(x.dtype).tiny / epsilon(x) ** 2
+    sizes = [
+        jnp.where(is_empty, finite_or_zero(a.matrix.term_sizes(size)), a.terms)
+        for a, is_empty in zip(rows, [*empty, jnp.array(True)], strict=False)
+    ]
+
+    f = jnp.where((of_f.slopes == 0) & (ROUNDING * constants[0] < leftover), 0, f)
+    has_faded = jnp.zeros_like(needed)
+    if not isinstance(task.model.f, Affine):
+        predicted, before = of_f.predicted(step), jnp.abs(of_f.before)
+        f = jnp.where(predicted <= SMALL * jnp.abs(f), 0, f)
+        is_flat = ~(before > tol * jnp.abs(f0)) & ~(predicted < before / 2)
+        has_faded = some(of_f.has_vanished() & is_flat) & (not task.model.is_affine)
+    if not task.g_is_x:
+        g = jnp.where(rows[1].predicted(step) <= SMALL * jnp.abs(g - bound), bound, g)
+    slacks, allowed = task.slacks(f, g), _allowed(task, rows, sizes, is_goal=False)
+    holds, sides = every(slacks.hold_within(*allowed)) & ~has_faded, _sides(task, slacks, sizes)
+
+    is_tight = [a.is_tight(most) for a, most in zip(rows, allowed, strict=True)]
+    constants = terms.spread(rows, is_tight, constants, jnp.where(abs(x) > tol * least, x, 0))
+    is_hidden: Any = False
+    for k, a in enumerate(rows[own]):
+        # A row that has slack must only show it above its rounding, and an empty one hides nothing.
+        counts = jnp.where((sides == 0) == (k == 0), is_tight[k], a.is_tight(0 * x))
+        is_hidden |= counts & (a.terms > SMALL * sizes[k]) & a.hides_any(constants[k], x, tol)
+    is_determined = ~some(is_hidden)
+    if (task.model.primal or task.model.size) > _LARGEST_SHALLOW:
+        is_open = needed & holds & ~is_determined
+        given = task.jacobians(point), rows, jnp.abs(sides), size, is_open
+        is_determined = where_needed(is_open, lambda: terms.is_regular(*given), is_determined)
+    holds &= is_determined
+
+    is_within = every(task.slacks(point.f, point.g).hold_within(*_tolerances(task, rows)))
+    if task.model.is_contact:  # which is posed without units, so `tol` serves if rounding is less
+        holds |= is_within & (epsilon(x) * max_norm(of_f.terms) <= SMALL)
+    is_success = jnp.where(_is_given(task), is_within, holds)
+    distance = reformulation.residual(slacks.in_units(*_allowed(task, rows, sizes, is_goal=True)))
+    distance = jnp.minimum(distance, _FARTHEST) * task.options.scaling
+    distance = jnp.where(is_success, distance, jnp.inf)
+    return Verdict(distance, sides, holds & ~is_success, has_faded & ~is_success)
