@@ -23,6 +23,7 @@ def check(kind: str, dtype: Any, count: int, seed: int = 0) -> tuple[dict, dict]
 
     Past a condition number of 0.01 / ε, rounding the data may move x anywhere. A gradient is then
     compared only if the solve has ended on the planted rows, and these differ beyond rounding.
+    Past 1e15 there is no reference.
     """
     problems, eps, name = planted.make(kind, count, seed), np.finfo(dtype).eps, np.dtype(dtype).name
     sols, z, gradient = planted.solve(problems, dtype)
@@ -35,8 +36,12 @@ def check(kind: str, dtype: Any, count: int, seed: int = 0) -> tuple[dict, dict]
 
     success, is_well_posed = np.asarray(sols.success), condition < 0.01 / eps
     limit = BACKWARD_ERRORS[name][kind == "NCP"]
-    is_off = (planted.backward_errors(problems, z) > limit) | (x_errors > limit * condition)
-    is_same = ((z != 0) == (problems.z != 0)).all(1) & (problems.angle > 100 * eps)
+    is_off = (planted.backward_errors(problems, z) > limit) | (
+        is_well_posed & (x_errors > limit * condition)
+    )
+    is_same = (
+        ((z != 0) == (problems.z != 0)).all(1) & (problems.angle > 100 * eps) & (condition < 1e15)
+    )
     is_compared = success & (problems.variant != 3) & (is_well_posed | is_same)
     is_nan = np.isnan(gradient).any(1)
     found = {

@@ -18,7 +18,7 @@ from gcp_jax._linalg import checked, shortcuts
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.dense_solves import LARGEST_ELIMINATED
 from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.lanes import on_accelerator, where_needed
+from gcp_jax._linalg.lanes import finite_or_zero, on_accelerator, positive_or_one, where_needed
 from gcp_jax._linalg.matrix import Jacobians, Matrix
 
 
@@ -172,7 +172,9 @@ class LinearSolve(Job):
 
 
 def _irregular_like(array: Array, seed: int) -> Array:
-    """Computed, not stored, since a parameter may be large."""
+    """In the units of each entry. It is computed, not stored, since a parameter may be large."""
+    sizes = finite_or_zero(jnp.abs(array))
+    sizes = jnp.where(sizes > 0, sizes, positive_or_one(jnp.max(sizes, initial=0)))
     numbers = jnp.arange(array.size, dtype=array.real.dtype).reshape(array.shape)
     angles = 1 + seed + 12.9898 * numbers + 3 * jnp.sin(numbers)
-    return jnp.exp(1j * angles) if jnp.iscomplexobj(array) else jnp.sin(angles)
+    return sizes * (jnp.exp(1j * angles) if jnp.iscomplexobj(array) else jnp.sin(angles))

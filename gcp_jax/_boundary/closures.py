@@ -215,8 +215,8 @@ def _derivative_fingerprint(program: Program, x: Any, constants: tuple) -> Hasha
             return jax.jvp(call, primals, tangents)
 
         tangents = x, {i: shapes[i] for i in moving}
-        cotangent = jax.eval_shape(program, x, shapes)
         try:
+            cotangent = jax.eval_shape(program, x, shapes)
             closed = jax.make_jaxpr(derivatives)(x, shapes, tangents, cotangent)
         except jax.errors.UnexpectedTracerError:
             raise

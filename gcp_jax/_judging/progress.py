@@ -10,8 +10,8 @@ from jax import Array
 from gcp_jax._boundary.model import Model
 from gcp_jax._judging import log, success
 from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import epsilon, largest, max_norm, select
-from gcp_jax._linalg.terms import ROUNDING
+from gcp_jax._linalg.lanes import largest, max_norm, select
+from gcp_jax._linalg.terms import ROUNDING, SMALL
 from gcp_jax._options import Options
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
@@ -151,10 +151,11 @@ def observe(
     distance, sides, is_at_rounding, has_faded = success.judge(
         task, point, best, newton_step, progress.running & (residual < jnp.inf), is_thorough
     )
-    ends = may_end & (distance <= 1)
+    # A kept point that is that near was not allowed to end the solve, and must not prevail.
+    ends = may_end & (distance <= jnp.where(progress.distance <= 1, ROUNDING, 1))
 
     # Near a solution Φ is the rounding error of the largest rows, and hides the others' progress.
-    is_nearer |= max_norm(newton_step) <= epsilon(merit) ** 0.5 * max_norm(point.x)
+    is_nearer |= is_short(task, point.x, newton_step)
     is_better = ~has_faded & (merit < jnp.where(is_nearer, jnp.inf, progress.merit))
     is_better = ~progress.has_succeeded & (is_better | (progress.evaluations == 0))
     g = None if task.g_is_x else point.g
@@ -168,6 +169,10 @@ def observe(
     is_settled = may_end & is_idle & (distance <= ROUNDING)
     is_over = ends | is_settled | (progress.idle_evaluations >= _MOST_IDLE)
     return progress.stop(is_over, Status.SUCCESS), Quality(merit, residual, distance, ends)
+
+
+def is_short(task: Task, x: Array, step: Array) -> Array:
+    return max_norm(step) <= SMALL * max_norm(jnp.maximum(jnp.abs(x), jnp.abs(task.x0)))
 
 
 def after_method(task: Task, progress: Progress, has_ended: Array, is_last: bool) -> Progress:
@@ -216,4 +221,5 @@ def count_step(
             progress.history, entry, is_logged, progress.iterations
         )
         progress = progress._replace(history=history)
-    return progress.stop(progress.iterations >= task.options.max_iterations, Status.MAX_ITERATIONS)
+    status = jnp.where(progress.status == UNDECIDED, Status.PRECISION_LIMIT, Status.MAX_ITERATIONS)
+    return progress.stop(progress.iterations >= task.options.max_iterations, status)

@@ -12,7 +12,7 @@ from jax import Array
 from gcp_jax._boundary.model import Affine
 from gcp_jax._judging.task import Task
 from gcp_jax._linalg import lanes, terms
-from gcp_jax._linalg.lanes import epsilon, every, finite_or_zero, max_norm, some, where_needed
+from gcp_jax._linalg.lanes import epsilon, every, finite_or_zero, max_norm, some, usually_needed
 from gcp_jax._linalg.matrix import Identity
 from gcp_jax._linalg.terms import LEFTOVER, ROUNDING, SMALL, Rows
 from gcp_jax._options import default_tolerance
@@ -20,13 +20,14 @@ from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
 
 _LARGEST_SHALLOW = 64  # in larger problems, rounding averages out over long chains of rows
+_LEAST_SIZES = 0.1, 1e-4  # for a curved F, which may have a multiple root, and for an affine one
 _FARTHEST = 1e30
 
 
 class Verdict(NamedTuple):
     distance: Array  # infinite unless the point is a success; up to 1 if none better is needed
     sides: Array  # 1 where the lower bound holds a row, -1 where the upper does, and 0 elsewhere
-    is_at_rounding: Array  # whether it misses an explicit `tol` by rounding alone
+    is_at_rounding: Array  # whether rounding alone keeps it from being one
     has_faded: Array  # whether a row is zero only because it has underflowed
 
 
@@ -62,9 +63,9 @@ def judge(
         is_open, step = needed & (distance > 0) & (is_thorough | _is_given(task)), x - best.x
         is_newton = jnp.abs(step - newton_step) <= SMALL * jnp.abs(step) + epsilon(x) * jnp.abs(x)
         step = jnp.where(is_newton, step, jnp.nan)
-        return where_needed(is_open, lambda: _in_full(task, point, rows, step, is_open), verdict)
+        return usually_needed(is_open, lambda: _in_full(task, point, rows, step, is_open), verdict)
 
-    return lanes.usually_needed(needed, closely, failure)
+    return usually_needed(needed, closely, failure)
 
 
 def _is_given(task: Task) -> Array:
@@ -115,7 +116,8 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array, needed: Ar
     pairs = zip((f0, bound if task.g_is_x else g0 - bound), rows, strict=True)
     constants = [jnp.where(jnp.isfinite(c), jnp.abs(c), a.terms) for c, a in pairs]
     leftover = LEFTOVER * max_norm(constants[0]) if task.model.is_affine else 0
-    least, empty = terms.least_sizes(rows[own], [c <= leftover for c in constants], x, task.x0, tol)
+    lacks, share = [c <= leftover for c in constants], _LEAST_SIZES[task.model.is_affine]
+    least, empty = terms.least_sizes(rows[own], lacks, x, task.x0, tol, share)
     size = jnp.maximum(jnp.abs(x), least) + jnp.finfo(x.dtype).tiny / epsilon(x) ** 2
     sizes = [
         jnp.where(is_empty, finite_or_zero(a.matrix.term_sizes(size)), a.terms)
@@ -123,14 +125,14 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array, needed: Ar
     ]
 
     f = jnp.where((of_f.slopes == 0) & (ROUNDING * constants[0] < leftover), 0, f)
-    has_faded = jnp.zeros_like(needed)
+    has_faded, reach = jnp.zeros_like(needed), tol * (1 + max_norm(x))
     if not isinstance(task.model.f, Affine):
         predicted, before = of_f.predicted(step), jnp.abs(of_f.before)
-        f = jnp.where(predicted <= SMALL * jnp.abs(f), 0, f)
+        f = jnp.where(of_f.is_rounding(predicted, reach), 0, f)
         is_flat = ~(before > tol * jnp.abs(f0)) & ~(predicted < before / 2)
         has_faded = some(of_f.has_vanished() & is_flat) & (not task.model.is_affine)
     if not task.g_is_x:
-        g = jnp.where(rows[1].predicted(step) <= SMALL * jnp.abs(g - bound), bound, g)
+        g = jnp.where(rows[1].is_rounding(rows[1].predicted(step), reach), bound, g)
     slacks, allowed = task.slacks(f, g), _allowed(task, rows, sizes, is_goal=False)
     holds, sides = every(slacks.hold_within(*allowed)) & ~has_faded, _sides(task, slacks, sizes)
 
@@ -145,8 +147,8 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array, needed: Ar
     if (task.model.primal or task.model.size) > _LARGEST_SHALLOW:
         is_open = needed & holds & ~is_determined
         given = task.jacobians(point), rows, jnp.abs(sides), size, is_open
-        is_determined = where_needed(is_open, lambda: terms.is_regular(*given), is_determined)
-    holds &= is_determined
+        is_determined = lanes.where_needed(is_open, lambda: terms.is_regular(*given), is_determined)
+    is_limited, holds = holds & (is_determined | task.model.is_affine), holds & is_determined
 
     is_within = every(task.slacks(point.f, point.g).hold_within(*_tolerances(task, rows)))
     if task.model.is_contact:  # which is posed without units, so `tol` serves if rounding is less
@@ -155,4 +157,4 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array, needed: Ar
     distance = reformulation.residual(slacks.in_units(*_allowed(task, rows, sizes, is_goal=True)))
     distance = jnp.minimum(distance, _FARTHEST) * task.options.scaling
     distance = jnp.where(is_success, distance, jnp.inf)
-    return Verdict(distance, sides, holds & ~is_success, has_faded & ~is_success)
+    return Verdict(distance, sides, is_limited & ~is_success, has_faded & ~is_success)

@@ -13,6 +13,7 @@ from gcp_jax._linalg.lanes import (
     generic,
     max_norm,
     positive_or_one,
+    repeat,
     select,
 )
 from gcp_jax._linalg.matrix import Jacobians
@@ -21,7 +22,6 @@ from gcp_jax._linalg.matrix import Jacobians
 ROUNDING = 64  # the backward error, in units of ε, that rounding can explain
 SMALL = 2e-3  # a correction beside x, or an error beside a constant
 LEFTOVER = ROUNDING * 2.0**-52  # beside the largest constant; real data has such in place of zeros
-_LEAST_SIZE = 1e-4  # beside the largest variable, of one that no row gives a size
 
 
 class Rows(NamedTuple):
@@ -52,22 +52,28 @@ class Rows(NamedTuple):
         return is_real & self.hides(jnp.maximum(constants, jnp.abs(self.value - self.matrix @ x)))
 
     def predicted(self, step: Array) -> Array:
-        """The size of the value that the slopes here predict, after this Newton step from `before`.
-
-        If that is far less than the true one, the rest is the rounding of terms that cancel inside
-        the function, as in exp(x) - 1, and that no slope shows.
-        """
+        """The size of the value that the slopes here predict, after a Newton step from `before`."""
         rounding = epsilon(step) * (4 * self.matrix.term_sizes(step) - self.terms)
         return jnp.abs(self.before + self.matrix @ step) + rounding
 
+    def is_rounding(self, predicted: Array, reach: Array) -> Array:
+        """Whether a value is the rounding of terms that cancel inside F, as in exp(x) - 1.
+
+        No slope shows those. But the value is then far more than `predicted`, and a change of x
+        within `reach` would undo it.
+        """
+        size = jnp.abs(self.value)
+        return (predicted <= SMALL * size) & (size <= reach * self.slopes)
+
 
 def least_sizes(
-    rows: list[Rows], lacks_constant: list[Array], x: Array, x0: Array, tol: float
+    rows: list[Rows], lacks_constant: list[Array], x: Array, x0: Array, tol: float, share: float
 ) -> tuple[Array, list[Array]]:
     """For each variable, the size at which it would match the other terms of its rows.
 
     A variable that should be zero is left with ε times that. A row with nothing but such variables
-    says nothing of their sizes. It is *empty*, and the second result tells which rows are.
+    says nothing of their sizes. It is *empty*, and the second result tells which rows are. A
+    variable that is in no other row gets a `share` of the largest one's size.
     """
     largest = max_norm(jnp.maximum(jnp.abs(x), jnp.abs(x0)))
     large, sensitivity, empty = jnp.where(jnp.abs(x) > tol * largest, x, 0), jnp.zeros_like(x), []
@@ -76,7 +82,7 @@ def least_sizes(
         weights = finite_or_zero(1 / (a.terms + jnp.abs(a.value)))
         sensitivity += a.matrix.T.term_sizes(jnp.where(empty[-1], 0, weights))
     sizes = finite_or_zero(jnp.minimum(1 / sensitivity, largest))
-    return jnp.where(sensitivity == 0, _LEAST_SIZE * largest, sizes), empty
+    return jnp.where(sensitivity == 0, share * largest, sizes), empty
 
 
 def spread(rows: list[Rows], is_tight: list[Array], constants: list[Array], x: Array) -> list:
@@ -97,7 +103,7 @@ def spread(rows: list[Rows], is_tight: list[Array], constants: list[Array], x: A
         return list(map(jnp.maximum, constants, (a.matrix.term_sizes(shares * x) for a in rows)))
 
     totals = positive_or_one(gathered(weights))
-    return lax.fori_loop(0, 3, widen, constants)
+    return repeat(3, widen, constants)
 
 
 def is_regular(

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._boundary.model import Affine, Model, Quadratic
-from gcp_jax._judging.progress import Progress, Quality, count_step, observe
+from gcp_jax._judging.progress import Progress, Quality, count_step, is_short, observe
 from gcp_jax._judging.task import Task
 from gcp_jax._linalg.lanes import (
     all_finite,
@@ -48,6 +48,7 @@ class State(NamedTuple):
     trial: Array
     newton_step: Array  # that leads to it; infinite if another kind does
     target: Array  # the value of Φ that would be progress
+    length: Array  # of the Newton step before that one
     stalled_steps: Array
     one_way_steps: Array | None  # None where they are not counted
     frees_all: Array | None  # for a general G: whether the last choice of rows was singular
@@ -70,6 +71,7 @@ def init(task: Task, progress: Progress) -> State:
         trial=progress.x,
         newton_step=jnp.full_like(progress.x, jnp.inf),
         target=jnp.full_like(progress.merit, jnp.inf),
+        length=jnp.full_like(progress.merit, jnp.inf),
         stalled_steps=count,
         one_way_steps=count if may_be_control else None,
         frees_all=None if task.g_is_x else count > 0,
@@ -108,7 +110,11 @@ def _with_progress(
         state = state._replace(one_way_steps=state.one_way_steps + is_one_way)
     stalled_steps = state.stalled_steps + is_stalled
     if not task.model.is_affine:
-        stalled_steps = jnp.where(improved, 0, stalled_steps)
+        # At a multiple root, the steps go on shrinking long after Φ is down to other rows' rounding.
+        length = max_norm(state.newton_step)
+        shrinks = is_short(task, point.x, state.newton_step) & (length < 0.9 * state.length)
+        stalled_steps = jnp.where(improved | shrinks, 0, stalled_steps)
+        state = state._replace(length=length)
     elif (
         task.g_is_x
     ):  # sweeps can crawl for ever, so stalls add up. They do nothing for a KKT system
@@ -122,6 +128,7 @@ def _with_progress(
         stalled_steps = jnp.where(is_kkt, state.stalled_steps + cost, stalled_steps)
     # With no finite point, or in a cycle through the best one, there is nothing more to gain.
     is_cycle = quality.merit * _SUFFICIENT_FALL == state.target
+    is_cycle &= task.model.is_affine or ~shrinks
     is_cycle &= True if state.frees_all is None else ~state.frees_all
     return state._replace(
         target=jnp.where(improved, _SUFFICIENT_FALL * quality.merit, state.target),

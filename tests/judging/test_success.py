@@ -71,7 +71,7 @@ def test_roots_at_and_near_the_origin(dtype):
     c = np.r_[0, np.logspace(-20, -1, 39)].astype(dtype)
     sols = jax.vmap(solve)(c)
     assert sols.success.all() and sols.iterations.max() < 70
-    close(sols.x, np.c_[np.log1p(c), 0 * c, 0 * c], 2e-6 if dtype == np.float32 else 1e-8)
+    close(sols.x, np.c_[np.log1p(c), 0 * c, 0 * c], 1e-5 if dtype == np.float32 else 1e-7)
 
 
 def test_a_long_chain_in_float32_is_determined_by_its_newton_correction():

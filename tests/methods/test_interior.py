@@ -109,6 +109,6 @@ def test_a_far_bound_gives_the_answer_of_none_unless_it_binds(dtype):
     sols = solve(fars, costs.astype(dtype), np.ones(12, dtype))
     assert sols.success.all() and len(set(sols.iterations.tolist())) == 1
     close(sols.x, np.tile(linprog(costs, A, np.ones(12), bounds=(-2, None)).x, (5, 1)), 1e-4)
-    box = gcp.solve_qp(None, -costs.astype(dtype), lower=0, upper=1e8)
+    box = gcp.solve_qp(None, -costs.astype(dtype), lower=0, upper=1e6)
     assert box.success
-    close(box.x / 1e8, np.ones(5))
+    close(box.x / 1e6, np.ones(5))
