@@ -151,7 +151,7 @@ class LinearSolve(Job):
 
         return where_needed(system.solved, compute, jnp.zeros_like(system.right_side))
 
-    def _generic_right_side(self, instances: Instances, system: System) -> Array:
+    def _generic_right_side(self, instances: Instances, system: System, seed: Array) -> Array:
         """The b of a generic change of the parameters. If that has an answer, they all have."""
         leaves, treedef = jax.tree.flatten(instances.data)
         g = instances.values(system.x)[1]
@@ -167,14 +167,14 @@ class LinearSolve(Job):
             return jnp.where(system.known, 0, system.of_f * f + system.of_g * (g - bound))
 
         at_rest = {k: jnp.asarray(leaves[k]) for k in self.moving}
-        tangents = {k: _irregular_like(leaf, k) for k, leaf in at_rest.items()}
+        tangents = {k: _irregular_like(leaf, k + 0.37 * seed) for k, leaf in at_rest.items()}
         return jax.jvp(rows, (at_rest,), (tangents,))[1]
 
 
-def _irregular_like(array: Array, seed: int) -> Array:
+def _irregular_like(array: Array, seed: Array) -> Array:
     """In the units of each entry. It is computed, not stored, since a parameter may be large."""
     sizes = finite_or_zero(jnp.abs(array))
     sizes = jnp.where(sizes > 0, sizes, positive_or_one(jnp.max(sizes, initial=0)))
     numbers = jnp.arange(array.size, dtype=array.real.dtype).reshape(array.shape)
-    angles = 1 + seed + 12.9898 * numbers + 3 * jnp.sin(numbers)
+    angles = (1 + seed.astype(numbers.dtype)) * (1 + 12.9898 * numbers) + 3 * jnp.sin(numbers)
     return sizes * (jnp.exp(1j * angles) if jnp.iscomplexobj(array) else jnp.sin(angles))

@@ -10,7 +10,7 @@ from jax import Array
 from gcp_jax._boundary.model import Model
 from gcp_jax._judging import log, success
 from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import largest, max_norm, select
+from gcp_jax._linalg.lanes import epsilon, largest, max_norm, select
 from gcp_jax._linalg.terms import ROUNDING, SMALL
 from gcp_jax._options import Options
 from gcp_jax._paper import reformulation
@@ -144,12 +144,22 @@ def observe(
     merit = reformulation.merit(task.slacks(point.f, point.g))
     merit = jnp.where(residual < jnp.inf, jnp.fmin(merit, jnp.finfo(merit.dtype).max), jnp.inf)
     best = Point(progress.x, progress.f, progress.x if progress.g is None else progress.g)
-    # While Newton steps converge on a curved F, the next one costs less than the full test does.
-    is_fast = (merit < 1e-4 * progress.merit) & (residual > task.tol / 100)
-    is_thorough = not is_quick and ~is_fast | (progress.evaluations == 0) | task.model.is_affine
     newton_step = jnp.full_like(point.x, jnp.inf) if newton_step is None else newton_step
+    is_first, fall = progress.evaluations == 0, merit / progress.merit
+    # Only a point that is within `tol`, or has settled, or has landed exactly, is worth judging.
+    has_settled = is_short(task, point.x, jnp.minimum(abs(newton_step), abs(point.x - best.x)))
+    is_near = (has_settled | (fall < epsilon(fall))) & ~is_first
+    is_near |= (residual <= task.tol) | (task.rtol is not None)
+    # While Newton steps converge on a curved F, the next one costs less than the full test does.
+    is_fast = (fall < 1e-2) & (residual > task.tol / 100) & ~is_first
+    is_thorough = not is_quick and ~is_fast | task.model.is_affine
     distance, sides, is_at_rounding, has_faded = success.judge(
-        task, point, best, newton_step, progress.running & (residual < jnp.inf), is_thorough
+        task,
+        point,
+        best,
+        newton_step,
+        progress.running & is_near & (residual < jnp.inf),
+        is_thorough,
     )
     # A kept point that is that near was not allowed to end the solve, and must not prevail.
     ends = may_end & (distance <= jnp.where(progress.distance <= 1, ROUNDING, 1))
@@ -157,7 +167,7 @@ def observe(
     # Near a solution Φ is the rounding error of the largest rows, and hides the others' progress.
     is_nearer |= is_short(task, point.x, newton_step)
     is_better = ~has_faded & (merit < jnp.where(is_nearer, jnp.inf, progress.merit))
-    is_better = ~progress.has_succeeded & (is_better | (progress.evaluations == 0))
+    is_better = ~progress.has_succeeded & (is_better | is_first)
     g = None if task.g_is_x else point.g
     new = progress._replace(x=point.x, f=point.f, g=g, sides=sides, merit=merit, distance=distance)
     is_idle = progress.has_succeeded & ~(distance < progress.distance / 2)

@@ -36,10 +36,6 @@ def judge(
 ) -> Verdict:
     """`newton_step` led to the point, or is infinite. Unless `is_thorough`, a hard case fails."""
     x, (of_f, of_g), slacks = point.x, task.jacobians(point), task.slacks(point.f, point.g)
-    matrices, tol = (of_f, of_g or Identity()), default_tolerance(x.dtype)
-    slopes = [finite_or_zero(matrix.term_sizes(jnp.ones_like(x))) for matrix in matrices]
-    reach = (tol if task.rtol is None else tol + task.rtol) * (1 + max_norm(x))
-    needed &= every(slacks.hold_within(*(task.tol + reach * a for a in slopes)))
     no = jnp.zeros_like(needed)
     failure = Verdict(jnp.full_like(x[0], jnp.inf), jnp.zeros_like(x), no, no)
 
@@ -47,8 +43,8 @@ def judge(
         bound = task.nearer_bound(point.g)
         values = (point.f, best.f), (point.g - bound, best.g - bound)
         rows = [
-            Rows(matrix, *pair, finite_or_zero(matrix.term_sizes(x)), sums)
-            for matrix, pair, sums in zip(matrices, values, slopes, strict=True)
+            Rows(matrix, *pair, finite_or_zero(matrix.term_sizes(x)))
+            for matrix, pair in zip((of_f, of_g or Identity()), values, strict=True)
         ]
         # Most solutions need no more than this: each row has a constant of its own, and meets it.
         sizes = [a.terms for a in rows]

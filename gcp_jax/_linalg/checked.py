@@ -68,12 +68,12 @@ def solve(
     matrix: Matrix,
     right_sides: Array,
     needed: Array,
-    witness: Callable[[], Array] | None = None,
+    witness: Callable[[Array], Array] | None = None,
     primal: int = 0,
 ) -> Array:
     """A⁻¹b for each b along the first axis, from one factorization; NaN where it is in doubt.
 
-    A b outside the range of a singular A gives NaN too, unless `witness()` is in the range of Aᵀ:
+    A b outside the range of a singular A gives NaN too, unless `witness(seed)` is in the range of Aᵀ:
     then the answer's product with any such vector is still well defined. `primal` is the number of
     variables before the multipliers, if A is a KKT matrix.
     """
@@ -83,7 +83,7 @@ def solve(
         return columns * for_each(lambda b: _by_krylov(operator, rows * b, needed), right_sides)
     rows, columns = equilibrate_any_units(cast(Stored, matrix), like)
     scaled, right_sides = matrix.scale_rows(rows).scale_columns(columns), rows * right_sides
-    other = witness and (lambda: columns * witness())
+    other = witness and (lambda seed: columns * witness(seed))
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number, answers, is_open = carry
@@ -99,7 +99,7 @@ def solve(
 
     def embedded() -> Array:
         padded = jnp.concatenate([right_sides, 0 * right_sides], axis=1)
-        lowered = other and (lambda: jnp.concatenate([0 * like, other()]))
+        lowered = other and (lambda seed: jnp.concatenate([0 * like, other(seed)]))
         both, is_right = _attempt(cast(Stored, scaled).skew(), padded, is_open, True, lowered, 0)
         return jnp.where(is_right[:, None], both[:, len(like) :], x)
 
@@ -111,7 +111,7 @@ def _attempt(
     right_sides: Array,
     needed: Array,
     is_shifted: Array | bool,
-    witness: Callable[[], Array] | None,
+    witness: Callable[[Array], Array] | None,
     primal: int,
 ) -> tuple[Array, Array]:
     """The answers from S or from S + δI, and whether each is right. One loop serves both.
@@ -167,9 +167,9 @@ def _attempt(
         allowed = limit.consistency * sizes(right_sides) + 16 * eps * sizes(x)
         is_consistent = sizes(outside[1:]) <= allowed
         if witness is not None:
-            other = witness()
-            allowed = limit.consistency * max_norm(other) * max_norm(null)
-            is_consistent |= abs(dot(other, null)) <= allowed
+            others = jax.vmap(witness)(np.arange(2, dtype=like.dtype))  # one can pass by chance
+            allowed = limit.consistency * sizes(others) * max_norm(null)
+            is_consistent |= jnp.all(abs(for_each(lambda b: dot(b, null), others)) <= allowed, 0)
         return is_sure & is_consistent
 
     if isinstance(is_shifted, bool):
