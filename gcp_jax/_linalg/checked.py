@@ -73,7 +73,7 @@ def solve(
 ) -> Array:
     """A⁻¹b for each b along the first axis, from one factorization; NaN where it is in doubt.
 
-    A b outside the range of a singular A gives NaN too, unless `witness(seed)` is in the range of Aᵀ:
+    A b outside the range of a singular A gives NaN too, unless `witness(seed)` is in that of Aᵀ:
     then the answer's product with any such vector is still well defined. `primal` is the number of
     variables before the multipliers, if A is a KKT matrix.
     """

@@ -110,7 +110,7 @@ def _with_progress(
         state = state._replace(one_way_steps=state.one_way_steps + is_one_way)
     stalled_steps = state.stalled_steps + is_stalled
     if not task.model.is_affine:
-        # At a multiple root, the steps go on shrinking long after Φ is down to other rows' rounding.
+        # At a multiple root, the steps go on shrinking after Φ is down to other rows' rounding.
         length = max_norm(state.newton_step)
         shrinks = is_short(task, point.x, state.newton_step) & (length < 0.9 * state.length)
         stalled_steps = jnp.where(improved | shrinks, 0, stalled_steps)
