@@ -15,7 +15,7 @@ from gcp_jax._pattern import Pattern
 from gcp_jax._solution import METHODS
 
 _CHOICES = {
-    "jacobian": ("dense", "sparse", "matrix-free"),
+    "jacobian": ("auto", "dense", "sparse", "matrix-free"),
     "on_failure": ("status", "nan", "raise"),
 }
 _POSITIVE = ("a positive, finite number", lambda value: 0 < value < math.inf)
@@ -62,7 +62,8 @@ class Options:
         history: Record every step in `Solution.history`.
         verbose: Print a line for every step.
         jacobian: "dense", "sparse" (coloured products and a sparse direct solver) or
-            "matrix-free" (products and Krylov solvers).
+            "matrix-free" (products and Krylov solvers). "auto" is "sparse" where the pattern makes
+            that clearly cheaper, and else "dense".
         sparsity: For "sparse": an n by n matrix, SciPy, BCOO or dense, with an entry wherever the
             Jacobian of F or of G may have one. None detects it.
         preconditioner: For "matrix-free": a linear function v -> about J⁻¹v, with J the Jacobian
@@ -104,7 +105,7 @@ class Options:
     on_failure: Literal["status", "nan", "raise"] = "status"
     history: bool = False
     verbose: bool = False
-    jacobian: Literal["dense", "sparse", "matrix-free"] = "dense"
+    jacobian: Literal["auto", "dense", "sparse", "matrix-free"] = "auto"
     sparsity: Any = None
     preconditioner: Callable[[Any], Any] | None = None
 
@@ -141,6 +142,7 @@ class Options:
     def paper(cls, **changes: Any) -> Self:
         """Sections 3 and 8 of Jiang, Fukushima, Qi and Sun (1998), with any option changed."""
         settings: dict[str, Any] = {
+            "jacobian": "dense",
             "initial_radius": 100.0,
             "min_radius": 1.0,
             "gradient_tol": None,
@@ -160,7 +162,11 @@ class Options:
         """Options stored before `interior` existed take it from the preset that they are nearer."""
         if "interior" not in state:
             default, paper = (
-                sum(getattr(preset, name) == value for name, value in state.items())
+                sum(
+                    getattr(preset, name) == value
+                    for name, value in state.items()
+                    if name != "jacobian"
+                )
                 for preset in (Options(), Options.paper())
             )
             state = state | {"interior": default >= paper}

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 METHODS = ("trust_region", "active_set", "dual", "interior", "lemke", "damped", "descent")
+JACOBIANS = ("dense", "sparse", "matrix-free")
 
 
 class Status(enum.IntEnum):
@@ -123,6 +124,8 @@ class Solution:
         is_unbounded: For `solve_qp` and `minimize`: whether the objective falls without limit.
         method: The method that finished the solve, as a position in ("trust_region", "active_set",
             "dual", "interior", "lemke", "damped", "descent"). Printing the result names it.
+        jacobian: None if the Jacobian was dense, 1 if sparse and 2 if matrix-free. Printing the
+            result names it.
     """
 
     x: Any
@@ -140,6 +143,7 @@ class Solution:
     is_local_minimum: Array | None = None
     is_unbounded: Array | None = None
     method: Array | None = None
+    jacobian: Array | None = None
 
     def __repr__(self) -> str:
         summary = (self.status, self.residual, self.iterations, self.evaluations)
@@ -178,7 +182,11 @@ class Solution:
             METHODS[code] + (f" ({count:,})" if np.ndim(self.method) else "")
             for code, count in zip(codes, counts, strict=True)
         ]
-        return f"  finished by {', '.join(names)}\n"
+        kind = JACOBIANS[
+            0 if self.jacobian is None else np.max(np.asarray(self.jacobian), initial=0)
+        ]
+        used = f", with a {kind} Jacobian" * ("jacobian" in vars(self))  # which 0.3 did not store
+        return f"  finished by {', '.join(names)}{used}\n"
 
     def _headline(self, outcome: Status) -> str:
         if outcome != Status.INFEASIBLE or self.is_unbounded is None:

@@ -34,10 +34,10 @@ def test_solutions(stored):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("default", gcp.Options()),
+        ("default", gcp.Options(jacobian="dense")),
         ("paper", gcp.Options.paper()),
         ("changed paper", gcp.Options.paper(memory=0, scaling=True)),
-        ("changed default", gcp.Options(tol=1e-9, active_set_start=False)),
+        ("changed default", gcp.Options(jacobian="dense", tol=1e-9, active_set_start=False)),
         ("sparse", gcp.Options(jacobian="sparse", sparsity=np.eye(2))),
     ],
 )
@@ -70,8 +70,11 @@ def test_records_of_version_2(version_2):
     close(records["game"].x, [3, 3])
     close(records["batch"].x, [0, 2])
     assert records["diagnosis"].locally_unique
-    assert (records["default"], records["paper"]) == (gcp.Options(), gcp.Options.paper())
-    assert records["without interior"] == gcp.Options(interior=False, rtol=1e-9)
+    assert (records["default"], records["paper"]) == (
+        gcp.Options(jacobian="dense"),
+        gcp.Options.paper(),
+    )
+    assert records["without interior"] == gcp.Options(jacobian="dense", interior=False, rtol=1e-9)
 
 
 def test_exported_programs_of_version_2(version_2):
@@ -84,3 +87,14 @@ def test_exported_programs_of_version_2(version_2):
     close(programs.multipliers[:, 0], [3, 2, 0], 1e-5)
     assert programs.is_local_minimum.all() and not programs.is_unbounded.any()
     close(call["of a solution"](jax.tree.map(lambda a: a[1], programs)), [1, 1], 1e-5)
+
+
+def test_records_and_an_exported_program_of_version_3():
+    stored = pickle.loads((ROOT / "tests/stored/version_3.pickle").read_bytes())
+    close(stored["solution"].x, [2, 0])
+    assert "finished by active_set\n" in repr(stored["solution"])
+    assert stored["options"] == gcp.Options(jacobian="dense", methods="active_set")
+    assert stored["diagnosis"].locally_unique
+    sol = jax.export.deserialize(bytearray(stored["export"])).call(np.array([-3.0, 1]))
+    close(sol.x, [3, 0])
+    assert sol.success and sol.method == 1

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import lax
 
 from gcp_jax._api import failures
@@ -24,7 +25,7 @@ from gcp_jax._judging.task import Task
 from gcp_jax._linalg.lanes import lane_arithmetic
 from gcp_jax._methods.defaults import methods_for
 from gcp_jax._options import Options
-from gcp_jax._solution import Solution, Status
+from gcp_jax._solution import JACOBIANS, Solution, Status
 
 # A front end's way from the flat problem's solution to the user's. Equal ones share a program.
 Restore = Callable[[Model, Data, Solution], Solution]
@@ -95,6 +96,7 @@ def _solution(
         history=result.history,
         is_unbounded=is_unbounded if model.is_program else None,
         method=result.method,
+        jacobian=None if model.jacobian == "dense" else jnp.int32(JACOBIANS.index(model.jacobian)),
     )
     return solution if restore is None else restore(model, data, solution)
 

@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from gcp_jax._batching.host_driven import host_driven
 from gcp_jax._boundary.closures import Program
 from gcp_jax._boundary.jaxprs import operations
+from gcp_jax._linalg.sparse.fixed import LARGEST_DENSE
 
 # Two batched LAPACK calls at once can deadlock, and a user's callback may not expect threads.
 _NEEDS_ONE_THREAD = re.compile(
@@ -73,7 +74,11 @@ def _may_overlap(program: Program) -> bool:
         if _NEEDS_ONE_THREAD.search(eqn.primitive.name):
             return False
         if job := eqn.params.get("job"):
-            calls_back = job.effects or job.model.jacobian == "sparse"
+            calls_back = (
+                job.effects
+                or job.model.jacobian == "sparse"
+                and (not job.model.structure or job.model.size > LARGEST_DENSE)
+            )
             if calls_back or not all(map(_may_overlap, job.model.programs)):
                 return False
     return True

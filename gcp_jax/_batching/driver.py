@@ -27,7 +27,10 @@ _LARGEST_IN_LANES = 48  # on a CPU; beyond it, LAPACK dominates and lanes only f
 def lane_count(model: Model) -> int | None:
     """How many instances to step together; None for one at a time."""
     entries = model.size**2
-    if model.jacobian != "dense":
+    # On a CPU, sparse lanes are no faster in `benchmarks.banded`, and compile more slowly.
+    if model.structure and on_accelerator() and not model.has_given_pattern:
+        entries = len(model.structure.schedule(True).rows)
+    elif model.jacobian != "dense":
         return None
     if on_accelerator():  # wide enough to fill the device, within 2**26 entries a Jacobian
         return max(1, min(2**16, 2**26 // entries))

@@ -14,9 +14,12 @@ _SAFE = {
     *("transpose", "slice", "pad", "concatenate", "split", "stack", "unstack", "tile", "gather"),
     *("dynamic_slice", "dynamic_update_slice", "cumsum", "argmax", "argmin", "reduce", "empty"),
     *("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod", "empty2"),
+    "optimization_barrier",
 }
 _SAFE_TYPES = {"bool", "int32", "int64", "uint32", "float32", "float64"}
-_PASSING = {"jit", "while", "scan", "cond", "dynamic_update_slice"}  # their size is not their work
+# Their size is not their work.
+_PASSING = {"jit", "while", "scan", "cond", "dynamic_update_slice", "optimization_barrier"}
+
 _LARGEST_REDUCED = 4000  # XLA hands larger sums to a library
 _LARGEST_MULTIPLIED = 40_000
 _LARGEST_SERIAL = 2**18  # XLA shares larger operations among the cores

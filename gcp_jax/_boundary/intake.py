@@ -27,6 +27,8 @@ from gcp_jax._boundary.pytrees import (
 )
 from gcp_jax._boundary.refusals import check_operations, explaining_rules
 from gcp_jax._linalg.lanes import full_precision
+from gcp_jax._linalg.sparse.fixed import LARGEST_DENSE
+from gcp_jax._linalg.sparse.structure import Structure
 from gcp_jax._options import Options, default_tolerance
 from gcp_jax._solution import Solution
 
@@ -35,7 +37,6 @@ _CARRIED = {
     for name in ("tol", "rtol", "derivative_smoothing", "on_failure", "sparsity", "preconditioner")
 }
 SCHEDULED = "tol", "has_default_tol", "rtol", "smoothing"  # the fields of `Data`
-LARGEST_DENSE = 8000
 _LARGEST_UNSTRUCTURED = 24
 _DENSE_COPIES = 12  # about how many n by n arrays the trust-region step holds at once
 
@@ -63,6 +64,13 @@ def static_part(options: Options) -> Options:
     stripped = object.__new__(Options)
     vars(stripped).update(vars(options) | _CARRIED)
     return stripped
+
+
+def with_jacobian(options: Options, jacobian: str) -> Options:
+    """As `dataclasses.replace` would, without checking every option again."""
+    changed = object.__new__(Options)
+    vars(changed).update(vars(options), jacobian=jacobian)
+    return changed
 
 
 def schedules(options: Options, dtype: np.dtype) -> list[Any]:
@@ -186,7 +194,9 @@ def from_functions(
     options: Options,
     *,
     check_pattern: bool = True,
+    primal: int = 0,
 ) -> Problem:
+    """`primal` is the number of variables before the multipliers, in a KKT system."""
     check_options(options)
     x0, x_layout = flatten_point(x0, "x0")
     check_dense_size(x_layout.size, x0.dtype, options.jacobian)
@@ -206,14 +216,21 @@ def from_functions(
     axes = varying.axes_in(data)
     if axes != varying.axes_in(x0):  # within shard_map, x differs between devices as the data does
         start = x_layout.unflatten(varying.widened(x0, axes))
-        return from_functions(F, G, start, args, lower, upper, options, check_pattern=check_pattern)
-    model = _model(f, g, options.jacobian, data)
+        return from_functions(
+            F, G, start, args, lower, upper, options, check_pattern=check_pattern, primal=primal
+        )
+    model = _model(f, g, "dense" if options.jacobian == "auto" else options.jacobian, data)
     if options.jacobian == "sparse" and model.size:
-        if options.sparsity is None:
-            model = sparsity.with_row_lengths(model, data)
-        data = sparsity.coloured(model, data, options.sparsity)
+        model, data = sparsity.coloured(model, data, options.sparsity, primal, reads_floats=True)
         if options.sparsity is not None and check_pattern:
             sparsity.check_given(model, data)
+    elif options.jacobian == "auto" and model.size <= LARGEST_DENSE:
+        model, data = sparsity.where_cheaper(model, data, primal)
+    elif options.jacobian == "auto":
+        try:
+            model, data = sparsity.coloured(model, data, None, primal, reads_floats=False)
+        except ValueError:
+            check_dense_size(model.size, x0.dtype, "dense")
     return _with_preconditioner(Problem(model, data, x_layout, f_layout, g_layout), options)
 
 
@@ -232,6 +249,21 @@ def matrix_constants(M: Any, dtype: np.dtype, jacobian: str) -> tuple:
         stored = (rows < M.shape[0]) & (columns < M.shape[1])
         rows, columns, entries = (jnp.where(stored, part, 0) for part in (rows, columns, entries))
     return rows.astype(np.int32), columns.astype(np.int32), entries
+
+
+def for_matrices(options: Options, *matrices: Any) -> str:
+    """The kind of Jacobian for a problem that is given by these. A dense one's zeros may change."""
+    if options.jacobian not in ("auto", "dense"):
+        return options.jacobian
+    return "sparse" if any(map(_pattern.is_sparse, matrices)) else "dense"
+
+
+def structure_of(rows: Any, columns: Any, size: int, primal: int = 0) -> Structure | None:
+    """None if the positions are not known, or leave too much fill-in for the program's own LU."""
+    if is_traced((rows, columns)) or not size:
+        return None
+    structure = Structure.of(rows, columns, size, primal)
+    return structure if structure.fits() else None
 
 
 def _primal_size(M: Any) -> int:
@@ -260,7 +292,7 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
             "variable, and use jax.vmap(gcp.solve_lcp) for a batch."
         )
     size = M.shape[0]
-    jacobian = "sparse" if is_sparse and options.jacobian == "dense" else options.jacobian
+    jacobian = for_matrices(options, M)
     check_dense_size(size, dtype, jacobian)
     x0 = np.zeros(size) if x0 is None else as_array(x0, "x0")
     for name, vector in (("q", q), ("x0", x0)):
@@ -270,7 +302,10 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
                 f"Give a vector of shape ({size},), and use jax.vmap for a batch."
             )
     layout = Layout.of(q)
-    constants = (*matrix_constants(M, dtype, jacobian), q.astype(dtype))
+    with jax.ensure_compile_time_eval():
+        matrix = matrix_constants(M, dtype, jacobian)
+    structure = structure_of(matrix[0], matrix[1], size) if jacobian == "sparse" else None
+    constants = *((structure.laid_out(matrix[2]),) if structure else matrix), q.astype(dtype)
     data = Data(
         x0.astype(dtype),
         *flatten_bounds(lower, upper, layout, dtype),
@@ -278,7 +313,7 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
         (),
         *schedules(options, dtype),
     )
-    f = Affine(is_sparse or jacobian == "sparse")
+    f = Affine(is_sparse or jacobian == "sparse", structure=structure)
     model = _model(f, None, jacobian, data)
     if jacobian == "dense" and (n := _primal_size(constants[0])):
         known = np.asarray(constants[0])

@@ -10,27 +10,35 @@ from jax import Array
 
 from gcp_jax._boundary import moving_entries
 from gcp_jax._boundary.closures import Program
-from gcp_jax._linalg.colouring import Colouring
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt import Blocks, Kkt
 from gcp_jax._linalg.lanes import all_finite, dot, epsilon, generic, indices
 from gcp_jax._linalg.matrix import Jacobians, Matrix, Stored, equilibrate
 from gcp_jax._linalg.matrix_free import MatrixFree
 from gcp_jax._linalg.range_space import RangeSpace
-from gcp_jax._linalg.sparse import Sparse
+from gcp_jax._linalg.sparse.colouring import Colouring, Colours
+from gcp_jax._linalg.sparse.coordinates import Sparse
+from gcp_jax._linalg.sparse.fixed import Fixed
+from gcp_jax._linalg.sparse.structure import Structure, taken
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import Slacks, slacks_of
 
 
 @dataclasses.dataclass(frozen=True)
 class Affine:
-    """F = Mx + q. Its constants are (M, q), or (rows, columns, entries, q) for a sparse M."""
+    """F = Mx + q. Its constants are (M, q), or (rows, columns, entries, q) for a sparse M.
+
+    With a structure, they are its table of entries and q.
+    """
 
     is_sparse: bool
+    structure: Structure | None = dataclasses.field(default=None, kw_only=True)
     is_affine, has_loop, has_reverse_rule = True, False, False
     effects = frozenset[Any]()
 
     def matrix(self, constants: tuple) -> Matrix:
+        if self.structure:
+            return Fixed(self.structure, constants[0])
         if self.is_sparse:
             rows, columns, entries, q = constants
             return Sparse(rows, columns, entries, len(q))
@@ -53,8 +61,10 @@ class Quadratic(Affine):
 
     def matrix(self, constants: tuple) -> Matrix:
         *parts, q = constants
-        if self.is_sparse:
-            core: Any = Sparse(parts[0], parts[1], parts[2], len(q) - self.twins)
+        if self.structure:
+            core: Any = Fixed(self.structure, parts[0])
+        elif self.is_sparse:
+            core = Sparse(parts[0], parts[1], parts[2], len(q) - self.twins)
         else:
             core = Dense(parts[0]) if len(parts) == 1 else Blocks(*parts)
         ones = jnp.ones_like(q)
@@ -80,6 +90,13 @@ class Model:
     is_contact: bool = False  # whether the variables are forces, which need not be unique
     own_rows: tuple[tuple[int, int, int], ...] = ()  # of a game: a player, and rows of its own
     row_lengths: tuple[int, int] = (0, 0)  # of F's and G's sparse Jacobians, if their columns move
+    colours: Colours | None = None  # of sparse Jacobians that are factorized in the program
+    has_given_pattern: bool = False  # which may lack an entry
+
+    @property
+    def structure(self) -> Structure | None:
+        owner = self.f if isinstance(self.f, Affine) else self.colours
+        return None if owner is None else owner.structure
 
     @property
     def primal(self) -> int:
@@ -250,7 +267,10 @@ class Instances:
             products = jnp.where(jnp.any(colouring.long_rows, axis=0), 0, products)
             return value, jnp.concatenate([products, whole_rows]).ravel()
 
-        return self._apply(function.jacobian if colouring is None else coloured, x, field)
+        value, entries = self._apply(function.jacobian if colouring is None else coloured, x, field)
+        if colours := self.model.colours:
+            entries = Fixed.picked(colours.structure, entries, colours.places).entries
+        return value, entries
 
     def linearize(self, x: Array) -> Point:
         (f, f_entries), (g, g_entries) = self._differentiate("f", x), self._differentiate("g", x)
@@ -258,7 +278,10 @@ class Instances:
             # A row of F that a bound makes irrelevant may have an infinite slope, like √x at 0.
             idle = jnp.where(f > 0, g <= self.lower, g >= self.upper)
             colouring = self.data.colouring
-            idle = idle[:, None] if colouring is None else idle[colouring.rows]
+            if structure := self.model.structure:
+                idle = taken(idle, structure.owners) if structure.merges else idle
+            else:
+                idle = idle[:, None] if colouring is None else idle[colouring.rows]
             f_entries = jnp.where(idle & ~jnp.isfinite(f_entries), 0, f_entries)
         return Point(x, f, g, f_entries, g_entries)
 
@@ -272,6 +295,8 @@ class Instances:
                 return None
             if length:
                 return moving_entries.Entries(*[jnp.zeros((length, len(x)), x.dtype)] * 2)
+            if structure := self.model.structure:
+                return jnp.zeros(structure.rows.shape + x.shape[1:], x.dtype)
             shape = (len(x), *x.shape) if colouring is None else colouring.rows.shape
             return jnp.zeros(shape, x.dtype)
 
@@ -294,6 +319,8 @@ class Instances:
             rows = jnp.tile(indices(x), length)
             columns = entries.columns.astype(jnp.int32).ravel()
             return Sparse(rows, columns, entries.values.ravel(), len(x), is_striped=True)
+        if self.model.structure:
+            return Fixed(self.model.structure, entries)
         if colouring is None:
             return Dense(entries)
         is_striped = colouring.long_rows is None
@@ -320,8 +347,7 @@ class Instances:
         """The rows in which coloured Jacobians differ from true products: the pattern is wrong."""
         missed = jnp.zeros(point.x.shape, bool)
         for field, matrix in zip("fg", self.jacobians(point), strict=True):
-            is_coloured = self.data.colouring is not None and not self._row_length(field)
-            if matrix is not None and is_coloured:
+            if matrix is not None and self.model.has_given_pattern:
                 # Every variable moves F by about as much, so that none is lost in rounding.
                 direction = generic(point.x) * equilibrate(matrix, point.x)[1]
                 error = jnp.abs(matrix @ direction - self._product(field, point.x)(direction))

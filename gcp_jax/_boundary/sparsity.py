@@ -12,14 +12,22 @@ from jax import Array
 from gcp_jax._boundary import dependence, moving_entries
 from gcp_jax._boundary.compiled import cached_jit
 from gcp_jax._boundary.dependence_rules import TooDense, Value
+from gcp_jax._boundary.jaxprs import operations
 from gcp_jax._boundary.model import Data, Instances, Model
 from gcp_jax._boundary.pytrees import is_traced
-from gcp_jax._linalg.colouring import colour
 from gcp_jax._linalg.lanes import lane_arithmetic
+from gcp_jax._linalg.sparse.colouring import colour, colours_of
 from gcp_jax._pattern import Pattern
 
 _LARGEST_NEARLY_DENSE = 1000  # above this size, a detected pattern may be a quarter full at most
 _MOST_STORED = 10**8
+_SMALLEST_SPARSE = (
+    100  # below it, a dense step costs less than detection and compilation would save
+)
+_DENSE_ADVANTAGE = 50  # n³ over the sparse updates that take as long as LAPACK's LU
+_MOST_UNROLLED = (
+    2000  # operations in scans, each of which costs detection a fraction of a millisecond
+)
 _REMEDY = (
     "Give it as Options(jacobian='sparse', sparsity=matrix), or use "
     "Options(jacobian='matrix-free')."
@@ -32,7 +40,7 @@ _TOO_DENSE = (
 )
 
 
-def with_row_lengths(model: Model, data: Data) -> Model:
+def _with_row_lengths(model: Model, data: Data) -> Model:
     """`model`, with a note of each function whose Jacobian has columns that move."""
 
     def length(function: Any, constants: tuple) -> int:
@@ -43,21 +51,65 @@ def with_row_lengths(model: Model, data: Data) -> Model:
     return dataclasses.replace(model, row_lengths=lengths)
 
 
-def coloured(model: Model, data: Data, given: Pattern | None) -> Data:
-    """`data`, with a colouring of the pattern."""
+def where_cheaper(model: Model, data: Data, primal: int) -> tuple[Model, Data]:
+    """The problem with a sparse Jacobian if that is clearly the cheaper, and else as it is."""
+    scans = (e for f in model.programs for e in operations(f.jaxpr) if e.primitive.name == "scan")
+    unrolled = sum(eqn.params["length"] * len(eqn.params["jaxpr"].eqns) for eqn in scans)
+    if model.size < _SMALLEST_SPARSE or unrolled > _MOST_UNROLLED:
+        return model, data
+    pattern = _cheap_pattern(_Question.about(model, data, reads_floats=False), primal)
+    return (model, data) if pattern is None else _with_pattern(model, data, pattern, primal)
+
+
+@functools.lru_cache(maxsize=32)
+def _cheap_pattern(question: "_Question", primal: int) -> Pattern | None:
+    size, can_transpose = question.model.size, _can_transpose(question.model)
+    try:
+        pattern = _detect(question)
+    except Exception:  # whatever detection cannot follow, the dense Jacobian may
+        return None
+    if len(pattern.positions) > size**2:  # 8 bytes each
+        return None
+    colouring = colour(pattern, can_transpose, _MOST_STORED)
+    if colouring is None or 3 * len(colouring.rows) > size**2:
+        return None
+    structure = colours_of(pattern, can_transpose, _MOST_STORED, primal).structure
+    return pattern if structure.fits(size**3 / _DENSE_ADVANTAGE) else None
+
+
+def _can_transpose(model: Model) -> bool:
+    return not any(f.has_loop for f in model.functions)
+
+
+def coloured(
+    model: Model, data: Data, given: Pattern | None, primal: int, reads_floats: bool
+) -> tuple[Model, Data]:
+    """The problem with a sparse Jacobian. Unless it `reads_floats`, their zeros may change."""
     if given is not None and given.size != model.size:
         raise ValueError(
             f"sparsity is {given.size} by {given.size}, but x has {model.size} entries. "
             "Give one row and one column for each entry of the flattened x."
         )
-    pattern = given or _detect(_Question.about(model, data))
-    colouring = colour(pattern, not any(f.has_loop for f in model.functions), _MOST_STORED)
+    if given is None:
+        model = _with_row_lengths(model, data)
+    pattern = given or _detect(_Question.about(model, data, reads_floats))
+    return _with_pattern(
+        dataclasses.replace(model, has_given_pattern=bool(given)), data, pattern, primal
+    )
+
+
+def _with_pattern(model: Model, data: Data, pattern: Pattern, primal: int) -> tuple[Model, Data]:
+    colouring, colours = colour(pattern, _can_transpose(model), _MOST_STORED), None
     if colouring is None:
         raise ValueError(
             f"With this sparsity pattern, the Jacobian would take over {_MOST_STORED:,} numbers: n "
             "for each group of columns that share no row. Use Options(jacobian='matrix-free')."
         )
-    return data._replace(colouring=colouring)
+    if not any(model.row_lengths):
+        colours = colours_of(pattern, _can_transpose(model), _MOST_STORED, primal)
+        colours = colours if colours.structure.fits() else None
+    model = dataclasses.replace(model, jacobian="sparse", colours=colours)
+    return model, data._replace(colouring=colouring)
 
 
 def check_given(model: Model, data: Data) -> None:
@@ -90,10 +142,10 @@ class _Question:
     contents: tuple[bytes | None, ...]
 
     @classmethod
-    def about(cls, model: Model, data: Data) -> "_Question":
+    def about(cls, model: Model, data: Data, reads_floats: bool) -> "_Question":
         def contents(constant: Any) -> bytes | None:
             is_index = jnp.issubdtype(constant.dtype, jnp.integer) or constant.dtype == bool
-            is_structure = is_index or constant.shape == (model.size, model.size)
+            is_structure = is_index or reads_floats and constant.shape == (model.size, model.size)
             is_known = is_structure and not is_traced(constant)
             return np.asarray(constant, _dtype(constant)).tobytes() if is_known else None
 

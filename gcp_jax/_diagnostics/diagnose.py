@@ -69,8 +69,9 @@ def diagnose(
     size = intake.flatten_point(solution.x, "solution.x")[1].size
     if not size:
         raise ValueError("This problem has no variables, so there is nothing to diagnose.")
-    if size > intake.LARGEST_DENSE and options.jacobian == "dense" and not is_front_end:
-        options = dataclasses.replace(options, jacobian="matrix-free")
+    if options.jacobian in ("auto", "dense") and not is_front_end:
+        is_large = size > intake.LARGEST_DENSE
+        options = intake.with_jacobian(options, "matrix-free" if is_large else "dense")
 
     def posed(options: Options) -> intake.Problem:
         if F is quadratic.solve_qp:
@@ -93,7 +94,7 @@ def diagnose(
         )
 
     problem = as_solved = posed(options)
-    if problem.model.size <= LARGEST_FACTORIZED and options.jacobian != "dense":
+    if problem.model.size <= LARGEST_FACTORIZED and problem.model.jacobian != "dense":
         problem = posed(
             dataclasses.replace(options, jacobian="dense", sparsity=None, preconditioner=None)
         )

@@ -16,7 +16,8 @@ from gcp_jax._linalg import checked
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.lanes import all_finite, epsilon, generic, lane_arithmetic
-from gcp_jax._linalg.sparse import Sparse
+from gcp_jax._linalg.sparse.coordinates import Sparse
+from gcp_jax._linalg.sparse.fixed import Fixed
 from gcp_jax._linalg.terms import ROUNDING
 from gcp_jax._paper.b_jacobian import b_jacobian
 from gcp_jax._paper.reformulation import on_bounds, violations
@@ -62,6 +63,9 @@ def _evaluate(model: Model, data: Data) -> Local:
     slacks, jacobians = instances.slacks(point.f, point.g), instances.jacobians(point)
     if isinstance(jacobians.f, Kkt):
         jacobians = jacobians._replace(f=jacobians.f.explicit())
+    jacobians = jacobians._make(
+        a.in_coordinates() if isinstance(a, Fixed) else a for a in jacobians
+    )
     if isinstance(jacobians.f, Sparse) and model.g is None and model.size <= LARGEST_FACTORIZED:
         jacobians = jacobians._replace(f=Dense(jacobians.f.to_dense()))
     of_f, of_g = jacobians

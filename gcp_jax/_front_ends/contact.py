@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gcp_jax import _pattern
 from gcp_jax._api import failures, from_arrays
 from gcp_jax._api.core import search, solution_of
 from gcp_jax._autodiff.masking import guarded
@@ -69,8 +68,7 @@ def _checked(W: Any, q: Any, mu: Any, x0: Any, options: Options) -> tuple[tuple,
     mu = _friction(mu, size)
     x0 = np.zeros(size) if x0 is None else as_vector(x0, "x0", size, because)
     W = as_matrix(W, "W", (size, size), because)
-    if _pattern.is_sparse(W) and options.jacobian == "dense":
-        options = dataclasses.replace(options, jacobian="sparse")
+    options = intake.with_jacobian(options, intake.for_matrices(options, W))
     with jax.ensure_compile_time_eval():
         W = intake.matrix_constants(W, dtype, options.jacobian)
     vectors = (as_type(a, dtype) for a in (q, mu, x0))

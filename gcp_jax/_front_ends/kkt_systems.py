@@ -108,7 +108,7 @@ def pose(
         low, high = (a if np.ndim(a) == 0 else layout.unflatten(a) for a in (low, high))
         lower = Unknowns(low, jax.tree.map(lambda price: -price, prices[0]), 0.0, -math.inf, 0.0)
     upper = Unknowns(math.inf if high is None else high, prices[0], prices[1], math.inf, math.inf)
-    problem = intake.from_functions(F, None, start, (), lower, upper, options)
+    problem = intake.from_functions(F, None, start, (), lower, upper, options, primal=layout.size)
 
     def costs_of(z: Unknowns) -> Array:
         return costs(_flat(z.x, x.dtype))

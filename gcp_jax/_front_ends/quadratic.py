@@ -130,7 +130,12 @@ def _checked(
     if not is_traced(matrices[0]) and _is_triangle(tuple(map(np.asarray, matrices[0])), np):
         raise ValueError(Status.INVALID_MATRIX.message)
     has_bounds = is_traced(bounds) or bounds[1] is not None or np.isfinite(bounds[0]).any()
-    f = Quadratic(is_sparse, n, m if is_two_sided else 0, has_bounds=bool(has_bounds) or not m)
+    structure = None
+    if jacobian == "sparse" and not is_traced([matrix[:2] for matrix in matrices]):
+        rows, columns = _positions(matrices[0], matrices[1], n, np)
+        structure = intake.structure_of(rows, columns, n + m, n)
+    twins = m if is_two_sided else 0
+    f = Quadratic(is_sparse, n, twins, bool(has_bounds) or not m, structure=structure)
     layout = Layout.of(_Unknowns(q, y0, y0 if f.twins else None))
     model = Model(
         f,
@@ -153,6 +158,12 @@ def _build(form: tuple[Model, Layout], given: tuple, options: Options) -> from_a
     data = Data(start, lower, upper, constants, (), *schedules)._replace(objective=(is_triangle,))
     problem = intake.Problem(model, data, layout, layout, layout)
     return problem, lambda progress: solution_of(problem, options, progress, _in_users_terms)
+
+
+def _positions(P: tuple, A: tuple, n: int, xp: Any) -> tuple:
+    """In the KKT matrix: those of P, Pᵀ, Aᵀ and A."""
+    i, j, k, h = map(xp.asarray, (*P[:2], *A[:2]))
+    return xp.concatenate([i, j, h, k + n]), xp.concatenate([j, i, k + n, h])
 
 
 def _is_triangle(P: tuple, xp: Any) -> Any:
@@ -255,9 +266,12 @@ def _assemble(
         return jnp.concatenate([jnp.broadcast_to(head, (n,)), *tail]).astype(dtype)
 
     if f.is_sparse:
-        (i, j, p), (k, h, a) = P, A
-        places = [i, j, h, k + n], [j, i, k + n, h], [p / 2, p / 2, -a, a]
-        matrices = tuple(map(jnp.concatenate, places))
+        entries = jnp.concatenate([P[2] / 2, P[2] / 2, -A[2], A[2]])
+        matrices = (
+            (f.structure.laid_out(entries),)
+            if f.structure
+            else (*_positions(P, A, n, jnp), entries)
+        )
     else:
         matrices = (P[0] + P[0].T) / 2, A[0]
         if not kkt.is_tall(n, len(y0)):  # a product is then one operation, not three

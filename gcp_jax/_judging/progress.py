@@ -129,16 +129,17 @@ def observe(
     progress: Progress,
     point: Point,
     newton_step: Array | None = None,
-    may_end: Array | bool = True,
+    may_end: Any = True,
     is_nearer: Array | bool = False,
-    is_quick: bool = False,
+    is_quick: Array | bool = False,
 ) -> tuple[Progress, Quality]:
     """Counts an evaluation and keeps the best point. Only here is a point found a success.
 
-    A success ends the solve if it is near enough. Otherwise it is kept, and the solve goes on for
-    as long as it comes nearer. `newton_step` is the step that led to the point where that was an
-    undamped Newton step, and infinite elsewhere. A point that `is_nearer` to a solution is kept
-    whatever its Φ. If `is_quick`, the caller will observe it again unless it ends the solve.
+    A success ends the solve if it is near enough and `may_end`, which can be a costly function of
+    the successes. Otherwise it is kept, and the solve goes on for as long as it comes nearer.
+    `newton_step` is the step that led to the point where that was an undamped Newton step, and
+    infinite elsewhere. A point that `is_nearer` to a solution is kept whatever its Φ. `is_quick`
+    spares the full test for a point that a better one will follow.
     """
     residual = residual_of(task, point.x, point.f, point.g)
     merit = reformulation.merit(task.slacks(point.f, point.g))
@@ -152,7 +153,9 @@ def observe(
     is_near |= (residual <= task.tol) | (task.rtol is not None)
     # While Newton steps converge on a curved F, the next one costs less than the full test does.
     is_fast = (fall < 1e-2) & (residual > task.tol / 100) & ~is_first
-    is_thorough = not is_quick and ~is_fast | task.model.is_affine
+    is_thorough = is_quick is not True and (~is_fast | task.model.is_affine) & jnp.logical_not(
+        is_quick
+    )
     distance, sides, is_at_rounding, has_faded = success.judge(
         task,
         point,
@@ -161,6 +164,7 @@ def observe(
         progress.running & is_near & (residual < jnp.inf),
         is_thorough,
     )
+    may_end = may_end(distance < jnp.inf) if callable(may_end) else may_end
     # A kept point that is that near was not allowed to end the solve, and must not prevail.
     ends = may_end & (distance <= jnp.where(progress.distance <= 1, ROUNDING, 1))
 

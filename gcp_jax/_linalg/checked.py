@@ -29,6 +29,7 @@ from gcp_jax._linalg.lanes import (
 )
 from gcp_jax._linalg.matrix import Matrix, Stored, equilibrate_any_units
 from gcp_jax._linalg.matrix_free import MatrixFree
+from gcp_jax._linalg.sparse.fixed import Fixed, Skew
 
 _ROUNDS = 8  # of a shifted solve; each leaves δ/(λ + δ) of the error along an eigenvalue λ
 _KRYLOV_ROUNDS = 6
@@ -146,7 +147,11 @@ def _attempt(
 
     has_probe = is_shifted is not False
     vectors = jnp.concatenate([generic(like)[None], right_sides]) if has_probe else right_sides
-    x, outside, error = for_each(rounds, vectors, np.arange(len(vectors)) < has_probe)
+    stacks = vectors, np.arange(len(vectors)) < has_probe
+    if isinstance(getattr(matrix, "core", matrix), Fixed | Skew):  # `vmap` would run every branch
+        x, outside, error = lax.map(lambda pair: rounds(*pair), stacks)
+    else:
+        x, outside, error = for_each(rounds, *stacks)
     x, error, sizes = x[has_probe:], error[has_probe:], functools.partial(for_each, max_norm)
 
     def is_accurate() -> Array:
@@ -167,7 +172,7 @@ def _attempt(
         allowed = limit.consistency * sizes(right_sides) + 16 * eps * sizes(x)
         is_consistent = sizes(outside[1:]) <= allowed
         if witness is not None:
-            others = jax.vmap(witness)(np.arange(2, dtype=like.dtype))  # one can pass by chance
+            others = jax.vmap(witness)(jnp.arange(2, dtype=like.dtype))  # one can pass by chance
             allowed = limit.consistency * sizes(others) * max_norm(null)
             is_consistent |= jnp.all(abs(for_each(lambda b: dot(b, null), others)) <= allowed, 0)
         return is_sure & is_consistent

@@ -7,12 +7,14 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from gcp_jax._linalg import dense_solves, superlu
+from gcp_jax._linalg import dense_solves
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.lanes import anywhere, epsilon, indices, largest, positive_or_one, some
 from gcp_jax._linalg.matrix import Matrix
-from gcp_jax._linalg.sparse import Sparse
+from gcp_jax._linalg.sparse import superlu
+from gcp_jax._linalg.sparse.coordinates import Sparse
+from gcp_jax._linalg.sparse.fixed import Fixed
 
 _LIGHT_PENALTY = 10.0  # on constraints of unit length, beside a Hessian of unit rows
 
@@ -54,6 +56,8 @@ def is_convex(
     )
     if isinstance(kept, Sparse):
         return kept.is_definite_with(penalized=weights > 0)
+    if isinstance(kept, Fixed):
+        return kept.is_definite_with(weights > 0, needed)
     assert isinstance(kept, Dense)
 
     def test(table: Array, is_penalized: Array) -> Array:

@@ -6,6 +6,7 @@ of multipliers, whose rows and columns are twins of the first: they are merged b
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,7 +23,8 @@ from gcp_jax._linalg.lanes import (
     select,
     where_needed,
 )
-from gcp_jax._linalg.sparse import Sparse
+from gcp_jax._linalg.sparse.coordinates import Sparse
+from gcp_jax._linalg.sparse.fixed import Fixed
 
 Linear = Callable[[Array], Array]
 _LARGEST_WHOLE = 24  # up to this size, eliminating the multipliers saves next to nothing
@@ -69,7 +71,7 @@ def is_tall(primal: int, rows: int) -> bool:
 class Kkt:
     """diag(rows) J diag(columns) + diag(diagonal), where J is `core` with any twins added."""
 
-    core: Blocks | Dense | Sparse
+    core: Blocks | Dense | Fixed | Sparse
     primal: int
     twins: int  # how many: all the multipliers, or none
     rows: Array
@@ -77,12 +79,12 @@ class Kkt:
     diagonal: Array
     is_plain: bool = False  # whether it is J itself
     # The core's magnitudes and squares, if they are stored. Both are symmetric.
-    powers: tuple[Blocks | Dense | Sparse, ...] = ()
+    powers: tuple[Blocks | Dense | Fixed | Sparse, ...] = ()
 
     def with_powers(self) -> "Kkt":
         return dataclasses.replace(self, powers=(self._power(1), self._power(2)))
 
-    def _power(self, k: int) -> Blocks | Dense | Sparse:
+    def _power(self, k: int) -> Blocks | Dense | Fixed | Sparse:
         return self.powers[k - 1] if self.powers else self.core.mapped([jnp.abs, jnp.square][k - 1])
 
     def _fold(self, vector: Array) -> Array:
@@ -91,7 +93,7 @@ class Kkt:
         head, first, second = jnp.split(vector, [self.primal, self.primal + self.twins])
         return jnp.concatenate([head, first + second])
 
-    def _through(self, core: Blocks | Dense | Sparse, vector: Array) -> Array:
+    def _through(self, core: Blocks | Dense | Fixed | Sparse, vector: Array) -> Array:
         image = core @ self._fold(vector)
         return jnp.concatenate([image, image[self.primal :]]) if self.twins else image
 
@@ -135,12 +137,14 @@ class Kkt:
         sizes = self._through(self._power(1), jnp.abs(self.columns * vector))
         return jnp.abs(self.rows) * sizes + jnp.abs(self.diagonal * vector)
 
-    def explicit(self) -> Dense | Sparse:
+    def explicit(self) -> Dense | Fixed | Sparse:
         """With every entry stored, for the rare solves that do not use the structure."""
         core = self.core.in_full() if isinstance(self.core, Blocks) else self.core
         if self.twins and isinstance(core, Dense):
             entries = jnp.concatenate([core.entries, core.entries[self.primal :]])
             core = Dense(jnp.concatenate([entries, entries[:, self.primal :]], axis=1))
+        elif self.twins and isinstance(core, Fixed):
+            core = core.with_twins()
         elif self.twins and isinstance(core, Sparse):
             shifts = [
                 self.twins * (a >= self.primal).astype(a.dtype) for a in (core.rows, core.columns)
@@ -175,7 +179,7 @@ class Kkt:
         rows, columns, diagonal = map(function, (self.rows, self.columns, self.diagonal))
         return Kkt(self.core.mapped(function), self.primal, self.twins, rows, columns, diagonal)
 
-    def skew(self) -> Dense | Sparse:
+    def skew(self) -> Any:
         return self.explicit().skew()
 
     def solve(
@@ -189,7 +193,7 @@ class Kkt:
         if isinstance(self.core, Blocks):
             return _eliminating_multipliers(self, self.core, needed)
         matrix = self.explicit()
-        if isinstance(matrix, Dense):
+        if not isinstance(matrix, Sparse):
             return matrix.factorize(needed)
         signs = jnp.where(indices(self.rows) < self.primal, self.columns, -self.columns)
         return matrix.factorize_symmetric(jnp.where(self.rows == 0, 0, signs / self.rows))

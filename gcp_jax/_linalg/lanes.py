@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
+_SHORTEST_STORED = 100  # by `benchmarks.banded`
 _LONGEST_IN_ONE_LOOP = 512  # longer sums are more accurate, and quicker, in parts
 
 
@@ -100,6 +101,8 @@ def _reduced(a: Array, axis: int, start: Any, combine: Callable) -> Array:
     reductions that share a loop."""
     start = np.asarray(start, a.dtype)
     is_cpu, length = _target.get() in ("cpu", ONE_KERNEL), a.shape[axis]
+    if is_cpu and axis == 0 and a.ndim <= 2 and length >= _SHORTEST_STORED:
+        a = lax.optimization_barrier(a)  # or what computes it is fused in, and is not vectorized
     if not (is_cpu and axis == a.ndim - 1 and 32 < length <= _LONGEST_IN_ONE_LOOP):
         return lax.reduce(a, start, combine, (axis,))
     return lax.reduce(
@@ -151,7 +154,7 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def max_norm(a: Array) -> Array:
-    if not in_one_kernel():
+    if not (in_one_kernel() or _target.get() == "cpu" and len(a) >= _SHORTEST_STORED):
         return largest(jnp.abs(a))
     # A maximum of integers is quicker there, and the bits of |a| have its order, with NaN on top.
     bits = lax.bitcast_convert_type(jnp.abs(a), f"int{8 * a.dtype.itemsize}")

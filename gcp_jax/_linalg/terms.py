@@ -121,7 +121,11 @@ def is_regular(
     value, terms = select(held > 0, *((a.value, a.terms) for a in rows[::-1]))
 
     def trial(passes: Array, signs: Array) -> tuple[Array, None]:
-        correction = matrix.solve(epsilon(size) * signs * terms - value, needed)
-        return passes & every(jnp.abs(correction) <= SMALL * size), None
+        errors = epsilon(size) * signs * terms - value
+        correction = matrix.solve(errors, needed)
+        is_met = jnp.abs(matrix @ correction - errors) <= 16 * SMALL * epsilon(
+            size
+        ) * matrix.term_sizes(size)
+        return passes & every(is_met & (jnp.abs(correction) <= SMALL * size)), None
 
     return lax.scan(trial, needed, jnp.stack([generic(size, seed) for seed in (1, 2)]))[0]

@@ -183,6 +183,13 @@ def _step_in_box(
         newton = _newton_point(task, point, jacobians, on_bounds(task.slacks(pull, x)), needed)
         is_regular = max_norm(newton - x) <= longest
         return jnp.clip(select(is_regular, newton, x), task.lower, task.upper), is_regular
+    if not _sweeps_pay(task):
+        # A held tie would be freed only after its neighbour, one a step.
+        may_hold = (pull != 0) | (task.lower == task.upper) | (jacobians.f.diagonal_signs() == 0)
+        held = [side & may_hold for side in on_bounds(task.slacks(pull, x))]
+        newton = _newton_point(task, point, jacobians, held, needed)
+        is_regular = max_norm(newton - x) <= longest
+        return jnp.clip(select(is_regular, newton, x - pull), task.lower, task.upper), is_regular
     sweeps = needed & (is_slow | _is_unsettled(task, x, pull))
     swept, swept_pull = usually_needed(
         sweeps, lambda: _sweep(task, point, jacobians.f, rates), (jnp.zeros_like(x), pull)
@@ -192,9 +199,22 @@ def _step_in_box(
     inside = jnp.clip(newton, task.lower, task.upper)
     cut, kept = newton - inside, inside - x
     is_trusted = dot(cut, cut) <= _TRUSTED_CLIP**2 * dot(kept, kept)
+    is_trusted |= task.model.has_equations and some(
+        task.is_equation
+    )  # where sweeps need not converge
     is_trusted &= max_norm(kept) <= longest
     fallback = jnp.clip(x + jnp.where(sweeps, swept, -pull), task.lower, task.upper)
     return jnp.where(is_trusted, inside, fallback), is_trusted
+
+
+def _sweep_count(task: Task) -> int:
+    return max(8, round(2 * task.model.size**0.5))  # somewhat cheaper than a dense factorization
+
+
+def _sweeps_pay(task: Task) -> bool:
+    """Whether they cost less than the factorization that they save."""
+    structure = task.model.structure
+    return not (structure and structure.fits(_sweep_count(task) * structure.rows.size / 4))
 
 
 def _is_unsettled(task: Task, x: Array, pull: Array) -> Array:
@@ -207,7 +227,7 @@ def _is_unsettled(task: Task, x: Array, pull: Array) -> Array:
 def _sweep(task: Task, point: Point, jacobian: Matrix, rates: Array) -> tuple[Array, Array]:
     """Projected steps s -= rate (f + Js), of Barzilai-Borwein length: s, and its last pull."""
     f, lower, upper = point.f, task.lower - point.x, task.upper - point.x
-    count = max(8, round(2 * len(f) ** 0.5))  # somewhat cheaper than the factorization they save
+    count = _sweep_count(task)
     longest = count / 4  # a long step overshoots, and needs later ones to damp that
 
     def sweep(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

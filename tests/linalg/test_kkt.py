@@ -7,7 +7,7 @@ import pytest
 
 from gcp_jax._linalg.kkt import Blocks, Kkt
 from gcp_jax._linalg.lanes import lane_arithmetic
-from gcp_jax._linalg.sparse import Sparse
+from gcp_jax._linalg.sparse.coordinates import Sparse
 from tests.helpers import close
 
 

@@ -3,8 +3,9 @@ import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
-from gcp_jax._linalg import ldl, superlu
-from gcp_jax._linalg.host_matrix import HostMatrix
+from gcp_jax._boundary import intake
+from gcp_jax._linalg.sparse import ldl, superlu
+from gcp_jax._linalg.sparse.host_matrix import HostMatrix
 from tests.helpers import close
 
 
@@ -37,6 +38,7 @@ def test_a_matrix_that_needs_pivots_is_solved_too():
 
 def test_one_ordering_serves_all_steps_and_later_solves(monkeypatch):
     made, solver = [], ldl.qdldl.Solver
+    monkeypatch.setattr(intake, "structure_of", lambda *_: None)  # as with much fill-in
     monkeypatch.setattr(ldl, "_kept", [])
     monkeypatch.setattr(ldl.qdldl, "Solver", lambda *a, **k: made.append(1) or solver(*a, **k))
     A = scipy.sparse.diags_array([1.0, -1], offsets=[0, 1], shape=(29, 30))

@@ -6,8 +6,8 @@ import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
-from gcp_jax._linalg import host, superlu
-from gcp_jax._linalg.host_matrix import HostMatrix
+from gcp_jax._linalg.sparse import host, superlu
+from gcp_jax._linalg.sparse.host_matrix import HostMatrix
 from tests.helpers import close, output_of, start_python
 
 

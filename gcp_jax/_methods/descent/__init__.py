@@ -104,7 +104,10 @@ def init(task: Task, progress: Progress) -> State:
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
     point, old = task.linearize(state.trial), state.descent
-    is_minimum = at_minimum(task, point, progress.running)
+
+    def is_minimum(is_success: Array) -> Array:
+        return where_needed(is_success, lambda: at_minimum(task, point, is_success), is_success)
+
     progress, quality = observe(task, progress, point, state.newton_step, may_end=is_minimum)
     objective, is_untested = task.objective(point.x), old.predicted == jnp.inf
     is_smooth = task.is_smooth_at(point) & jnp.isfinite(objective)

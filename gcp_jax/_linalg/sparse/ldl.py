@@ -7,13 +7,18 @@ without pivots, so each answer is refined and checked, and SuperLU takes those t
 
 import contextlib
 import threading
+from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.sparse
 
-from gcp_jax._linalg import superlu
-from gcp_jax._linalg.host_matrix import HostMatrix
+from gcp_jax._linalg.sparse import superlu
+from gcp_jax._linalg.sparse.host_matrix import HostMatrix
+
+try:
+    import qdldl
+except ImportError:  # an optional extra, without which SuperLU serves
+    qdldl = None
 
 # These were fixed on `benchmarks.matrices` and `benchmarks.large_qps`.
 _RIDGE = 1e-11  # the least diagonal entry, as a share of its row
@@ -40,7 +45,7 @@ class _Factors:
 
         self.whole = stored(scipy.sparse.csr_array, slice(None))
         self.triangle = stored(scipy.sparse.csc_matrix, self.lower)
-        self.solver: qdldl.Solver | None = None
+        self.solver: Any = None
         self.matrix: HostMatrix | None = None
 
     def update(self, matrix: HostMatrix, weights: np.ndarray) -> None:
@@ -88,7 +93,7 @@ _in_use = threading.Lock()
 
 def solve(matrix: HostMatrix, weights: np.ndarray, b: np.ndarray) -> np.ndarray:
     """A⁻¹b, where diag(weights) A is symmetric. A row of weight zero has only its diagonal."""
-    if matrix.lu is None:
+    if matrix.lu is None and qdldl is not None:
         with _in_use:
             if not _kept or _kept[0].positions != matrix.positions:
                 _kept[:] = [_Factors(matrix)]

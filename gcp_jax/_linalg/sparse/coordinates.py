@@ -6,9 +6,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg import host, ldl, superlu
-from gcp_jax._linalg.host_matrix import Callback
 from gcp_jax._linalg.lanes import positive_or_one, total
+from gcp_jax._linalg.sparse import host, ldl, superlu
+from gcp_jax._linalg.sparse.host_matrix import Callback
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """Colours the columns of a sparse matrix, so that a few products give all its entries."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gcp_jax._linalg.sparse.structure import Structure
 from gcp_jax._pattern import Pattern
 
 _LONG = 32  # entries in a row; shorter ones are not worth compiling a reverse pass
@@ -22,6 +24,27 @@ class Colouring(NamedTuple):
     columns: Any
     seeds: Any  # (colours, n), True where a column has that colour
     long_rows: Any  # (count, n), True at each one's number; None if there are none
+
+
+@dataclasses.dataclass(frozen=True)
+class Colours:
+    """Where the entries of a structure lie among those of a colouring's products."""
+
+    structure: Structure
+    can_transpose: bool  # which decides the colouring
+    places: np.ndarray = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=8)
+def colours_of(pattern: Pattern, can_transpose: bool, most_stored: int, primal: int) -> Colours:
+    colouring, size = colour(pattern, can_transpose, most_stored), pattern.size
+    assert colouring is not None
+    rows, columns = pattern.coordinates()
+    places = colouring.seeds.argmax(0)[columns] * size + rows
+    if (long := colouring.long_rows) is not None:
+        whole = (len(colouring.seeds) + long.argmax(0)[rows]) * size + columns
+        places = np.where(long.any(0)[rows], whole, places)
+    return Colours(Structure.of(rows, columns, size, primal), can_transpose, places)
 
 
 def _greedy(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:

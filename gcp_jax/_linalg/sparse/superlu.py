@@ -11,8 +11,8 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
-from gcp_jax._linalg.host_matrix import HostMatrix
-from gcp_jax._linalg.keeper import kept_by_thread
+from gcp_jax._linalg.sparse.host_matrix import HostMatrix
+from gcp_jax._linalg.sparse.keeper import kept_by_thread
 
 Linear = Callable[[np.ndarray], np.ndarray]
 _WIDEST_BORDER = 32  # long columns; each costs a solve
@@ -47,8 +47,10 @@ def _factorize(matrix: Any, least_pivot: float = 0) -> Linear:
             return _refined(matrix, _with_border(matrix, is_long))
     scales = np.where(is_long, _DEMOTION, 1)
     transpose = scipy.sparse.csc_array(
-        (matrix.data * scales[matrix.indices], matrix.indices, matrix.indptr), matrix.shape
-    )
+        (matrix.data * scales[matrix.indices], matrix.indices, matrix.indptr),
+        matrix.shape,
+        copy=True,
+    )  # since `splu` sorts the indices in place
     if is_long.any() or is_weak.any():
         factor = _lu(transpose)
     else:  # pivots will stay on a strong diagonal, and a symmetric ordering then halves the fill

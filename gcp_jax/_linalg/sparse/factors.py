@@ -1,0 +1,102 @@
+"""Gaussian elimination on the diagonal, in the compiled program, by a `Schedule`.
+
+The entries are numbers or blocks, which `times` multiplies and `invert` inverts. A CPU makes one
+update at a time, across the lanes. An accelerator makes all those of a level at once.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gcp_jax._linalg.lanes import entry, on_accelerator, put
+from gcp_jax._linalg.sparse.ordering import Schedule, in_groups
+from gcp_jax._linalg.sparse.structure import taken
+
+Times = Callable[[Array, Array], Array]
+
+
+def _at(array: Array, index: Array) -> Array:
+    if not index.ndim:
+        return entry(array, index)
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _subtract(array: Array, index: Array, change: Array) -> Array:
+    if index.ndim:
+        return array.at[index].add(-change, mode="drop", wrap_negative_indices=False)
+    # Without the barrier, XLA updates in place and does not vectorize across the lanes.
+    return put(array, lax.optimization_barrier(entry(array, index) - change), index)
+
+
+def _by_levels(update: Callable, array: Array, table: np.ndarray, levels: np.ndarray) -> Array:
+    """The first column of the table is the target, which padding puts out of range."""
+    padding = np.r_[len(array), np.zeros(table.shape[1] - 1, int)]
+    groups = np.vstack([table, padding])[in_groups(levels)].astype(np.uint32).swapaxes(1, 2)
+    return lax.scan(lambda a, group: (update(a, *group), None), array, _unfolded(groups))[0]
+
+
+def _unfolded(constants: Any) -> Any:
+    """XLA would spend seconds on computing with large constants ahead of time."""
+    return lax.optimization_barrier(constants)
+
+
+def eliminate(schedule: Schedule, a: Array, times: Times, invert: Callable) -> Array:
+    """The pivots and the unscaled L and U. `invert(pivot, k)` is for pivot k, or for several."""
+    if not len(schedule.updates):
+        return a
+
+    def update(a: Array, inverse: Array, target: Array, left: Array, right: Array) -> Array:
+        return _subtract(a, target, times(times(_at(a, left), inverse), _at(a, right)))
+
+    if on_accelerator():
+        own = schedule.columns[schedule.updates[:, 1]]
+
+        def together(a: Array, target: Array, left: Array, right: Array, k: Array) -> Array:
+            return update(a, invert(_at(a, k), k), target, left, right)
+
+        return _by_levels(together, a, np.c_[schedule.updates, own], schedule.levels[own])
+
+    steps = np.c_[schedule.pivots, np.r_[0, schedule.ends[:-1]], schedule.ends].astype(np.uint32)
+    steps, updates = _unfolded((steps, schedule.updates))
+
+    def pivot(number: Array, a: Array) -> Array:
+        k, start, end = _row(steps, number)
+        inverse = invert(entry(a, k), k)
+        return lax.fori_loop(start, end, lambda t, a: update(a, inverse, *_row(updates, t)), a)
+
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(steps)), pivot, a)
+
+
+def _row(table: Array, number: Array) -> list[Array]:
+    """Entry by entry, which XLA turns into plain loads."""
+    starts = ((number, np.uint32(column)) for column in range(table.shape[1]))
+    return [lax.dynamic_slice(table, start, (1, 1))[0, 0] for start in starts]
+
+
+def factorize(schedule: Schedule, a: Array, times: Times, invert: Callable) -> Callable:
+    """b -> A⁻¹b, from A = L U D with ones on the diagonals of L and U."""
+    size, a = len(schedule.pivots), eliminate(schedule, a, times, invert)
+    inverses = invert(a[:size], jnp.arange(size, dtype=jnp.uint32))
+    rows, columns = schedule.rows[size:], schedule.columns[size:]
+    factors, count = times(a[size:], taken(inverses, columns)), len(rows)
+
+    def update(x: Array, number: Array, row: Array, column: Array) -> Array:
+        return _subtract(x, row, times(_at(factors, number), _at(x, column)))
+
+    def solve(x: Array) -> Array:
+        if count and on_accelerator():
+            # The second half is the way back, on which each row waits for the higher levels.
+            half, levels = count // 2, schedule.levels.astype(int)
+            levels = np.r_[levels[columns[:half]], -1 - levels[rows[half:]]]
+            table = np.c_[rows, columns, np.arange(count)]
+            x = _by_levels(lambda x, i, j, t: update(x, t, i, j), x, table, levels)
+        elif count:
+            table = _unfolded(np.c_[rows, columns])
+            first, end = jnp.uint32(0), jnp.uint32(count)
+            x = lax.fori_loop(first, end, lambda t, x: update(x, t, *_row(table, t)), x)
+        return times(inverses, x)
+
+    return solve

@@ -1,0 +1,134 @@
+"""On the host: how the entries of a fixed pattern are stored, and when they are eliminated."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from gcp_jax._linalg.sparse import ordering
+from gcp_jax._linalg.sparse.ordering import Schedule
+
+MOST_UPDATES = 2_000_000  # whose schedule takes 24 MB in the program; past that, SuperLU serves
+
+
+def _pieces(rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cuts sorted rows into pieces of one width: a table of their entries' numbers, and their rows.
+
+    Each row's first piece comes first, and the table is padded with the number past the end.
+    """
+    lengths = np.bincount(rows, minlength=size)
+    widths = np.unique(np.r_[2, np.minimum(lengths.max(), np.arange(2, 65))].clip(2))
+    counts = [np.maximum(-(-lengths // width), 1) for width in widths]
+    costs = [w * c.sum() + 3 * size * (c.max() > 1) for w, c in zip(widths, counts, strict=True)]
+    width, count = widths[np.argmin(costs)], counts[np.argmin(costs)]
+    piece, place = np.divmod(np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows], width)
+    extra = size + np.cumsum(count - 1) - (count - 1)
+    table = np.full((width, count.sum()), len(rows))
+    table[place, np.where(piece, extra[rows] + piece - 1, rows)] = np.arange(len(rows))
+    return table, np.r_[np.arange(size), np.repeat(np.arange(size), count - 1)]
+
+
+def taken(array: Array, index: np.ndarray) -> Array:
+    """Entries along the first axis. The index past its end gives zero."""
+    is_past = index >= len(array)
+    found = array.at[np.where(is_past, 0, index).astype(np.int32)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+    if not is_past.any():
+        return found
+    return jnp.where(is_past.reshape(is_past.shape + (1,) * (array.ndim - 1)), 0, found)
+
+
+class Structure:
+    """A pattern, with its diagonal and its transpose added.
+
+    Entries are stored as a table with a column for each piece of a row, and the diagonal on top. So
+    a product needs only gathers, which vectorize across lanes. The first `primal` indices of a KKT
+    matrix are its variables. Equal patterns are equal structures, and so share programs.
+    """
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int, primal: int) -> None:
+        self.size, self.primal, index = size, primal, np.arange(size)
+        self.given, self._key = (rows, columns), (rows.tobytes(), columns.tobytes(), size, primal)
+        is_off = rows != columns
+        pairs = np.r_[rows[is_off], columns[is_off]], np.r_[columns[is_off], rows[is_off]]
+        self.graph = scipy.sparse.csr_array((np.ones(len(pairs[0]), bool), pairs), (size, size))
+        self.graph.sum_duplicates()
+        self._is_multiplier = index >= primal if primal else ~np.isin(index, rows[~is_off])
+        self.schedule = functools.cache(self._schedule)
+        self.schedule_from_multipliers = functools.cache(self._schedule_from_multipliers)
+
+        rows = np.repeat(index, np.diff(self.graph.indptr) + 1)
+        columns = np.insert(self.graph.indices, self.graph.indptr[:-1], index)
+        table, self.owners = _pieces(rows, size)
+        self.is_stored = table < len(rows)
+        self.columns = np.where(self.is_stored, np.r_[columns, 0][table], self.owners)
+        self.rows = np.broadcast_to(self.owners, table.shape)
+        self.slots = self.slots_of(*self.given)
+        self.mirror = np.where(self.is_stored, self.slots_of(self.columns, self.rows), table.size)
+        self.merges, owners = [], self.owners  # the tables that add up the pieces of each row
+        while len(owners) > size:
+            order = np.argsort(owners, kind="stable")
+            table, owners = _pieces(owners[order], size)
+            self.merges.append(np.r_[order, len(order)][table])
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self._key == other._key
+
+    @classmethod
+    def of(cls, rows: Any, columns: Any, size: int, primal: int = 0) -> "Structure":
+        return _structure(
+            *(np.asarray(a, np.int32).tobytes() for a in (rows, columns)), size, primal
+        )
+
+    def slots_of(self, rows: Any, columns: Any) -> np.ndarray:
+        """Places in the flattened table; past its end for a position that has none."""
+        stored = np.where(self.is_stored, self.rows, self.size).ravel()
+        return ordering.places(stored, self.columns.ravel(), rows, columns)
+
+    def laid_out(self, entries: Any) -> Any:
+        """The table of entries at the given positions. Those at one position add up."""
+        if isinstance(entries, np.ndarray):
+            table: Any = np.bincount(self.slots, entries, self.rows.size).astype(entries.dtype)
+        else:
+            table = jnp.zeros(self.rows.size, entries.dtype).at[self.slots].add(entries)
+        return table.reshape(self.rows.shape)
+
+    def _order(self, waits: np.ndarray, most: float, in_rounds: bool) -> ordering.Pivots | None:
+        return ordering.minimum_degree(self.graph, waits, most, in_rounds)
+
+    def fits(self, most: float = MOST_UPDATES) -> bool:
+        """Whether a factorization takes no more updates than that."""
+        return self._least is not None and ordering.work_of(self._least) <= most
+
+    @functools.cached_property
+    def _least(self) -> ordering.Pivots | None:
+        return self._order(np.zeros(self.size, bool), MOST_UPDATES, False)
+
+    def _schedule(self, is_parallel: bool) -> Schedule:
+        """If the fill-in allows, multipliers follow their variables, which gives them pivots."""
+        nobody = np.zeros(self.size, bool)
+        least = self._least or self._order(nobody, np.inf, False) or []
+        most = (16 if is_parallel else 4) * ordering.work_of(least) + 16 * self.size
+        pivots = None
+        if self._is_multiplier.any():
+            pivots = self._order(self._is_multiplier, most, is_parallel)
+        if is_parallel:
+            pivots = pivots or self._order(nobody, most, True)
+        return ordering.schedule(pivots or least)
+
+    def _schedule_from_multipliers(self, is_parallel: bool) -> Schedule | None:
+        """With the multipliers first, which forms H + AᵀWA and then is Cholesky's method."""
+        pivots = self._order(~self._is_multiplier, 4 * MOST_UPDATES, is_parallel)
+        return None if pivots is None else ordering.schedule(pivots)
+
+
+@functools.lru_cache(maxsize=32)
+def _structure(rows: bytes, columns: bytes, size: int, primal: int) -> Structure:
+    return Structure(np.frombuffer(rows, np.int32), np.frombuffer(columns, np.int32), size, primal)

@@ -1,0 +1,180 @@
+"""The program's own sparse LU, against NumPy and against the dense Jacobian."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import gcp_jax as gcp
+from gcp_jax._batching import vmap_rule
+from gcp_jax._linalg import lanes
+from gcp_jax._linalg.sparse import fixed
+from gcp_jax._linalg.sparse.structure import Structure
+from tests.helpers import close, counting_compilations
+
+SIZE, COUNT = 40, 3
+
+
+def random_matrices(kind, seed=0):
+    """Of one pattern, with a dense row and a dense column, in a random order."""
+    rng, eye = np.random.default_rng(seed), np.eye(SIZE)
+    is_entry = rng.random((SIZE, SIZE)) < 0.04
+    is_entry[0], is_entry[:, 1] = True, True
+    A = is_entry * rng.normal(size=(COUNT, SIZE, SIZE)) / 4 + 2 * eye
+    if kind == "zero diagonal":
+        A = np.roll(A, 1, axis=1)
+    if kind == "badly scaled":
+        A = 10 ** rng.uniform(-4, 4, (SIZE, 1)) * A
+    if kind == "singular":
+        A[:, 5] = A[:, 6]
+    order = rng.permutation(SIZE)
+    return A[:, order][:, :, order]
+
+
+def in_lanes(function, A, platform, *vectors):
+    rows, columns = np.nonzero(A[0])
+    structure = Structure.of(rows, columns, SIZE)
+    entries = np.stack([structure.laid_out(one[rows, columns]) for one in A], -1)
+    with lanes.lane_arithmetic(), lanes.tracing_for(platform):
+        run = jax.jit(lambda a, *b: function(fixed.Fixed(structure, a), *b, jnp.ones(COUNT, bool)))
+        return jax.tree.map(np.transpose, run(entries, *(b.T.astype(A.dtype) for b in vectors)))
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+@pytest.mark.parametrize("kind", ["plain", "zero diagonal", "badly scaled"])
+def test_solves_match_numpy_without_the_dense_lu(kind, platform, dtype, monkeypatch):
+    monkeypatch.setattr(fixed, "_LARGEST_PIVOTED", 0)
+    A, x = random_matrices(kind), np.random.default_rng(1).normal(size=(COUNT, SIZE))
+    b = np.einsum("bij,bj->bi", A, x)
+
+    def both(matrix, x, b, needed):
+        return matrix @ x, matrix.T @ x, matrix.solve(b, needed)
+
+    image, transposed, found = in_lanes(both, A.astype(dtype), platform, x, b)
+    tol = 1e-8 if dtype == np.float64 else 2e-3
+    close(found, x, tol)
+    close(image / abs(A).sum(2), b / abs(A).sum(2), tol)
+    close(transposed / abs(A).sum(1), np.einsum("bij,bi->bj", A, x) / abs(A).sum(1), tol)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_a_singular_system_gets_its_least_squares_answer_and_no_other(platform, monkeypatch):
+    monkeypatch.setattr(fixed, "_LARGEST_PIVOTED", 0)
+    A, b = random_matrices("singular"), np.random.default_rng(1).normal(size=(COUNT, SIZE))
+
+    def both(matrix, b, needed):
+        return matrix.least_squares(b, b == b, needed), matrix.solve(b, needed)
+
+    least, plain = in_lanes(both, A, platform, b)
+    close(A @ least[..., None], A @ np.linalg.pinv(A) @ b[..., None], 1e-5)
+    assert not (abs(plain).max(1) < 1e10).any()
+
+
+def test_cyclic_reduction_has_few_levels():
+    chain = scipy.sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(4096, 4096))
+    assert Structure.of(*chain.nonzero(), 4096).schedule(True).levels.max() < 20
+
+
+@pytest.mark.parametrize("kind", ["plain", "zero diagonal", "badly scaled", "singular"])
+def test_results_and_derivatives_match_the_dense_ones(kind, dtype):
+    A, root = random_matrices(kind, 2)[0].astype(dtype), np.linspace(1, 2, SIZE, dtype=dtype)
+
+    def solve(scale, jacobian):
+        def F(x):
+            return A @ (x + x**3 / 10 - scale * root)
+
+        options = gcp.Options(jacobian=jacobian, methods=["active_set", "trust_region"])
+        sol = gcp.solve_mcp(F, root, lower=-np.inf, options=options)
+        return A @ (sol.x + sol.x**3 / 10) / abs(A).sum(1), sol.success
+
+    expected, tol = A @ root / abs(A).sum(1), 1e-6 if dtype == np.float64 else 2e-3
+    for jacobian in ("sparse", "dense"):
+        one = dtype(1)
+        value, slope, success = jax.jvp(lambda a, j=jacobian: solve(a, j), (one,), (one,), True)
+        assert success
+        close([value, slope], [expected] * 2, tol)
+
+
+def rope(load, options=None, size=120):
+    def F(x):
+        return {"height": load - jnp.diff(jnp.pad(x["height"], 1), 2) + x["height"] ** 3}
+
+    start = {"height": jnp.zeros(size, load.dtype)}
+    return gcp.solve_mcp(F, start, lower=-0.2, options=options or gcp.Options())
+
+
+def test_the_default_is_sparse_where_that_pays_and_says_so():
+    load = np.linspace(0, 0.02, 120)
+    sol, dense = rope(load), rope(load, gcp.Options(jacobian="dense"))
+    assert "sparse Jacobian" in str(sol) and "dense Jacobian" in str(dense)
+    close(sol.x["height"], dense.x["height"])
+    with counting_compilations() as compilations:
+        assert rope(0 * load).success
+    assert not compilations
+    assert rope(load[:20], size=20).jacobian is None
+    assert gcp.solve_ncp(lambda x: x + x.mean() - 1, 0 * load).jacobian is None
+
+
+def test_the_default_has_a_gradient_in_an_entry_that_happens_to_be_zero():
+    def total(M):
+        options = gcp.Options(methods="active_set")
+        return gcp.solve_ncp(lambda x: M @ x - 1, np.ones(120), options=options).x.sum()
+
+    close(jax.grad(total)(np.eye(120)), -np.ones((120, 120)))
+
+
+def test_a_sparse_batch_is_exported_with_its_gradient_and_is_the_same_in_lanes(monkeypatch):
+    options, loads = gcp.Options(methods=["active_set", "interior"]), np.linspace(0.001, 0.02, 5)
+
+    def slopes():
+        return jax.jit(jax.vmap(jax.grad(lambda a: rope(a, options).x["height"].sum())))
+
+    exported = jax.export.export(slopes())(loads)
+    assert "callback" not in exported.mlir_module()
+    options, expected = gcp.Options(jacobian="dense", methods=options.methods), exported.call(loads)
+    close(slopes()(loads), expected, 1e-5)
+    options = gcp.Options(methods="interior")
+    monkeypatch.setattr(vmap_rule, "tracing_for", lambda _: lanes.tracing_for("cuda"))
+    close(slopes()(loads), expected, 1e-5)
+
+
+def test_the_curvature_test_tells_a_minimum_from_a_saddle():
+    def is_minimum(sign):  # along the constraints, the curvature has this sign
+        def objective(x):
+            return jnp.sum(x[::2] ** 2 * (1 + sign * (np.arange(40) == 7) * 2) - x[1::2] ** 2 / 2)
+
+        options = gcp.Options(methods="active_set")
+        sol = gcp.minimize(
+            objective, np.ones(80), equalities=lambda x: x[::2] - x[1::2], options=options
+        )
+        assert sol.success and sol.jacobian == 1
+        return sol.is_local_minimum
+
+    assert is_minimum(1.0) and not is_minimum(-1.0)
+
+
+@pytest.mark.parametrize("jacobian", ["auto", "dense"])
+def test_newton_steps_solve_a_path_with_a_binding_zero_lower_bound(jacobian):
+    """The linear New Keynesian model, against backward induction."""
+    natural = 0.01 - 0.02 * 0.8 ** np.arange(40)
+
+    def F(z):
+        gap, inflation, rate = z
+        later_gap, later = (jnp.append(a[1:], 0) for a in (gap, inflation))
+        euler = gap - later_gap + rate - later - natural
+        return jnp.stack(
+            [euler, inflation - 0.99 * later - 0.1 * gap, rate - natural - 1.5 * inflation]
+        )
+
+    options, lower = (
+        gcp.Options(jacobian=jacobian, methods="active_set"),
+        [[-np.inf], [-np.inf], [0]],
+    )
+    sol = gcp.solve_mcp(F, np.zeros((3, 40)), lower=np.array(lower), options=options)
+    gap = inflation = 0
+    for rate in natural[natural < 0][::-1]:
+        gap += inflation + rate
+        inflation = 0.99 * inflation + 0.1 * gap
+    assert sol.success and sol.iterations <= 5
+    close(sol.x[:, 0], [gap, inflation, 0])
