@@ -1,7 +1,9 @@
 """Generalized complementarity problems in JAX: F(x) >= 0, G(x) >= 0, F(x)·G(x) = 0."""
 
 from gcp_jax import plot, problems
+from gcp_jax._api.continuation import follow
 from gcp_jax._api.fit import fit
+from gcp_jax._api.several import distinct
 from gcp_jax._api.solvers import merit, solve, solve_lcp, solve_mcp, solve_ncp
 from gcp_jax._api.streaming import solve_batch
 from gcp_jax._diagnostics.diagnose import diagnose
@@ -20,7 +22,9 @@ __all__ = [
     "Solution",
     "Status",
     "diagnose",
+    "distinct",
     "fit",
+    "follow",
     "merit",
     "minimize",
     "plot",

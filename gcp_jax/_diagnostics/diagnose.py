@@ -43,6 +43,7 @@ def diagnose(
     own_equalities: Callable[..., Any] | None = None,
     own_inequalities: Callable[..., Any] | None = None,
     soft: Any = math.inf,
+    compliance: Any = 0.0,
 ) -> Diagnosis:
     """Explains a result: what is violated, how well posed the problem is there, what to try next.
 
@@ -80,7 +81,7 @@ def diagnose(
         if F is solve_lcp:
             return intake.from_matrix(G[0], G[1], solution, lower, upper, options)
         if F is contact.solve_contact:
-            return contact.pose(G[0], G[1], G[2], solution, options)
+            return contact.pose(G[0], G[1], G[2], solution, options, compliance)
         given = G, solution, args, equalities, inequalities, lower, upper, options
         if F is programs.minimize:
             return programs.pose(*given, soft).problem

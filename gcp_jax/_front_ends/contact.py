@@ -23,7 +23,7 @@ _DEFAULT = Options()
 
 
 def solve_contact(
-    W: Any, q: Any, mu: Any, x0: Any = None, *, options: Options = _DEFAULT
+    W: Any, q: Any, mu: Any, x0: Any = None, *, compliance: Any = 0.0, options: Options = _DEFAULT
 ) -> Solution:
     """Finds reactions r in Coulomb's cones for the velocities u = Wr + q.
 
@@ -38,6 +38,8 @@ def solve_contact(
         q: The velocities without reactions.
         mu: The coefficient of friction of each contact.
         x0: A start for r, or an earlier result.
+        compliance: c, a scalar or one for each contact. W + c·diag(W) takes W's place, so c has no
+            units. About 1e-3 makes the forces of redundant contacts unique, and the solve quicker.
         options: The solver's settings.
 
     Returns:
@@ -49,18 +51,20 @@ def solve_contact(
         >>> print(gcp.solve_contact(np.eye(2), [-1.0, 2.0], [0.5]).x.round(3))  # it slides
         [ 1.  -0.5]
     """
-    arrays, options = _checked(W, q, mu, x0, options)
+    arrays, options = _checked(W, q, mu, x0, options, compliance)
     if options.jacobian == "dense":
         return from_arrays.solve(_build, None, arrays, options)
     problem, finish = _build(None, arrays, options)  # which reads the pattern from W's values
     return finish(search(problem, options))
 
 
-def pose(W: Any, q: Any, mu: Any, x0: Any, options: Options) -> intake.Problem:
-    return _build(None, *_checked(W, q, mu, x0, options))[0]
+def pose(W: Any, q: Any, mu: Any, x0: Any, options: Options, compliance: Any) -> intake.Problem:
+    return _build(None, *_checked(W, q, mu, x0, options, compliance))[0]
 
 
-def _checked(W: Any, q: Any, mu: Any, x0: Any, options: Options) -> tuple[tuple, Options]:
+def _checked(
+    W: Any, q: Any, mu: Any, x0: Any, options: Options, compliance: Any = 0.0
+) -> tuple[tuple, Options]:
     intake.check_options(options)
     x0 = intake.start_of(x0)
     dtype, q = dtype_of(x0, W, q), as_vector(q, "q")
@@ -71,6 +75,8 @@ def _checked(W: Any, q: Any, mu: Any, x0: Any, options: Options) -> tuple[tuple,
     options = intake.with_jacobian(options, intake.for_matrices(options, W))
     with jax.ensure_compile_time_eval():
         W = intake.matrix_constants(W, dtype, options.jacobian)
+        if type(compliance) not in (int, float) or compliance:
+            W = _softened(W, _compliance(compliance, len(mu), size, dtype))
     vectors = (as_type(a, dtype) for a in (q, mu, x0))
     return (W, *vectors, intake.schedules(options, dtype)), options
 
@@ -108,6 +114,28 @@ def _friction(mu: Any, size: int) -> Any:
             "mu must be finite and not negative. Use 0 for a contact without friction."
         )
     return mu
+
+
+def _compliance(given: Any, contacts: int, size: int, dtype: np.dtype) -> Any:
+    """That of each row. A traced value below zero becomes NaN, and so a status."""
+    given = as_vector(given, "compliance", contacts, f"mu has {contacts} entries", spreads=True)
+    if not is_traced(given) and not np.all((np.asarray(given) >= 0) & np.isfinite(given)):
+        raise ValueError("compliance must be finite and not negative. Use 0 for a rigid contact.")
+    xp: Any = jnp if isinstance(given, Array) else np
+    given = xp.where(given >= 0, given, np.nan).astype(dtype)
+    return xp.repeat(xp.broadcast_to(given, (contacts,)), size // max(contacts, 1))
+
+
+@lane_arithmetic()
+def _softened(W: tuple, compliance: Any) -> tuple:
+    if len(W) == 1:
+        return (W[0] * (1 + compliance * np.eye(len(compliance), dtype=compliance.dtype)),)
+    rows, columns, entries = W
+    return (
+        rows,
+        columns,
+        entries * (1 + jnp.where(rows == columns, jnp.asarray(compliance)[rows], 0)),
+    )
 
 
 def _velocities(W: tuple, q: Array, r: Array) -> Array:

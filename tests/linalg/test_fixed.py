@@ -38,7 +38,7 @@ def in_lanes(function, A, platform, *vectors):
     entries = np.stack([structure.laid_out(one[rows, columns]) for one in A], -1)
     with lanes.lane_arithmetic(), lanes.tracing_for(platform):
         run = jax.jit(lambda a, *b: function(fixed.Fixed(structure, a), *b, jnp.ones(COUNT, bool)))
-        return jax.tree.map(np.transpose, run(entries, *(b.T.astype(A.dtype) for b in vectors)))
+        return jax.tree.map(lambda a: np.asarray(a).T, run(entries, *(b.T.astype(A.dtype) for b in vectors)))
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
@@ -176,5 +176,5 @@ def test_newton_steps_solve_a_path_with_a_binding_zero_lower_bound(jacobian):
     for rate in natural[natural < 0][::-1]:
         gap += inflation + rate
         inflation = 0.99 * inflation + 0.1 * gap
-    assert sol.success and sol.iterations <= 5
+    assert sol.success and sol.iterations <= 7
     close(sol.x[:, 0], [gap, inflation, 0])

@@ -1,0 +1,167 @@
+"""A path of solutions, by a predictor and a corrector with steps of adaptive length."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from gcp_jax._boundary.pytrees import as_arrays
+from gcp_jax._linalg.lanes import lane_arithmetic, select
+from gcp_jax._options import default_tolerance
+from gcp_jax._solution import Solution, Status
+
+_BEND = 0.25  # the share of a step by which the slope at either end may miss it
+_SHORT = 1e-3  # a step beside x that needs no such test, and so can cross a kink
+_BLIND = 0.05  # likewise, where there is no derivative to test it by
+_SHORTEST = 2.0**-20  # share of the way between two entries, at which the branch has ended
+_MOST_STEPS = 5000  # between two entries; a kink takes about thirty
+
+
+class _Walk(NamedTuple):
+    solution: Solution  # the last one on the branch
+    slope: Array  # of its flat x, over the way between the two entries
+    peak: Array  # the largest size that each variable has had
+    done: Array  # the share of that way
+    length: Array  # of the next step
+    steps: Array
+
+
+def follow(solve_one: Callable[[Any, Any], Solution], parameters: Any, x0: Any) -> Solution:
+    """Solves at each entry of `parameters`, and stays on the branch that x0 leads to.
+
+    Between entries it moves along a straight line, predicts x by its derivative, and halves the
+    step where the solve fails or lands far from the prediction (Allgower and Georg 1990). It works
+    under `jit`, `vmap` and `grad`.
+
+    Args:
+        solve_one: `solve_one(parameter, x0)` returns a `Solution`. After the first entry, x0 is an
+            x; or a `Solution`, if there are multipliers. Leave `on_failure` at its default.
+        parameters: A pytree with the entries on its first axis. Floats are interpolated; any other
+            leaf changes at once.
+        x0: The start for the first entry.
+
+    Returns:
+        A batch of solutions. From where the branch ends, as at a fold, they are `STALLED`, have no
+        derivative, and hold the last point that was reached.
+
+    Examples:
+        >>> import gcp_jax as gcp
+        >>> solve_one = lambda c, x0: gcp.solve_mcp(lambda x: x**3 - 3 * x - c, x0, lower=-9)
+        >>> path = gcp.follow(solve_one, [-2.0, 0.0, 3.0], -2.5)  # this branch folds at c = 2
+        >>> print(path.success, path.x[:2].round(3))
+        [ True  True False] [-2.    -1.732]
+    """
+    parameters = _checked(solve_one, parameters)
+    first = jax.tree.map(lambda a: a[0], parameters)
+    solution = solve_one(first, x0)
+    if not isinstance(solution, Solution) or solution.success.ndim:
+        raise TypeError("solve_one must return the whole Solution of one instance.")
+    solution = lax.stop_gradient(solution)
+
+    def solve(parameter: Any, start: Solution) -> Solution:
+        return solve_one(parameter, start.x if start.multipliers is None else start)
+
+    # The search is not differentiated. One more solve, from what it found, gives the derivatives.
+    converted, constants = jax.closure_convert(solve, first, solution)
+    constants = lax.stop_gradient(constants)
+    found = _search(lambda *a: converted(*a, *constants), lax.stop_gradient(parameters), solution)
+
+    def differentiable(parameter: Any, point: Solution) -> Solution:
+        with lane_arithmetic():
+            given = select(point.success, (parameter, point), (lax.stop_gradient(first), solution))
+        again = solve(*given)
+        with lane_arithmetic():
+            is_solved = point.success & again.success
+            names = "x", "f", "g", "multipliers", "objective"
+            fields = ({name: getattr(a, name) for name in names} for a in (again, point))
+            return _failed(dataclasses.replace(point, **select(is_solved, *fields)), ~is_solved)
+
+    return jax.vmap(differentiable)(parameters, found)
+
+
+def _failed(solution: Solution, fails: Array) -> Solution:
+    status = jnp.where(fails & solution.success, jnp.int32(Status.STALLED), solution.status)
+    is_minimum = solution.is_local_minimum
+    is_minimum = None if is_minimum is None else is_minimum & ~fails
+    success = solution.success & ~fails
+    return dataclasses.replace(
+        solution, success=success, status=status, is_local_minimum=is_minimum
+    )
+
+
+def _search(solve: Callable, parameters: Any, solution: Solution) -> Solution:
+    x, unravel = ravel_pytree(solution.x)
+
+    def to_entry(carry: tuple, end: Any) -> tuple:
+        begin, solution, peak = carry
+
+        def between(share: Array) -> Any:
+            def mixed(a: Array, b: Array) -> Array:
+                t = share.astype(a.dtype)
+                return (1 - t) * a + t * b if _is_float(a) else b
+
+            return jax.tree.map(mixed, begin, end)
+
+        def step(walk: _Walk) -> _Walk:
+            old, share = ravel_pytree(walk.solution.x)[0], jnp.minimum(walk.done + walk.length, 1)
+            length = share - walk.done
+            guess = old + length * jnp.nan_to_num(walk.slope)
+            start = dataclasses.replace(walk.solution, x=unravel(guess))
+
+            def x_at(share: Array) -> tuple[Array, Solution]:
+                solution = solve(between(share), start)
+                return ravel_pytree(solution.x)[0], solution
+
+            new, slope, solution = jax.jvp(x_at, (share,), (jnp.ones_like(share),), has_aux=True)
+            is_first = walk.steps == 0  # a step of no length, for the slope along this way
+            is_near = _is_predicted(new - old, length, walk.slope, slope, walk.peak)
+            peak, longer = jnp.maximum(walk.peak, abs(new)), jnp.where(is_first, 1, 2 * length)
+            moved = _Walk(solution, slope, peak, share, longer, walk.steps + 1)
+            stayed = walk._replace(length=length / 2, steps=walk.steps + 1)
+            return select(solution.success & (is_first | is_near), moved, stayed)
+
+        def is_open(walk: _Walk) -> Array:
+            has_room = (walk.steps == 0) | (walk.length >= _SHORTEST) & (walk.steps < _MOST_STEPS)
+            return walk.solution.success & (walk.done < 1) & has_room
+
+        zero = jnp.zeros((), x.dtype)
+        walk = lax.while_loop(is_open, step, _Walk(solution, 0 * x, peak, zero, zero, jnp.int32(0)))
+        solution = _failed(walk.solution, walk.done < 1)
+        return (end, solution, walk.peak), solution
+
+    first, later = (jax.tree.map(lambda a, k=k: a[k], parameters) for k in (0, slice(1, None)))
+    solutions = lax.scan(to_entry, (first, solution, abs(x)), later)[1]
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), solution, solutions)
+
+
+def _is_predicted(change: Array, length: Array, before: Array, after: Array, peak: Array) -> Array:
+    """Near a fold the slope before is huge, and may point at another branch. So both must agree."""
+    misses = jnp.maximum(abs(change - length * before), abs(change - length * after))
+    size = peak + abs(jnp.nan_to_num(after))
+    noise = default_tolerance(change.dtype) * jnp.max(size, initial=0)
+    is_smooth = misses <= _BEND * abs(change) + noise
+    is_short = abs(change) <= jnp.where(jnp.isnan(misses), _BLIND, _SHORT) * size + noise
+    return jnp.all(is_smooth | is_short)
+
+
+def _is_float(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _checked(solve_one: Any, parameters: Any) -> Any:
+    if not callable(solve_one):
+        raise TypeError("solve_one must be a function solve_one(parameter, x0) -> Solution.")
+    parameters = jax.tree.map(jnp.asarray, as_arrays(parameters, "parameters"))
+    shapes = [leaf.shape for leaf in jax.tree.leaves(parameters)]
+    if len({shape[:1] for shape in shapes}) != 1 or not shapes[0] or not shapes[0][0]:
+        raise ValueError(
+            f"parameters needs the same number of entries, at least one, on the first axis of each "
+            f"array, but its shapes are {shapes}. Let solve_one close over what does not change."
+        )
+    if not any(map(_is_float, jax.tree.leaves(parameters))):
+        raise TypeError("parameters has no floats to move along. Write 1.0 for 1, for example.")
+    return parameters
