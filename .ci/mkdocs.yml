@@ -55,6 +55,9 @@ nav:
       - recipes/learned_game.md
       - recipes/american_option.md
       - recipes/sampler.md
+      - recipes/cube.md
+      - recipes/equilibria.md
+      - recipes/zero_lower_bound.md
   - Notebooks: []
   - Reference:
       - interface.md

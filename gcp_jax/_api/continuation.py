@@ -34,7 +34,7 @@ def follow(solve_one: Callable[[Any, Any], Solution], parameters: Any, x0: Any) 
     """Solves at each entry of `parameters`, and stays on the branch that x0 leads to.
 
     Between entries it moves along a straight line, predicts x by its derivative, and halves the
-    step where the solve fails or lands far from the prediction (Allgower and Georg 1990). It works
+    step where the solve fails or lands far from the prediction. It works
     under `jit`, `vmap` and `grad`.
 
     Args:

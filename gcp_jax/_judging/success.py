@@ -147,8 +147,10 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array, needed: Ar
     is_limited, holds = holds & (is_determined | task.model.is_affine), holds & is_determined
 
     is_within = every(task.slacks(point.f, point.g).hold_within(*_tolerances(task, rows)))
-    if task.model.is_contact:  # which is posed without units, so `tol` serves if rounding is less
-        holds |= is_within & (epsilon(x) * max_norm(of_f.terms) <= SMALL)
+    if task.model.is_contact:  # in which the largest speed is 1, and is every row's constant
+        rounding = epsilon(x) * of_f.terms
+        is_near = every(slacks.hold_within(jnp.maximum(task.tol, 4 * rounding), task.tol))
+        holds |= is_near & (max_norm(rounding) <= SMALL)
     is_success = jnp.where(_is_given(task), is_within, holds)
     distance = reformulation.residual(slacks.in_units(*_allowed(task, rows, sizes, is_goal=True)))
     distance = jnp.minimum(distance, _FARTHEST) * task.options.scaling

@@ -39,6 +39,7 @@ _PATIENCE = 5  # steps without progress, after which the next method takes over
 _KKT_STEP_COST = 3  # what such a step counts as, where the diagonal has zeros
 _SUFFICIENT_FALL = 0.5  # the fall in Φ that counts as progress
 _TRUSTED_CLIP = 0.01  # a Newton step that the bounds cut by more had the wrong active set
+_CONTACT_RIDGE = 1e-3  # times the residual; fixed on `benchmarks.cubes` and `benchmarks.contact`
 # These were fixed on `benchmarks.optimal_control`.
 _MOST_ONE_WAY = 25  # steps that move x one way; past that, the interior method is quicker
 _LARGEST_BY_CHANCE = 16  # a problem whose steps may do so without converging
@@ -248,7 +249,11 @@ def _newton_point(
     at_lower, at_upper = sides
     is_held, bound = at_lower | at_upper, jnp.where(at_lower, task.lower, task.upper)
     held = is_held.astype(point.x.dtype)
-    matrix = jacobians.combine(1 - held, held)
+    ridge: Array | int = 0
+    if task.model.is_contact:  # whose matrix is singular if any contact is redundant
+        ridge = _CONTACT_RIDGE * jnp.minimum(max_norm((1 - held) * point.f), 1)
+        ridge = jnp.maximum(ridge, epsilon(held) ** 0.7)
+    matrix = jacobians.combine(1 - held, held + ridge * (1 - held))
     right_side = jnp.where(is_held, bound - point.g, -point.f)
     step = matrix.solve(right_side, needed, is_held if task.g_is_x else None, pivot=False)
     newton = cancelled_sum(point.x, step) if task.model.is_affine else point.x + step

@@ -1,10 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
 from benchmarks.contact import error
+from benchmarks.problems import cubes
 from tests.helpers import close
 
 
@@ -50,3 +52,44 @@ def test_an_open_contact_has_no_force_whatever_its_velocity(dtype):
         return gcp.solve_contact(np.eye(3, dtype=dtype), v, [0.5]).x
 
     assert not np.any(jax.jacfwd(forces)(np.array([1, 0, 0], dtype)))
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_compliance_shares_a_load_and_is_differentiable(form):
+    W = form(np.tile(np.diag([2.0, 3]), (2, 2)))  # two contacts at one point
+
+    def first(compliance):
+        return gcp.solve_contact(W, [-1.0, 0, -1, 0], [0.5, 0.5], compliance=compliance).x[0]
+
+    close(jax.value_and_grad(first)(0.1), [1 / 4.2, -2 / 4.2**2])
+    close(first([0.1, 0.3]), 0.3 / (2 * 1.1 * 1.3 - 2))
+    for wrong in (-1, [1, 2, 3]):
+        with pytest.raises(ValueError, match="^compliance"):
+            first(wrong)
+
+
+def test_a_heavy_box_rests_on_a_light_one_or_the_solve_fails():
+    """In a plane, with two contacts under each box. The upper one is pushed, but not enough."""
+
+    def rows(height):
+        return np.array([[0, 1, -1], [1, 0, -height], [0, 1, 1], [1, 0, -height]])
+
+    J = np.block([[rows(-1), 0 * rows(0)], [-rows(1), rows(-1)]])
+    v, ratios = np.array([0, -1, 0, 0.2, -1, 0]), np.array([1, 30, 1e3, 1e6])
+    mobility = np.tile([1, 1, 1.5], 2) / ratios[:, None] ** np.repeat([0, 1], 3)
+    W, q = (a.astype(np.float32) for a in (J * mobility[:, None] @ J.T, J @ v))
+    sols = jax.vmap(lambda W: gcp.solve_contact(W, q, np.full(4, 0.6)))(W)
+    left = abs(v + mobility * (np.asarray(sols.x) @ J)).max(1)
+    assert sols.success[:3].all() and left[np.asarray(sols.success)].max() < 0.02
+
+
+def test_a_sliding_cubes_gradient_is_that_of_a_point_mass():
+    def distance(scene):
+        return cubes.final_position(scene, cubes.by_solver(0.0), steps=20)[0][0]
+
+    scenes = np.zeros((4, 8), np.float32)
+    scenes[:, 0], scenes[:, 2] = 0.3, [0.2, 0.4, 1, 2]
+    with jax.numpy_dtype_promotion("standard"):
+        slopes = jax.vmap(jax.grad(distance))(scenes)[:, 0]
+    k, slowing = np.arange(1, 21), cubes.GRAVITY * cubes.STEP
+    close(slopes, -slowing * cubes.STEP * (k * (scenes[:, 2:3] > 0.3 * slowing * k)).sum(1), 1e-3)

@@ -38,7 +38,9 @@ def in_lanes(function, A, platform, *vectors):
     entries = np.stack([structure.laid_out(one[rows, columns]) for one in A], -1)
     with lanes.lane_arithmetic(), lanes.tracing_for(platform):
         run = jax.jit(lambda a, *b: function(fixed.Fixed(structure, a), *b, jnp.ones(COUNT, bool)))
-        return jax.tree.map(lambda a: np.asarray(a).T, run(entries, *(b.T.astype(A.dtype) for b in vectors)))
+        return jax.tree.map(
+            lambda a: np.asarray(a).T, run(entries, *(b.T.astype(A.dtype) for b in vectors))
+        )
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
