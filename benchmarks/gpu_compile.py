@@ -64,7 +64,7 @@ def _membrane(load: Any) -> Any:
 
 def _row(name: str, solve: Callable, shape: tuple, device: Any) -> list:
     batch = jax.ShapeDtypeStruct(
-        shape, "float32", sharding=jax.sharding.SingleDeviceSharding(device)
+        shape, "float32", sharding=jax.sharding.make_single_device_sharding(device)
     )
     seconds, program = timed(lambda: jax.jit(jax.vmap(solve)).lower(batch).compile())
     text, scratch = program.as_text(), program.memory_analysis().temp_size_in_bytes

@@ -134,7 +134,7 @@ def _search(solve: Callable, parameters: Any, solution: Solution) -> Solution:
         return (end, solution, walk.peak), solution
 
     first, later = (jax.tree.map(lambda a, k=k: a[k], parameters) for k in (0, slice(1, None)))
-    solutions = lax.scan(to_entry, (first, solution, abs(x)), later)[1]
+    solutions: Any = lax.scan(to_entry, (first, solution, abs(x)), later)[1]
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), solution, solutions)
 
 

@@ -63,9 +63,8 @@ def _evaluate(model: Model, data: Data) -> Local:
     slacks, jacobians = instances.slacks(point.f, point.g), instances.jacobians(point)
     if isinstance(jacobians.f, Kkt):
         jacobians = jacobians._replace(f=jacobians.f.explicit())
-    jacobians = jacobians._make(
-        a.in_coordinates() if isinstance(a, Fixed) else a for a in jacobians
-    )
+    if isinstance(jacobians.f, Fixed):
+        jacobians = jacobians._replace(f=jacobians.f.in_coordinates())
     if isinstance(jacobians.f, Sparse) and model.g is None and model.size <= LARGEST_FACTORIZED:
         jacobians = jacobians._replace(f=Dense(jacobians.f.to_dense()))
     of_f, of_g = jacobians

@@ -92,7 +92,8 @@ def _allowed(task: Task, rows: list[Rows], sizes: list[Array], is_goal: bool) ->
     dtype, eps = sizes[0].dtype, epsilon(sizes[0])
     goal, limit = (1e-8, 1e-7) if dtype == jnp.float64 else (16 * eps, 1e-5)
     if dtype == jnp.float64 and task.model.is_affine and task.model.jacobian != "matrix-free":
-        goal, limit = 16 * eps, 1e-11  # a Newton step is exact
+        # A Newton step is exact, unless players repeat a constraint and so make it singular.
+        goal, limit = 1e-11 if task.model.own_rows else 16 * eps, 1e-11
     share: Any = limit
     rounding: Any = ROUNDING * eps
     if is_goal:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.lanes import (
     anywhere,
     as_vector,
@@ -82,6 +83,8 @@ def solve(
     if isinstance(matrix, MatrixFree):
         rows, columns, operator = matrix.balanced()
         return columns * for_each(lambda b: _by_krylov(operator, rows * b, needed), right_sides)
+    if isinstance(matrix, Kkt) and isinstance(matrix.core, Fixed):
+        matrix = cast(Matrix, matrix.explicit())
     rows, columns = equilibrate_any_units(cast(Stored, matrix), like)
     scaled, right_sides = matrix.scale_rows(rows).scale_columns(columns), rows * right_sides
     other = witness and (lambda seed: columns * witness(seed))
@@ -124,7 +127,10 @@ def _attempt(
     like = right_sides[0]
     limit, eps = limits(like), epsilon(like)
     shift = jnp.where(is_shifted, limit.shift, jnp.zeros((), like.dtype))
-    inverse = matrix.plus_diagonal(shift + jnp.zeros_like(like)).factorize(needed)
+    shifted = matrix.plus_diagonal(shift + jnp.zeros_like(like))
+    inverse = (shifted.factorize_uniformly if isinstance(shifted, Fixed) else shifted.factorize)(
+        needed
+    )
 
     def rounds(b: Array, is_probe: Any) -> tuple[Array, Array, Array]:
         def one_round(carry: tuple) -> tuple:
@@ -148,7 +154,7 @@ def _attempt(
     has_probe = is_shifted is not False
     vectors = jnp.concatenate([generic(like)[None], right_sides]) if has_probe else right_sides
     stacks = vectors, np.arange(len(vectors)) < has_probe
-    if isinstance(getattr(matrix, "core", matrix), Fixed | Skew):  # `vmap` would run every branch
+    if isinstance(matrix, Fixed | Skew):  # `vmap` would run every branch
         x, outside, error = lax.map(lambda pair: rounds(*pair), stacks)
     else:
         x, outside, error = for_each(rounds, *stacks)

@@ -78,7 +78,9 @@ MISUSES = {
     "sparsity is 2 by 2": lambda: gcp.solve_ncp(
         same, X, options=gcp.Options(jacobian="sparse", sparsity=np.eye(2))
     ),
-    r"100,000 variables needs about \d+ GB.*sparse": lambda: gcp.solve_ncp(same, np.ones(10**5)),
+    r"100,000 variables needs about \d+ GB.*sparse": lambda: gcp.solve_ncp(
+        lambda x: x + x.mean(), np.ones(10**5)
+    ),
 }
 
 

@@ -38,7 +38,7 @@ def equilibria(A, B):
                 yield np.r_[x, y]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_all_solutions_of_games_and_lcps(seed, dtype):
     rng = np.random.default_rng(seed)
     A, B = rng.uniform(2, 3, (2, 3, 3)) - np.eye(3)

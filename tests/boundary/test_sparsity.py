@@ -80,7 +80,8 @@ def sparse_jacobian(F, size):
     def at(x):
         instances = Instances(model, data)
         matrix = instances.jacobians(instances.linearize(x)).f
-        return matrix.rows, matrix.columns, matrix.to_dense()
+        places = data.colouring if model.structure else matrix
+        return places.rows, places.columns, matrix.to_dense()
 
     return at
 

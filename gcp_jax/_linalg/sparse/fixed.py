@@ -153,21 +153,32 @@ class Fixed:
         )
         return lambda b: _refined(self, inverse, sizes, b, needed)
 
+    def _safely(self, entries: Array, b: Array) -> Array:
+        """For one instance, which has these entries."""
+        matrix, yes = self._with(entries), jnp.array(True)
+        if len(b) <= _LARGEST_PIVOTED:
+            return dense_solves.solve(matrix.to_dense(), b, yes)
+        if len(b) > LARGEST_DENSE:
+            return matrix.in_coordinates().solve(b, yes)
+        rows, columns = equilibrate(matrix, b)
+        matrix = matrix.scale_rows(rows).scale_columns(columns)
+        x, fails = matrix._iterated_least_squares(rows * b, yes)
+        return jnp.where(fails, jnp.nan, columns * x)
+
     def factorize(self, needed: Array) -> Linear:
-        solve, size = self._without_pivoting(needed), self.structure.size
+        solve = self._without_pivoting(needed)
+        return lambda b: _or_else(*solve(b), self._safely, self.entries, b)
 
-        def safely(entries: Array, b: Array) -> Array:
-            matrix, yes = self._with(entries), jnp.array(True)
-            if size <= _LARGEST_PIVOTED:
-                return dense_solves.solve(matrix.to_dense(), b, yes)
-            if size > LARGEST_DENSE:
-                return matrix.in_coordinates().solve(b, yes)
-            rows, columns = equilibrate(matrix, b)
-            matrix = matrix.scale_rows(rows).scale_columns(columns)
-            x, fails = matrix._iterated_least_squares(rows * b, yes)
-            return jnp.where(fails, jnp.nan, columns * x)
+    def factorize_uniformly(self, needed: Array) -> Linear:
+        """One way solves for every b, so that its answer to a trial error tells its own error."""
+        solve = self._without_pivoting(needed)
+        is_hard = solve(generic(self.diagonal()) * positive_or_one(self._sizes()))[1]
 
-        return lambda b: _or_else(*solve(b), safely, self.entries, b)
+        def inverse(b: Array) -> Array:
+            x, fails = solve(b)
+            return _or_else(jnp.where(fails, jnp.nan, x), is_hard, self._safely, self.entries, b)
+
+        return inverse
 
     def solve(
         self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
