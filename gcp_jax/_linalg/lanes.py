@@ -61,6 +61,11 @@ def in_one_kernel() -> bool:
     return _target.get() == ONE_KERNEL
 
 
+def unfolded(constant: Any) -> Any:
+    """XLA would compute with it ahead of time, which for an accelerator's lanes takes seconds."""
+    return lax.optimization_barrier(constant) if on_accelerator() else constant
+
+
 def repeat(count: int, body: Callable[[Any, Tree], Tree], start: Tree) -> Tree:
     """A short loop of fixed length."""
     return lax.fori_loop(0, count, body, start, unroll=on_accelerator())
@@ -199,14 +204,14 @@ def irregular(like: Array) -> Array:
     """A fixed vector with entries in [0.5, 1) and no pattern that a model is likely to share."""
     golden = (np.sqrt(5) - 1) / 2
     values = 0.5 + 0.5 * (golden * np.arange(1, len(like) + 1) ** 2 % 1)
-    return jnp.broadcast_to(as_vector(values.astype(like.dtype), like), like.shape)
+    return jnp.broadcast_to(as_vector(unfolded(values.astype(like.dtype)), like), like.shape)
 
 
 def generic(like: Array, seed: int = 0) -> Array:
     """A fixed vector with entries of either sign and of sizes from 0.5 to 1."""
     values = np.random.default_rng(seed).uniform(-0.5, 0.5, len(like))
     values = (values + np.copysign(0.5, values)).astype(like.dtype)
-    return jnp.broadcast_to(as_vector(values, like), like.shape)
+    return jnp.broadcast_to(as_vector(unfolded(values), like), like.shape)
 
 
 def epsilon(like: Array) -> float:

@@ -1,11 +1,11 @@
 """Gaussian elimination on the diagonal, in the compiled program, by a `Schedule`.
 
 The entries are numbers or blocks, which `times` multiplies and `invert` inverts. A CPU makes one
-update at a time, across the lanes. An accelerator makes all those of a level at once.
+update at a time, across the lanes. An accelerator makes all those of a level at once. Barriers keep
+XLA from computing with the schedule's large constants ahead of time.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,12 +35,9 @@ def _by_levels(update: Callable, array: Array, table: np.ndarray, levels: np.nda
     """The first column of the table is the target, which padding puts out of range."""
     padding = np.r_[len(array), np.zeros(table.shape[1] - 1, int)]
     groups = np.vstack([table, padding])[in_groups(levels)].astype(np.uint32).swapaxes(1, 2)
-    return lax.scan(lambda a, group: (update(a, *group), None), array, _unfolded(groups))[0]
-
-
-def _unfolded(constants: Any) -> Any:
-    """XLA would spend seconds on computing with large constants ahead of time."""
-    return lax.optimization_barrier(constants)
+    return lax.scan(
+        lambda a, group: (update(a, *group), None), array, lax.optimization_barrier(groups)
+    )[0]
 
 
 def eliminate(schedule: Schedule, a: Array, times: Times, invert: Callable) -> Array:
@@ -60,7 +57,7 @@ def eliminate(schedule: Schedule, a: Array, times: Times, invert: Callable) -> A
         return _by_levels(together, a, np.c_[schedule.updates, own], schedule.levels[own])
 
     steps = np.c_[schedule.pivots, np.r_[0, schedule.ends[:-1]], schedule.ends].astype(np.uint32)
-    steps, updates = _unfolded((steps, schedule.updates))
+    steps, updates = lax.optimization_barrier((steps, schedule.updates))
 
     def pivot(number: Array, a: Array) -> Array:
         k, start, end = _row(steps, number)
@@ -94,7 +91,7 @@ def factorize(schedule: Schedule, a: Array, times: Times, invert: Callable) -> C
             table = np.c_[rows, columns, np.arange(count)]
             x = _by_levels(lambda x, i, j, t: update(x, t, i, j), x, table, levels)
         elif count:
-            table = _unfolded(np.c_[rows, columns])
+            table = lax.optimization_barrier(np.c_[rows, columns])
             first, end = jnp.uint32(0), jnp.uint32(count)
             x = lax.fori_loop(first, end, lambda t, x: update(x, t, *_row(table, t)), x)
         return times(inverses, x)

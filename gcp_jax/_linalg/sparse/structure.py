@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from gcp_jax._linalg.lanes import unfolded
 from gcp_jax._linalg.sparse import ordering
 from gcp_jax._linalg.sparse.ordering import Schedule
 
@@ -34,7 +35,7 @@ def _pieces(rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
 def taken(array: Array, index: np.ndarray) -> Array:
     """Entries along the first axis. The index past its end gives zero."""
     is_past = index >= len(array)
-    found = array.at[np.where(is_past, 0, index).astype(np.int32)].get(
+    found = array.at[unfolded(np.where(is_past, 0, index).astype(np.int32))].get(
         mode="promise_in_bounds", wrap_negative_indices=False
     )
     if not is_past.any():
