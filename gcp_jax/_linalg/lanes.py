@@ -120,6 +120,11 @@ def total(a: Array, axis: int = 0) -> Array:
     return _reduced(a, axis, 0, lambda left, right: left - -right)
 
 
+def transposable_total(a: Array) -> Array:
+    """`total` within a solve. Outside one it may be part of a derivative, so it is a plain sum."""
+    return total(a) if _target.get() else a.sum(0)
+
+
 def largest(a: Array) -> Array:
     return _reduced(a, 0, -np.inf if a.dtype.kind == "f" else np.iinfo(a.dtype).min, lax.max)
 

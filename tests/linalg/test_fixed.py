@@ -98,6 +98,20 @@ def test_results_and_derivatives_match_the_dense_ones(kind, dtype):
         close([value, slope], [expected] * 2, tol)
 
 
+@pytest.mark.parametrize("width", [12, 70])
+def test_a_sparse_qp_with_long_rows_has_a_gradient_in_reverse_mode(width):
+    size, options = 80, gcp.Options(jacobian="sparse", methods="interior")
+    P = 4 * np.eye(size) + np.eye(size, k=1) + np.eye(size, k=-1)
+    A = np.array([np.arange(size) < width, np.arange(size) >= size - 12], float)
+
+    def first(b):
+        matrices = scipy.sparse.csc_array(P), scipy.sparse.csc_array(A)
+        return gcp.solve_qp(matrices[0], np.ones(size), matrices[1], b, b, options=options).x[0]
+
+    inverse = np.linalg.inv(np.block([[P, A.T], [A, np.zeros((2, 2))]]))
+    close(jax.vmap(jax.grad(first))(np.eye(2)), [inverse[0, size:]] * 2)
+
+
 def rope(load, options=None, size=120):
     def F(x):
         return {"height": load - jnp.diff(jnp.pad(x["height"], 1), 2) + x["height"] ** 3}

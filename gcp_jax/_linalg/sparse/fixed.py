@@ -23,6 +23,7 @@ from gcp_jax._linalg.lanes import (
     positive_or_one,
     select,
     total,
+    transposable_total,
     where_needed,
 )
 from gcp_jax._linalg.matrix import equilibrate
@@ -50,9 +51,9 @@ class Fixed:
         return self.entries.reshape(-1, *self.entries.shape[2:])
 
     def _sum_rows(self, terms: Array) -> Array:
-        sums = sum(terms[1:], terms[0]) if len(terms) <= 8 else total(terms)
+        sums = sum(terms[1:], terms[0]) if len(terms) <= 8 else transposable_total(terms)
         for table in self.structure.merges:
-            sums = total(taken(sums, table))
+            sums = transposable_total(taken(sums, table))
         return sums
 
     def __matmul__(self, vector: Array) -> Array:
