@@ -131,7 +131,7 @@ def observe(
     newton_step: Array | None = None,
     may_end: Any = True,
     is_nearer: Array | bool = False,
-    is_quick: Array | bool = False,
+    is_quick: bool = False,
 ) -> tuple[Progress, Quality]:
     """Counts an evaluation and keeps the best point. Only here is a point found a success.
 
@@ -149,13 +149,13 @@ def observe(
     is_first, fall = progress.evaluations == 0, merit / progress.merit
     # Only a point that is within `tol`, or has settled, or has landed exactly, is worth judging.
     has_settled = is_short(task, point.x, jnp.minimum(abs(newton_step), abs(point.x - best.x)))
+    if task.model.is_qp:  # where multipliers are not unique they drift, and only Φ settles
+        has_settled |= fall > 0.5
     is_near = (has_settled | (fall < epsilon(fall))) & ~is_first
     is_near |= (residual <= task.tol) | (task.rtol is not None)
     # While Newton steps converge on a curved F, the next one costs less than the full test does.
     is_fast = (fall < 1e-2) & (residual > task.tol / 100) & ~is_first
-    is_thorough = is_quick is not True and (~is_fast | task.model.is_affine) & jnp.logical_not(
-        is_quick
-    )
+    is_thorough = not is_quick and (~is_fast | task.model.is_affine)
     distance, sides, is_at_rounding, has_faded = success.judge(
         task,
         point,

@@ -48,7 +48,7 @@ def test_methods_run_in_the_order_given_and_each_only_where_it_is_needed():
         sols = apply(np.array([definite, game, definite]))
         close(sols.x, [[1, 1], [0.25, 0.5], [1, 1]])
         assert "finished by dual (2), lemke (1)" in str(sols)
-    assert "finished by lemke\n" in str(run(game))
+    assert "finished by lemke," in str(run(game))
 
 
 @pytest.mark.parametrize("name", ["dual", "lemke", "damped", "descent"])

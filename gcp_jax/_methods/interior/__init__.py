@@ -119,8 +119,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     point, opening, central = task.linearize(state.trial), *(state.kind == k for k in range(2))
     # A central point is off its bounds, so it may be kept as a success but cannot end the solve.
     newton_step = jnp.where(state.kind == _FINISHING, state.newton_step, jnp.inf)
-    is_passing = central & (state.convergence.stalled_steps == 0)
-    progress, quality = observe(task, progress, point, newton_step, ~central, is_quick=is_passing)
+    progress, quality = observe(task, progress, point, newton_step, ~central)
     is_step = ~opening & (quality.residual < jnp.inf)
     progress = count_step(task, progress, quality, is_step, Phase.INTERIOR)
 
