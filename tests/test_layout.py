@@ -8,7 +8,7 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "gcp_jax"
 LAYERS = ["_diagnostics", "_front_ends", "_api", "_autodiff", "_batching", "_methods", "_judging"]
-LAYERS += ["_boundary", "_paper", "_linalg"]
+LAYERS += ["_problem", "_tracing", "_inputs", "_paper", "_linalg"]
 RECORDS = ["_diagnosis", "_options", "_solution", "_pattern", "_extras"]
 
 

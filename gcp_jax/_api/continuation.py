@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from gcp_jax._boundary.pytrees import as_arrays
-from gcp_jax._linalg.lanes import lane_arithmetic, select
+from gcp_jax._inputs.pytrees import as_arrays
+from gcp_jax._linalg.vectors import lane_arithmetic, select
 from gcp_jax._options import default_tolerance
 from gcp_jax._solution import Solution, Status
 

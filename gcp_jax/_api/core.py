@@ -10,10 +10,7 @@ from jax import lax
 from gcp_jax._api import failures
 from gcp_jax._autodiff import implicit
 from gcp_jax._batching.driver import Solve
-from gcp_jax._boundary import intake
-from gcp_jax._boundary.compiled import cached_jit
-from gcp_jax._boundary.model import Data, Model
-from gcp_jax._boundary.pytrees import Layout, is_traced
+from gcp_jax._inputs.pytrees import Layout, is_traced
 from gcp_jax._judging.progress import (
     PROVED_UNBOUNDED,
     Progress,
@@ -21,11 +18,14 @@ from gcp_jax._judging.progress import (
     residual_of,
     without_variables,
 )
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import lane_arithmetic
+from gcp_jax._linalg.vectors import lane_arithmetic
 from gcp_jax._methods.defaults import methods_for
 from gcp_jax._options import Options
+from gcp_jax._problem import intake
+from gcp_jax._problem.model import Data, Model
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import JACOBIANS, Solution, Status
+from gcp_jax._tracing.compiled import cached_jit
 
 # A front end's way from the flat problem's solution to the user's. Equal ones share a program.
 Restore = Callable[[Model, Data, Solution], Solution]

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from gcp_jax._autodiff.derivative_rule import with_derivative
-from gcp_jax._batching.vmap_rule import Batch, Job
-from gcp_jax._boundary.model import Data, Model
-from gcp_jax._linalg.lanes import lane_arithmetic
+from gcp_jax._batching.job import Batch, Job
+from gcp_jax._linalg.vectors import lane_arithmetic
+from gcp_jax._problem.model import Data, Model
 from gcp_jax._solution import Solution, Status
 
 

@@ -14,8 +14,8 @@ from tqdm import tqdm
 
 from gcp_jax._autodiff.masking import harmless
 from gcp_jax._batching.host_driven import host_driven
-from gcp_jax._boundary.pytrees import as_arrays
-from gcp_jax._linalg.lanes import select
+from gcp_jax._inputs.pytrees import as_arrays
+from gcp_jax._linalg.vectors import select
 from gcp_jax._solution import Solution
 
 if TYPE_CHECKING:

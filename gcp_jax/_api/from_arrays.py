@@ -11,14 +11,14 @@ import numpy as np
 
 from gcp_jax._api import core
 from gcp_jax._batching.driver import Solve
-from gcp_jax._boundary import intake
-from gcp_jax._boundary.compiled import cached_jit, is_eager
-from gcp_jax._boundary.model import Data
-from gcp_jax._boundary.pytrees import is_traced
+from gcp_jax._inputs.pytrees import is_traced
 from gcp_jax._judging.progress import RUNNING, Progress
 from gcp_jax._methods.defaults import methods_for
 from gcp_jax._options import Options
+from gcp_jax._problem import intake
+from gcp_jax._problem.model import Data
 from gcp_jax._solution import Solution
+from gcp_jax._tracing.compiled import cached_jit, is_eager
 
 # build(form, arrays, options) -> the problem, and the way from its progress to the user's result
 Built = tuple[intake.Problem, Callable[[Progress | None], Solution]]

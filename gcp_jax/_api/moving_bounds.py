@@ -18,14 +18,10 @@ from jax import Array, lax
 from gcp_jax._api import core
 from gcp_jax._autodiff import active_rows
 from gcp_jax._autodiff.masking import guarded
-from gcp_jax._boundary import intake
-from gcp_jax._boundary.closures import Program
-from gcp_jax._boundary.compiled import cached_jit
-from gcp_jax._boundary.functions import FlatFunction, check_layouts
-from gcp_jax._boundary.model import Data, Instances, Model
-from gcp_jax._boundary.pytrees import as_bound, concatenate, flatten_bound, is_traced
+from gcp_jax._inputs.functions import FlatFunction, check_layouts
+from gcp_jax._inputs.pytrees import as_bound, concatenate, flatten_bound, is_traced
 from gcp_jax._judging.progress import Progress
-from gcp_jax._linalg.lanes import (
+from gcp_jax._linalg.vectors import (
     epsilon,
     finite_or_zero,
     generic,
@@ -35,7 +31,11 @@ from gcp_jax._linalg.lanes import (
 )
 from gcp_jax._options import Options, default_tolerance
 from gcp_jax._paper import reformulation
+from gcp_jax._problem import intake
+from gcp_jax._problem.model import Data, Instances, Model
 from gcp_jax._solution import Solution, Status
+from gcp_jax._tracing.closures import Program
+from gcp_jax._tracing.compiled import cached_jit
 
 
 def apply_to(x0: Any, lower: Any, upper: Any) -> bool:

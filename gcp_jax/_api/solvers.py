@@ -9,10 +9,10 @@ from jax import Array
 
 from gcp_jax._api import from_arrays, moving_bounds
 from gcp_jax._api.core import solve_problem
-from gcp_jax._boundary import intake
-from gcp_jax._boundary.functions import FlatFunction, check_callable, check_layouts
+from gcp_jax._inputs.functions import FlatFunction, check_callable, check_layouts
 from gcp_jax._options import Options
 from gcp_jax._paper import reformulation
+from gcp_jax._problem import intake
 from gcp_jax._solution import Solution
 
 _DEFAULT = Options()

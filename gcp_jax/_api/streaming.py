@@ -11,9 +11,9 @@ from tqdm import tqdm
 
 from gcp_jax._api.failures import warn_of_failures
 from gcp_jax._batching import chunks
-from gcp_jax._boundary.closures import Program, convert
-from gcp_jax._boundary.pytrees import is_number_list, is_traced
+from gcp_jax._inputs.pytrees import is_number_list, is_traced
 from gcp_jax._solution import Solution
+from gcp_jax._tracing.closures import Program, convert
 
 _CHUNK_BYTES, _CHUNK_INSTANCES = 2**26, 2**16  # a device's share of the default chunk, at most
 

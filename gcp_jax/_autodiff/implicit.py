@@ -17,9 +17,9 @@ from gcp_jax._autodiff import active_rows
 from gcp_jax._autodiff.derivative_rule import with_derivative
 from gcp_jax._autodiff.linear_system import LinearSolve, System
 from gcp_jax._autodiff.masking import harmless
-from gcp_jax._boundary.closures import LARGEST_FORMED, Program
-from gcp_jax._boundary.model import Data, Instances, Model
-from gcp_jax._linalg.lanes import all_finite, epsilon, lane_arithmetic
+from gcp_jax._linalg.vectors import all_finite, epsilon, lane_arithmetic
+from gcp_jax._problem.model import Data, Instances, Model
+from gcp_jax._tracing.closures import LARGEST_FORMED, Program
 
 
 def differentiable(

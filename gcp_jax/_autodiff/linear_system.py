@@ -11,15 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._batching import driver, table
+from gcp_jax._batching.job import Batch, Job, in_blocks, one_by_one
 from gcp_jax._batching.one_kernel import fused
-from gcp_jax._batching.vmap_rule import Batch, Job, in_blocks, one_by_one
-from gcp_jax._boundary.model import NOTHING_SHARED, Affine, Data, Instances, Quadratic, Shared
 from gcp_jax._linalg import checked, shortcuts
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.dense_solves import LARGEST_ELIMINATED
+from gcp_jax._linalg.dense.solves import LARGEST_ELIMINATED
 from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.lanes import finite_or_zero, on_accelerator, positive_or_one, where_needed
 from gcp_jax._linalg.matrix import Jacobians, Matrix
+from gcp_jax._linalg.vectors import finite_or_zero, on_accelerator, positive_or_one, where_needed
+from gcp_jax._problem.model import NOTHING_SHARED, Affine, Data, Instances, Quadratic, Shared
 
 
 class System(NamedTuple):

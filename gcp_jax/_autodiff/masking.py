@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from gcp_jax._boundary import varying
+from gcp_jax._tracing import varying
 
 
 @custom_vmap

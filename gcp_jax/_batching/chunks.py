@@ -14,9 +14,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gcp_jax._batching.host_driven import host_driven
-from gcp_jax._boundary.closures import Program
-from gcp_jax._boundary.jaxprs import operations
-from gcp_jax._linalg.sparse.fixed import LARGEST_DENSE
+from gcp_jax._linalg.sparse import LARGEST_DENSE
+from gcp_jax._tracing.closures import Program
+from gcp_jax._tracing.jaxprs import operations
 
 # Two batched LAPACK calls at once can deadlock, and a user's callback may not expect threads.
 _NEEDS_ONE_THREAD = re.compile(

@@ -11,15 +11,15 @@ import numpy as np
 from jax import lax
 
 from gcp_jax._batching import single, table
-from gcp_jax._batching.vmap_rule import Batch, Job, one_by_one
-from gcp_jax._boundary.model import NOTHING_SHARED, Affine, Data, Instances, Model, Shared
+from gcp_jax._batching.job import Batch, Job, one_by_one
 from gcp_jax._judging import log
 from gcp_jax._judging.progress import RUNNING, Progress, shapes
-from gcp_jax._judging.task import Task
 from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.lanes import on_accelerator
+from gcp_jax._linalg.vectors import on_accelerator
 from gcp_jax._methods.method import Listed
 from gcp_jax._options import Options
+from gcp_jax._problem.model import NOTHING_SHARED, Affine, Data, Instances, Model, Shared
+from gcp_jax._problem.task import Task
 
 _LARGEST_IN_LANES = 48  # on a CPU; beyond it, LAPACK dominates and lanes only fill the cache
 

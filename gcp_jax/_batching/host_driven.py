@@ -11,7 +11,7 @@ import jax
 from jax.extend.core import Jaxpr
 
 from gcp_jax._batching.driver import Solve
-from gcp_jax._boundary import jaxprs
+from gcp_jax._tracing import jaxprs
 
 
 def host_driven(function: Callable) -> Callable:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gcp_jax._boundary.jaxprs import within
+from gcp_jax._tracing.jaxprs import within
 
 _SAFE = {
     *("jit", "closed_call", "custom_jvp_call", "while", "scan", "cond", "stop_gradient"),

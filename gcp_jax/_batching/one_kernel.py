@@ -13,9 +13,9 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from gcp_jax._batching.kernel_safety import is_safe
-from gcp_jax._boundary import jaxprs
-from gcp_jax._boundary.model import Model, Quadratic
-from gcp_jax._linalg.lanes import ONE_KERNEL, on_accelerator, tracing_for
+from gcp_jax._linalg.vectors import ONE_KERNEL, on_accelerator, tracing_for
+from gcp_jax._problem.model import Model, Quadratic
+from gcp_jax._tracing import jaxprs
 
 _SHORTEST = 8  # fewer operations are not worth a kernel
 _LARGEST_FACTORIZED, _LARGEST_QP = 62, 200  # beyond these, LAPACK gains more than the kernel does

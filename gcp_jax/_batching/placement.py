@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from gcp_jax._boundary import varying
+from gcp_jax._tracing import varying
 
 
 def _by_level(

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._judging.progress import Progress
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import anywhere, select
+from gcp_jax._linalg.vectors import anywhere, select
 from gcp_jax._methods.method import Listed
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Status
 
 

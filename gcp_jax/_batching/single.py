@@ -6,8 +6,8 @@ from jax import lax
 
 from gcp_jax._batching.one_kernel import fused
 from gcp_jax._judging.progress import Progress, init
-from gcp_jax._judging.task import Task
 from gcp_jax._methods.method import Listed
+from gcp_jax._problem.task import Task
 
 
 def run_method(method: Listed, task: Task, progress: Progress) -> Progress:

@@ -13,16 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._batching import pool
+from gcp_jax._batching.job import Batch, in_blocks
 from gcp_jax._batching.one_kernel import fused
 from gcp_jax._batching.single import run_method
-from gcp_jax._batching.vmap_rule import Batch, in_blocks
-from gcp_jax._boundary.model import Model
-from gcp_jax._boundary.pytrees import Layout
+from gcp_jax._inputs.pytrees import Layout
 from gcp_jax._judging.progress import Progress, init
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.dense_solves import LARGEST_ELIMINATED
-from gcp_jax._linalg.lanes import in_one_kernel, on_accelerator, put
+from gcp_jax._linalg.dense.solves import LARGEST_ELIMINATED
+from gcp_jax._linalg.vectors import in_one_kernel, on_accelerator, put
 from gcp_jax._methods.method import Listed
+from gcp_jax._problem.model import Model
+from gcp_jax._problem.task import Task
 
 _BLOCK_ENTRIES = 2**20  # numbers in one block's table
 _KERNEL_LANES = 64

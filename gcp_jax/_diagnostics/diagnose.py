@@ -9,14 +9,14 @@ import numpy as np
 
 from gcp_jax._api import moving_bounds
 from gcp_jax._api.solvers import solve_lcp
-from gcp_jax._boundary import intake
-from gcp_jax._boundary.functions import check_callable
-from gcp_jax._boundary.pytrees import is_traced
 from gcp_jax._diagnosis import Diagnosis
 from gcp_jax._diagnostics.examine import examine
 from gcp_jax._diagnostics.local import LARGEST_FACTORIZED
 from gcp_jax._front_ends import contact, games, programs, quadratic
+from gcp_jax._inputs.functions import check_callable
+from gcp_jax._inputs.pytrees import is_traced
 from gcp_jax._options import Options
+from gcp_jax._problem import intake
 from gcp_jax._solution import Solution, Status
 
 _FRONT_ENDS = (

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from gcp_jax._boundary.intake import Problem
 from gcp_jax._diagnosis import Component, Diagnosis, listing
 from gcp_jax._diagnostics import regularity, uniqueness
 from gcp_jax._diagnostics.advice import advice
 from gcp_jax._diagnostics.conflicts import conflicting_rows
 from gcp_jax._diagnostics.local import LARGEST_FACTORIZED, Local, evaluate, try_derivative
 from gcp_jax._diagnostics.uniqueness import Verdict
+from gcp_jax._problem.intake import Problem
 from gcp_jax._solution import Status
 
 _WORST_LISTED = 5

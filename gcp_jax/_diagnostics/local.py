@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from gcp_jax._boundary.compiled import cached_jit
-from gcp_jax._boundary.intake import Problem
-from gcp_jax._boundary.model import Data, Instances, Model
+from gcp_jax._judging.terms import ROUNDING
 from gcp_jax._linalg import checked
 from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.host import Sparse
 from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.lanes import all_finite, epsilon, generic, lane_arithmetic
-from gcp_jax._linalg.sparse.coordinates import Sparse
-from gcp_jax._linalg.sparse.fixed import Fixed
-from gcp_jax._linalg.terms import ROUNDING
+from gcp_jax._linalg.sparse import Fixed
+from gcp_jax._linalg.vectors import all_finite, epsilon, generic, lane_arithmetic
 from gcp_jax._paper.b_jacobian import b_jacobian
 from gcp_jax._paper.reformulation import on_bounds, violations
+from gcp_jax._problem.intake import Problem
+from gcp_jax._problem.model import Data, Instances, Model
+from gcp_jax._tracing.compiled import cached_jit
 
 LARGEST_FACTORIZED = 2000
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gcp_jax._boundary.intake import Problem
 from gcp_jax._diagnostics import regularity
 from gcp_jax._diagnostics.local import Local, evaluate
+from gcp_jax._problem.intake import Problem
 
 _STEADY = 0.25  # the largest relative change of the Jacobian over the distance to the solution
 

@@ -11,12 +11,12 @@ from jax import Array, lax
 from gcp_jax._api import failures, from_arrays
 from gcp_jax._api.core import search, solution_of
 from gcp_jax._autodiff.masking import guarded
-from gcp_jax._boundary import intake
-from gcp_jax._boundary.matrices import as_matrix, as_vector, dtype_of
-from gcp_jax._boundary.pytrees import as_type, is_traced
+from gcp_jax._inputs.matrices import as_matrix, as_vector, dtype_of
+from gcp_jax._inputs.pytrees import as_type, is_traced
 from gcp_jax._judging.progress import Progress
-from gcp_jax._linalg.lanes import lane_arithmetic, positive_or_one
+from gcp_jax._linalg.vectors import lane_arithmetic, positive_or_one
 from gcp_jax._options import Options
+from gcp_jax._problem import intake
 from gcp_jax._solution import Solution
 
 _DEFAULT = Options()

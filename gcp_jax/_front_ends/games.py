@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gcp_jax._boundary import intake
-from gcp_jax._boundary.functions import FlatFunction
-from gcp_jax._boundary.pytrees import Layout, as_arrays
 from gcp_jax._front_ends import kkt_systems
+from gcp_jax._inputs.functions import FlatFunction
+from gcp_jax._inputs.pytrees import Layout, as_arrays
 from gcp_jax._options import Options
+from gcp_jax._problem import intake
 from gcp_jax._solution import Solution
 
 _DEFAULT = Options()

@@ -12,16 +12,16 @@ from jax import Array
 
 from gcp_jax._api.core import solve_problem
 from gcp_jax._autodiff.masking import guarded
+from gcp_jax._batching.job import Job
 from gcp_jax._batching.one_kernel import fused
-from gcp_jax._batching.vmap_rule import Job
-from gcp_jax._boundary import intake
-from gcp_jax._boundary.functions import FlatFunction
-from gcp_jax._boundary.matrices import check_prices
-from gcp_jax._boundary.model import Data, Instances, Model
-from gcp_jax._boundary.pytrees import Layout, concatenate, flatten_bound
+from gcp_jax._inputs.functions import FlatFunction
+from gcp_jax._inputs.matrices import check_prices
+from gcp_jax._inputs.pytrees import Layout, concatenate, flatten_bound
 from gcp_jax._judging.second_order import at_minimum
-from gcp_jax._linalg.lanes import where_needed
+from gcp_jax._linalg.vectors import where_needed
 from gcp_jax._options import Options
+from gcp_jax._problem import intake
+from gcp_jax._problem.model import Data, Instances, Model
 from gcp_jax._solution import Solution
 
 KINDS = "equalities", "inequalities"

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from gcp_jax._boundary import intake
 from gcp_jax._front_ends import kkt_systems
 from gcp_jax._options import Options
+from gcp_jax._problem import intake
 from gcp_jax._solution import Solution
 
 _DEFAULT = Options()

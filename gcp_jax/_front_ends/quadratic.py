@@ -16,14 +16,14 @@ from gcp_jax import _pattern
 from gcp_jax._api import from_arrays
 from gcp_jax._api.core import solution_of
 from gcp_jax._autodiff.masking import guarded
-from gcp_jax._boundary import intake
-from gcp_jax._boundary.matrices import as_matrix, as_vector, check_prices, dtype_of
-from gcp_jax._boundary.model import Data, Model, Quadratic
-from gcp_jax._boundary.pytrees import Layout, as_bound, as_type, is_traced
 from gcp_jax._front_ends import kkt_systems
+from gcp_jax._inputs.matrices import as_matrix, as_vector, check_prices, dtype_of
+from gcp_jax._inputs.pytrees import Layout, as_bound, as_type, is_traced
 from gcp_jax._linalg import curvature, kkt
-from gcp_jax._linalg.lanes import lane_arithmetic
+from gcp_jax._linalg.vectors import lane_arithmetic
 from gcp_jax._options import Options
+from gcp_jax._problem import intake
+from gcp_jax._problem.model import Data, Model, Quadratic
 from gcp_jax._solution import Solution, Status
 
 _DEFAULT = Options()

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._judging.progress import PROVED_UNBOUNDED, RUNNING, UNDECIDED
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import (
+from gcp_jax._linalg.vectors import (
     epsilon,
     every,
     indices,
@@ -19,6 +18,7 @@ from gcp_jax._linalg.lanes import (
     total,
 )
 from gcp_jax._paper.problem import Point
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Status
 
 _DENOMINATOR = 840  # every ratio of integers up to 8 is a whole multiple of its inverse

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gcp_jax._linalg.lanes import indices, select
+from gcp_jax._linalg.vectors import indices, select
 from gcp_jax._options import Options
 from gcp_jax._solution import History, Phase
 

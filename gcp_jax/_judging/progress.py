@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gcp_jax._boundary.model import Model
 from gcp_jax._judging import log, success
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import epsilon, largest, max_norm, select
-from gcp_jax._linalg.terms import ROUNDING, SMALL
+from gcp_jax._judging.terms import ROUNDING, SMALL
+from gcp_jax._linalg.vectors import epsilon, largest, max_norm, select
 from gcp_jax._options import Options
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
+from gcp_jax._problem.model import Model
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import History, Phase, Status
 
 RUNNING = -1

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._boundary.model import Instances
 from gcp_jax._linalg import curvature
-from gcp_jax._linalg.lanes import indices
+from gcp_jax._linalg.vectors import indices
 from gcp_jax._paper.problem import Point
+from gcp_jax._problem.model import Instances
 
 
 def at_minimum(instances: Instances, point: Point, needed: Array) -> Array:

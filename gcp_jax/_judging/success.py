@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._boundary.model import Affine
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg import lanes, terms
-from gcp_jax._linalg.lanes import epsilon, every, finite_or_zero, max_norm, some, usually_needed
+from gcp_jax._judging import terms
+from gcp_jax._judging.terms import LEFTOVER, ROUNDING, SMALL, Rows
+from gcp_jax._linalg import vectors as lanes
 from gcp_jax._linalg.matrix import Identity
-from gcp_jax._linalg.terms import LEFTOVER, ROUNDING, SMALL, Rows
+from gcp_jax._linalg.vectors import epsilon, every, finite_or_zero, max_norm, some, usually_needed
 from gcp_jax._options import default_tolerance
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
+from gcp_jax._problem.model import Affine
+from gcp_jax._problem.task import Task
 
 _LARGEST_SHALLOW = 64  # in larger problems, rounding averages out over long chains of rows
 _LEAST_SIZES = 0.1, 1e-4  # for a curved F, which may have a multiple root, and for an affine one

@@ -16,7 +16,10 @@ import numpy as np
 from jax import Array, lax
 
 from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.lanes import (
+from gcp_jax._linalg.matrix import Matrix, Stored, equilibrate_any_units
+from gcp_jax._linalg.matrix_free import MatrixFree
+from gcp_jax._linalg.sparse import Fixed, Skew
+from gcp_jax._linalg.vectors import (
     anywhere,
     as_vector,
     dot,
@@ -28,9 +31,6 @@ from gcp_jax._linalg.lanes import (
     positive_or_one,
     where_needed,
 )
-from gcp_jax._linalg.matrix import Matrix, Stored, equilibrate_any_units
-from gcp_jax._linalg.matrix_free import MatrixFree
-from gcp_jax._linalg.sparse.fixed import Fixed, Skew
 
 _ROUNDS = 8  # of a shifted solve; each leaves δ/(λ + δ) of the error along an eigenvalue λ
 _KRYLOV_ROUNDS = 6

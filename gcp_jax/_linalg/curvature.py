@@ -7,14 +7,13 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from gcp_jax._linalg import dense_solves
 from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.dense import solves as dense_solves
+from gcp_jax._linalg.host import Sparse, superlu
 from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.lanes import anywhere, epsilon, indices, largest, positive_or_one, some
 from gcp_jax._linalg.matrix import Matrix
-from gcp_jax._linalg.sparse import superlu
-from gcp_jax._linalg.sparse.coordinates import Sparse
-from gcp_jax._linalg.sparse.fixed import Fixed
+from gcp_jax._linalg.sparse import Fixed
+from gcp_jax._linalg.vectors import anywhere, epsilon, indices, largest, positive_or_one, some
 
 _LIGHT_PENALTY = 10.0  # on constraints of unit length, beside a Hessian of unit rows
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import anywhere, positive_or_one
+from gcp_jax._linalg.vectors import anywhere, positive_or_one
 
 _BALANCED, _MOST_PASSES = 0.1, 20  # enough for the units of `benchmarks.planted`
 

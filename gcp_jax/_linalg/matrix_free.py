@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import bicgstab, gmres
 
-from gcp_jax._linalg.lanes import dot, epsilon, irregular, positive_or_one
+from gcp_jax._linalg.vectors import dot, epsilon, irregular, positive_or_one
 
 Linear = Callable[[Array], Array]
 _RESTART = 40

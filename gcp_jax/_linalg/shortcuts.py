@@ -9,13 +9,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg import reduction
 from gcp_jax._linalg.checked import MARGIN, TRIALS, for_each, limits, trial_error
-from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.dense import Dense, reduction
 from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.lanes import anywhere, max_norm, positive_or_one
+from gcp_jax._linalg.kkt.range_space import RangeSpace
 from gcp_jax._linalg.matrix import Matrix
-from gcp_jax._linalg.range_space import RangeSpace
+from gcp_jax._linalg.vectors import anywhere, max_norm, positive_or_one
 
 _CLEARLY = 1e-3  # an estimate that is this share of the limit needs no second trial
 

@@ -13,10 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._boundary.model import Affine, Model, Quadratic
 from gcp_jax._judging.progress import Progress, Quality, count_step, is_short, observe
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import (
+from gcp_jax._linalg.matrix import Jacobians, Matrix
+from gcp_jax._linalg.vectors import (
     all_finite,
     cancelled_sum,
     dot,
@@ -29,9 +28,10 @@ from gcp_jax._linalg.lanes import (
     some,
     usually_needed,
 )
-from gcp_jax._linalg.matrix import Jacobians, Matrix
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import on_bounds
+from gcp_jax._problem.model import Affine, Model, Quadratic
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
 
 # These were fixed on `benchmarks.throughput` and `benchmarks.robustness`.

@@ -10,10 +10,9 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._boundary.model import Model
 from gcp_jax._judging.progress import Progress, count_step, observe, starting_point
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import (
+from gcp_jax._linalg.matrix import Stored
+from gcp_jax._linalg.vectors import (
     all_finite,
     dot,
     epsilon,
@@ -22,8 +21,9 @@ from gcp_jax._linalg.lanes import (
     select,
     where_needed,
 )
-from gcp_jax._linalg.matrix import Stored
 from gcp_jax._paper.problem import Point
+from gcp_jax._problem.model import Model
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
 
 # These were fixed on the far starts of `benchmarks.robustness`.

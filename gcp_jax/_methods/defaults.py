@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from gcp_jax._boundary.model import Affine, Model
 from gcp_jax._methods.method import BY_NAME, Listed
 from gcp_jax._options import Options
+from gcp_jax._problem.model import Affine, Model
 
 _LARGEST_SMALL = 16  # up to which `benchmarks.robustness` needs no interior method
 # Past these sizes, dense pivots cost more than the methods after them (`benchmarks.matrices`).

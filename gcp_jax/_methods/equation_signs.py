@@ -9,9 +9,9 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import anywhere, irregular, is_largest, some, where_needed
 from gcp_jax._linalg.matrix import Jacobians, Stored
+from gcp_jax._linalg.vectors import anywhere, irregular, is_largest, some, where_needed
+from gcp_jax._problem.task import Task
 
 
 def signs(task: Task, jacobians: Jacobians, needed: Array) -> Array:

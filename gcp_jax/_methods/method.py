@@ -5,10 +5,10 @@ from typing import Any, Protocol
 
 import jax.numpy as jnp
 
-from gcp_jax._boundary.model import Model
 from gcp_jax._judging.progress import Progress, after_method
-from gcp_jax._judging.task import Task
 from gcp_jax._methods import active_set, damped, descent, dual, interior, lemke, trust_region
+from gcp_jax._problem.model import Model
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import METHODS
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._linalg.lanes import positive_or_one
 from gcp_jax._linalg.matrix import Jacobians
+from gcp_jax._linalg.vectors import positive_or_one
 from gcp_jax._paper.reformulation import Slacks
 
 

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import (
+from gcp_jax._linalg.matrix import Jacobians, Matrix
+from gcp_jax._linalg.vectors import (
     anywhere,
     epsilon,
     indices,
@@ -13,7 +14,6 @@ from gcp_jax._linalg.lanes import (
     smallest,
     where_needed,
 )
-from gcp_jax._linalg.matrix import Jacobians, Matrix
 from gcp_jax._paper.reformulation import Slacks, diagonals, kinks
 
 

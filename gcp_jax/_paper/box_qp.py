@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import (
+from gcp_jax._linalg.matrix import Matrix
+from gcp_jax._linalg.vectors import (
     anywhere,
     dot,
     epsilon,
@@ -17,7 +18,6 @@ from gcp_jax._linalg.lanes import (
     some,
     where_needed,
 )
-from gcp_jax._linalg.matrix import Matrix
 
 # With capped iterations, a step that leaves this share of the model is not improved further.
 _GOOD_ENOUGH = 1e-3

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._linalg.lanes import dot, max_norm
+from gcp_jax._linalg.vectors import dot, max_norm
 
 
 class Slacks(NamedTuple):

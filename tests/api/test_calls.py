@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
-from gcp_jax._boundary import intake
 from gcp_jax._front_ends import contact, quadratic
+from gcp_jax._problem import intake
 from tests.helpers import close, counting_compilations, output_of, start_python
 
 NEWTON = gcp.Options(methods="active_set")

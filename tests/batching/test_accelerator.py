@@ -9,8 +9,8 @@ import pytest
 
 import gcp_jax as gcp
 from benchmarks.problems import families
-from gcp_jax._batching import vmap_rule
-from gcp_jax._linalg import lanes
+from gcp_jax._batching import job as vmap_rule
+from gcp_jax._linalg import vectors as lanes
 from tests.helpers import close, monotone_lcps
 
 

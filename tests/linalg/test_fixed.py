@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
-from gcp_jax._batching import vmap_rule
-from gcp_jax._linalg import lanes
-from gcp_jax._linalg.sparse import fixed
+from gcp_jax._batching import job as vmap_rule
+from gcp_jax._linalg import sparse as fixed
+from gcp_jax._linalg import vectors as lanes
 from gcp_jax._linalg.sparse.structure import Structure
 from tests.helpers import close, counting_compilations
 

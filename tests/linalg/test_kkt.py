@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from gcp_jax._linalg.host import Sparse
 from gcp_jax._linalg.kkt import Blocks, Kkt
-from gcp_jax._linalg.lanes import lane_arithmetic
-from gcp_jax._linalg.sparse.coordinates import Sparse
+from gcp_jax._linalg.vectors import lane_arithmetic
 from tests.helpers import close
 
 

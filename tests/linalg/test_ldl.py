@@ -3,9 +3,9 @@ import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
-from gcp_jax._boundary import intake
-from gcp_jax._linalg.sparse import ldl, superlu
-from gcp_jax._linalg.sparse.host_matrix import HostMatrix
+from gcp_jax._linalg.host import ldl, superlu
+from gcp_jax._linalg.host.callback import HostMatrix
+from gcp_jax._problem import intake
 from tests.helpers import close
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.lanes import lane_arithmetic
+from gcp_jax._linalg.vectors import lane_arithmetic
 
 
 def systems(size):

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import gcp_jax as gcp
-from gcp_jax._boundary.model import Quadratic
 from gcp_jax._linalg import shortcuts
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.lanes import lane_arithmetic
-from gcp_jax._linalg.range_space import RangeSpace
+from gcp_jax._linalg.kkt.range_space import RangeSpace
+from gcp_jax._linalg.vectors import lane_arithmetic
+from gcp_jax._problem.model import Quadratic
 from tests.helpers import close, monotone_lcps
 
 YES = np.array(True)

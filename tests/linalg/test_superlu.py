@@ -6,8 +6,9 @@ import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
-from gcp_jax._linalg.sparse import host, superlu
-from gcp_jax._linalg.sparse.host_matrix import HostMatrix
+from gcp_jax._linalg.host import call as host
+from gcp_jax._linalg.host import superlu
+from gcp_jax._linalg.host.callback import HostMatrix
 from tests.helpers import close, output_of, start_python
 
 

@@ -7,7 +7,7 @@ import pytest
 import gcp_jax as gcp
 from benchmarks.problems import optimal_control
 from gcp_jax import problems
-from gcp_jax._boundary import intake
+from gcp_jax._problem import intake
 from tests.helpers import central_differences, close
 
 SPARSE = gcp.Options(jacobian="sparse")

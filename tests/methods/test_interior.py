@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 import gcp_jax as gcp
 from benchmarks.problems import families, lubrication
 from gcp_jax import Phase
-from gcp_jax._boundary import intake
+from gcp_jax._problem import intake
 from tests.helpers import close, residual, tolerance
 
 ALONE = gcp.Options(active_set_start=False, history=True, max_iterations=100)

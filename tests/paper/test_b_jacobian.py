@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.lanes import lane_arithmetic
 from gcp_jax._linalg.matrix import Jacobians
+from gcp_jax._linalg.vectors import lane_arithmetic
 from gcp_jax._paper.b_jacobian import b_jacobian, kink_direction
 from gcp_jax._paper.reformulation import Slacks
 from tests.helpers import close

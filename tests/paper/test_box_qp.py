@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.lanes import lane_arithmetic
+from gcp_jax._linalg.vectors import lane_arithmetic
 from gcp_jax._paper.box_qp import BoxQP, solve_box_qp
 from tests.helpers import close
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import entry, on_accelerator, put
 from gcp_jax._linalg.sparse.ordering import Schedule, in_groups
 from gcp_jax._linalg.sparse.structure import taken
+from gcp_jax._linalg.vectors import entry, on_accelerator, put
 
 Times = Callable[[Array, Array], Array]
 

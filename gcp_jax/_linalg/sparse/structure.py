@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from gcp_jax._linalg.lanes import unfolded
 from gcp_jax._linalg.sparse import ordering
 from gcp_jax._linalg.sparse.ordering import Schedule
+from gcp_jax._linalg.vectors import unfolded
 
 MOST_UPDATES = 2_000_000  # whose schedule takes 24 MB in the program; past that, SuperLU serves
 

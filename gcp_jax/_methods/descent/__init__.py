@@ -13,11 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._boundary.model import Model
 from gcp_jax._judging.progress import Progress, count_step, observe
 from gcp_jax._judging.second_order import at_minimum
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import (
+from gcp_jax._linalg.vectors import (
     dot,
     epsilon,
     every,
@@ -31,6 +29,8 @@ from gcp_jax._linalg.lanes import (
 from gcp_jax._methods.descent.subproblem import MOST_DAMPING, Penalty, Subproblem, is_primal
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import violations
+from gcp_jax._problem.model import Model
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase, Status
 
 # These were fixed on `benchmarks.hock_schittkowski` and `benchmarks.predictive_control`.

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._judging.task import Task
 from gcp_jax._linalg import curvature
-from gcp_jax._linalg.lanes import anywhere, dot, indices, positive_or_one, select, some
 from gcp_jax._linalg.matrix import Matrix
+from gcp_jax._linalg.vectors import anywhere, dot, indices, positive_or_one, select, some
 from gcp_jax._paper.problem import Point
+from gcp_jax._problem.task import Task
 
 MOST_DAMPING = 1e12
 _MOST_SOLVES = 8  # each with new active bounds; fixed on `benchmarks.predictive_control`

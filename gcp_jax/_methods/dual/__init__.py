@@ -8,11 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._boundary.model import Model
 from gcp_jax._judging.progress import Progress, count_step, observe
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import all_finite, where_needed
+from gcp_jax._linalg.vectors import all_finite, where_needed
 from gcp_jax._methods.dual import goldfarb_idnani
+from gcp_jax._problem.model import Model
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
 
 

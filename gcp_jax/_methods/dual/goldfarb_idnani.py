@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import anywhere, indices, select
+from gcp_jax._linalg.kkt.range_space import RangeSpace, noise
+from gcp_jax._linalg.kkt.swept import Swept, row_of
 from gcp_jax._linalg.matrix import Matrix
-from gcp_jax._linalg.range_space import RangeSpace, noise
-from gcp_jax._linalg.swept import Swept, row_of
+from gcp_jax._linalg.vectors import anywhere, indices, select
 
 _NONE = -1
 _MOST_REFINEMENTS = 4

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._boundary.model import Model
 from gcp_jax._judging import farkas
 from gcp_jax._judging.progress import (
     RUNNING,
@@ -21,8 +20,8 @@ from gcp_jax._judging.progress import (
     observe,
     starting_point,
 )
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import (
+from gcp_jax._linalg.matrix import Jacobians, equilibrate, equilibrate_any_units
+from gcp_jax._linalg.vectors import (
     all_finite,
     cancelled_sum,
     dot,
@@ -34,13 +33,14 @@ from gcp_jax._linalg.lanes import (
     some,
     where_needed,
 )
-from gcp_jax._linalg.matrix import Jacobians, equilibrate, equilibrate_any_units
 from gcp_jax._methods import equation_signs
 from gcp_jax._methods.interior import central_path
 from gcp_jax._methods.interior.central_path import Iterate, Path
 from gcp_jax._methods.scaling import Scaling
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import Slacks, on_bounds, residual
+from gcp_jax._problem.model import Model
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
 
 _OPENING, _CENTRAL, _FINISHING, _ENDED = range(4)

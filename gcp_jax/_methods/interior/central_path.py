@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import anywhere, largest, positive_or_one, select, total
 from gcp_jax._linalg.matrix import Jacobians
+from gcp_jax._linalg.vectors import anywhere, largest, positive_or_one, select, total
 from gcp_jax._paper.reformulation import Slacks
 
 Linear = Callable[[Array], Array]

@@ -9,14 +9,14 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._boundary.model import Model
 from gcp_jax._judging import farkas
 from gcp_jax._judging.progress import RUNNING, Progress, count_step, observe
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import indices
 from gcp_jax._linalg.matrix import Stored, equilibrate_any_units
+from gcp_jax._linalg.vectors import indices
 from gcp_jax._methods import equation_signs
 from gcp_jax._methods.lemke import path
+from gcp_jax._problem.model import Model
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
 
 _MOST_PATHS = 12  # enough for the games of `benchmarks.robustness`

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.lanes import (
+from gcp_jax._linalg.vectors import (
     anywhere,
     epsilon,
     indices,
@@ -25,7 +25,7 @@ from gcp_jax._linalg.lanes import (
     smallest,
     total,
 )
-from gcp_jax._linalg.tableau import Tableau, pick
+from gcp_jax._methods.lemke.tableau import Tableau, pick
 
 _LEAST_DIAGONAL = 0.01  # of a pivot on the diagonal, against the best two-by-two one
 

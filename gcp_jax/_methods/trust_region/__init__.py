@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._boundary.model import Model
 from gcp_jax._judging.progress import Progress, count_step, observe
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import select
+from gcp_jax._linalg.vectors import select
 from gcp_jax._methods.trust_region import perturbations, restarts
 from gcp_jax._methods.trust_region.g_coordinates import can_follow_g, jacobians_along_g
 from gcp_jax._methods.trust_region.restarts import Attempt
 from gcp_jax._methods.trust_region.subproblem import Subproblem
 from gcp_jax._paper import trust_region as paper
+from gcp_jax._problem.model import Model
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Status
 
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._boundary.model import Instances
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg import dense_solves
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.lanes import anywhere, dot, epsilon, max_norm, select, where_needed
+from gcp_jax._linalg.dense import solves as dense_solves
 from gcp_jax._linalg.matrix import Jacobians
+from gcp_jax._linalg.vectors import anywhere, dot, epsilon, max_norm, select, where_needed
 from gcp_jax._paper.problem import Point
+from gcp_jax._problem.model import Instances
+from gcp_jax._problem.task import Task
 
 _INVERSION_STEPS = 30
 

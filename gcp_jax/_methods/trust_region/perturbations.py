@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._linalg.lanes import irregular
+from gcp_jax._linalg.vectors import irregular
 from gcp_jax._options import Options
 
 

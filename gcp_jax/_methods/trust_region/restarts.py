@@ -14,16 +14,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._judging.progress import Progress, starting_point
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import epsilon, every, max_norm, select, some, where_needed
+from gcp_jax._judging.terms import ROUNDING
 from gcp_jax._linalg.matrix import Jacobians, equilibrate
-from gcp_jax._linalg.terms import ROUNDING
+from gcp_jax._linalg.vectors import epsilon, every, max_norm, select, some, where_needed
 from gcp_jax._methods import equation_signs
 from gcp_jax._methods.scaling import Scaling
 from gcp_jax._methods.trust_region.g_coordinates import can_follow_g
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.trust_region import Iterate, Trial
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase, Status
 
 _SCALED, _PLAIN, _REVERSED = range(3)  # the attempts

@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._judging.task import Task
-from gcp_jax._linalg.lanes import all_finite, max_norm
 from gcp_jax._linalg.matrix import Jacobians, Matrix
+from gcp_jax._linalg.vectors import all_finite, max_norm
 from gcp_jax._methods.trust_region import perturbations
 from gcp_jax._methods.trust_region.g_coordinates import can_follow_g, invert_g
 from gcp_jax._methods.trust_region.restarts import Attempt
@@ -20,6 +19,7 @@ from gcp_jax._paper import reformulation
 from gcp_jax._paper.b_jacobian import b_jacobian
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import Slacks
+from gcp_jax._problem.task import Task
 
 _TO_BOUNDARY = 0.995  # Coleman and Li's (1996) kind of cut; it keeps logarithms and powers defined
 _FAR = 1e4  # a slack, in multiples of G; fixed on `benchmarks.planted`

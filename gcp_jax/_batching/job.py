@@ -1,0 +1,195 @@
+"""Lets plain `jax.vmap`, at any depth, reach a driver that sees the whole batch."""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import min_dim
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from gcp_jax._batching import placement
+from gcp_jax._linalg.vectors import lane_arithmetic, tracing_for
+from gcp_jax._problem.model import Model
+from gcp_jax._tracing.compiled import cached_jit
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """A grid of instances. Each array has leading axes only for the `vmap` levels that vary it."""
+
+    treedef: Any
+    leaves: tuple[Array, ...]
+    shape: tuple[int, ...]
+    varies: tuple[tuple[bool, ...], ...]  # by leaf, then by level
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def axes(self) -> Any:
+        """The `in_axes` of what `take` returns for a vector of instances."""
+        return self.treedef.unflatten([0 if any(levels) else None for levels in self.varies])
+
+    def take(self, numbers: Array) -> Any:
+        """The arguments of the instances with these numbers. Shared arrays are not copied."""
+        coordinates = (numbers,) if len(self.shape) == 1 else jnp.unravel_index(numbers, self.shape)
+
+        def pick(leaf: Array, levels: tuple[bool, ...]) -> Array:
+            index = tuple(c for c, varies in zip(coordinates, levels, strict=True) if varies)
+            if not index:
+                return leaf
+            return leaf.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        return self.treedef.unflatten(map(pick, self.leaves, self.varies))
+
+
+@dataclasses.dataclass(frozen=True)
+class Job(abc.ABC):
+    """Work on one instance, and on a batch of them, whose results then have one leading axis.
+
+    Both are traced only when the program is lowered: the platform and every level of `vmap` are
+    known by then. Equal jobs share their compiled programs.
+    """
+
+    model: Model
+    dtype: np.dtype
+
+    @property
+    @abc.abstractmethod
+    def results(self) -> Any:
+        """The shapes of one instance's."""
+
+    @property
+    def effects(self) -> frozenset:
+        return frozenset().union(*(program.effects for program in self.model.programs))
+
+    @abc.abstractmethod
+    def one(self, arguments: Any) -> Any: ...
+
+    def many(self, batch: Batch) -> Any:
+        return one_by_one(self.one, batch)
+
+    def on_host(self, run: Callable[["Job", Any], Any], arguments: Any) -> Any:
+        """Outside `jit`. `run(job, earlier)` runs a job, with `earlier` as its last argument."""
+        return run(self, None)
+
+    def __call__(self, arguments: Any) -> Any:
+        """The results for these arguments. Their derivatives are zero."""
+        leaves, treedef = jax.tree.flatten(arguments)
+        results = _work.bind(*leaves, job=self, treedef=treedef, varies=((),) * len(leaves))
+        return jax.tree.unflatten(jax.tree.structure(self.results), results)
+
+
+_work = Primitive("gcp_jax_job")
+_work.multiple_results = True
+
+
+def _on_host(*leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Array]:
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return _run(jax.default_backend(), *leaves, job=job, treedef=treedef, varies=varies)
+
+    if varies[0]:  # `vmap` hands over the caller's own NumPy arrays, which may change later
+        leaves = tuple(a if isinstance(a, Array) else np.array(a) for a in leaves)
+
+    def run(job: Job, earlier: Any) -> Any:
+        if earlier is None:
+            return _compiled(job, treedef, varies, leaves)
+        operands, structure = jax.tree.flatten((*treedef.unflatten(leaves)[:-1], earlier))
+        everywhere = ((True,) * len(varies[0]),) * (len(operands) - len(leaves))
+        return _compiled(job, structure, varies + everywhere, operands)
+
+    return jax.tree.leaves(job.on_host(run, treedef.unflatten(leaves)))
+
+
+@functools.partial(cached_jit, static=3)
+def _compiled(job: Job, treedef: Any, varies: tuple, leaves: Sequence[Array]) -> Any:
+    results = _work.bind(*leaves, job=job, treedef=treedef, varies=varies)
+    return jax.tree.unflatten(jax.tree.structure(job.results), results)
+
+
+def _run(platform: str, *leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Array]:
+    shape = placement.grid(leaves, varies)
+    like = jax.tree.leaves(job.results)
+    has_x64 = (
+        any(leaf.dtype == jnp.float64 for leaf in leaves) or jnp.result_type(float) == jnp.float64
+    )
+    with lane_arithmetic(), tracing_for(platform), jax.enable_x64(has_x64):
+        if not shape:
+            return jax.tree.leaves(job.one(treedef.unflatten(leaves)))
+        if any(isinstance(length, int) and not length for length in shape):
+            return [jnp.zeros(shape + a.shape, a.dtype) for a in like]
+        results = jax.tree.leaves(job.many(Batch(treedef, leaves, shape, varies)))
+        return [a.reshape(shape + one.shape) for a, one in zip(results, like, strict=True)]
+
+
+def _types(*operands: Any, job: Job, treedef: Any, varies: tuple) -> tuple[list, frozenset]:
+    return [
+        placement.result_type(a, operands, varies) for a in jax.tree.leaves(job.results)
+    ], job.effects
+
+
+def _add_level(
+    operands: Sequence[Array], axes: Sequence[Any], *, varies: tuple, **params: Any
+) -> tuple:
+    operands = [
+        a if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(operands, axes, strict=True)
+    ]
+    varies = tuple((axis is not None, *old) for axis, old in zip(axes, varies, strict=True))
+    results = _work.bind(*operands, varies=varies, **params)
+    return results, [0] * len(results)
+
+
+def _jvp(primals: Sequence[Array], _: Sequence[Any], **params: Any) -> tuple:
+    results = _work.bind(*primals, **params)
+    return results, [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+
+
+def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
+    run = placement.on_each_device(
+        functools.partial(_run, platform, **params), context, params["varies"]
+    )
+    return mlir.lower_fun(run, multiple_results=True)(placement.plain(context), *operands)
+
+
+_work.def_impl(_on_host)
+_work.def_effectful_abstract_eval(_types)
+batching.primitive_batchers[_work] = _add_level
+ad.primitive_jvps[_work] = _jvp
+mlir.register_lowering(_work, functools.partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_work, functools.partial(_lower, "accelerator"))
+
+
+def in_blocks(function: Callable[[Array, int], Any], count: int, largest: int) -> Any:
+    """Joins `function(first, length)` over equal blocks, so its working memory stays bounded."""
+    blocks = (count + largest - 1) // largest
+    length = -(-count // blocks) if isinstance(count, int) else min_dim(count, largest)
+    if isinstance(count, int) and blocks == 1:
+        return function(jnp.int32(0), length)
+    compute = jax.jit(lambda first: function(first, length))  # traced once, for shapes and loop
+
+    def fill(block: Array, results: Any) -> Any:
+        first = jnp.minimum(block * length, count - length).astype(jnp.int32)  # the last overlaps
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0),
+            results,
+            compute(first),
+        )
+
+    shapes = jax.eval_shape(compute, jnp.int32(0))
+    blank = jax.tree.map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), shapes)
+    return lax.fori_loop(0, blocks, fill, blank)
+
+
+def one_by_one(single: Callable[[Any], Any], batch: Batch) -> Any:
+    numbers = jnp.arange(batch.size, dtype=jnp.int32)
+    return lax.map(lambda number: single(batch.take(number)), numbers)

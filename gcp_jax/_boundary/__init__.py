@@ -1,1 +1,0 @@
-"""Checks, pytrees and closures become one flat problem."""

@@ -1,0 +1,1 @@
+"""Checks what the user passed, and flattens it."""

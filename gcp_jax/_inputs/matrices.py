@@ -1,0 +1,53 @@
+"""The matrices and vectors that the front ends take."""
+
+from typing import Any
+
+import numpy as np
+
+from gcp_jax import _pattern
+from gcp_jax._inputs.pytrees import as_array, is_traced, working_dtype
+
+
+def as_matrix(value: Any, name: str, shape: tuple[int | None, int], because: str) -> Any:
+    """A dense or sparse matrix of this shape, with any number of rows for None."""
+    matrix = value if _pattern.is_sparse(value) else as_array(value, name)
+    rows, columns = shape
+    if len(matrix.shape) != 2 or matrix.shape[1] != columns or rows not in (None, matrix.shape[0]):
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, but {because}. Give a matrix of shape "
+            f"({'m' if rows is None else rows}, {columns}), and use jax.vmap for a batch."
+        )
+    return matrix
+
+
+def as_vector(
+    value: Any, name: str, size: int | None = None, because: str = "", *, spreads: bool = False
+) -> Any:
+    """A vector of this size. One that `spreads` may be given as a scalar."""
+    if value is None:
+        raise TypeError(
+            f"{name} is None. Give numbers; write a missing bound as -jnp.inf or jnp.inf."
+        )
+    vector = as_array(value, name)
+    if (vector.ndim != 1 or size not in (None, len(vector))) and not (spreads and vector.ndim == 0):
+        raise ValueError(
+            f"{name} has shape {vector.shape}{because and ', but ' + because}. Give a vector of "
+            f"shape ({'n' if size is None else size},), and use jax.vmap for a batch."
+        )
+    return vector
+
+
+def check_prices(prices: Any) -> None:
+    if not is_traced(prices) and not (np.asarray(prices) >= 0).all():
+        raise ValueError(
+            "soft is the price of violating a constraint by one unit, and cannot be negative or "
+            "NaN. Use inf for a hard constraint."
+        )
+
+
+def dtype_of(x0: Any, *arrays: Any) -> np.dtype:
+    """That of x0, or without one that of the problem's arrays."""
+    if x0 is not None:
+        return working_dtype(x0, "x0")
+    typed = [np.zeros((), a.dtype) if _pattern.is_sparse(a) else a for a in arrays]
+    return working_dtype(typed, "The problem's data")

@@ -1,0 +1,1 @@
+"""One flat problem: its functions, Jacobians and bounds."""

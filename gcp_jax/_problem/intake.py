@@ -1,0 +1,323 @@
+"""The boundary: checks what the user passed and turns it into one flat problem."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gcp_jax import _pattern
+from gcp_jax._inputs.functions import FlatFunction, check_layouts
+from gcp_jax._inputs.pytrees import (
+    Layout,
+    as_array,
+    as_arrays,
+    as_bound,
+    concatenate,
+    flatten_bound,
+    is_traced,
+    working_dtype,
+)
+from gcp_jax._linalg.sparse import LARGEST_DENSE
+from gcp_jax._linalg.sparse.structure import Structure
+from gcp_jax._linalg.vectors import full_precision
+from gcp_jax._options import Options, default_tolerance
+from gcp_jax._problem import sparsity
+from gcp_jax._problem.model import Affine, Data, Model, Quadratic
+from gcp_jax._solution import Solution
+from gcp_jax._tracing import varying
+from gcp_jax._tracing.closures import Program, convert
+from gcp_jax._tracing.refusals import check_operations, explaining_rules
+
+_CARRIED = {
+    name: getattr(Options, name)
+    for name in ("tol", "rtol", "derivative_smoothing", "on_failure", "sparsity", "preconditioner")
+}
+SCHEDULED = "tol", "has_default_tol", "rtol", "smoothing"  # the fields of `Data`
+_LARGEST_UNSTRUCTURED = 24
+_DENSE_COPIES = 12  # about how many n by n arrays the trust-region step holds at once
+
+
+class Problem(NamedTuple):
+    model: Model
+    data: Data
+    x_layout: Layout
+    f_layout: Layout
+    g_layout: Layout
+
+
+def check_options(options: Any) -> None:
+    if not isinstance(options, Options):
+        raise TypeError(
+            f"options must be a gcp_jax.Options, not {type(options).__name__}. "
+            "Write options=gcp.Options(tol=1e-8), for example."
+        )
+
+
+def static_part(options: Options) -> Options:
+    """The options without those that no method reads from them, which must not compile anew."""
+    if all(getattr(options, name) is value for name, value in _CARRIED.items()):
+        return options
+    stripped = object.__new__(Options)
+    vars(stripped).update(vars(options) | _CARRIED)
+    return stripped
+
+
+def with_jacobian(options: Options, jacobian: str) -> Options:
+    """As `dataclasses.replace` would, without checking every option again."""
+    changed = object.__new__(Options)
+    vars(changed).update(vars(options), jacobian=jacobian)
+    return changed
+
+
+def schedules(options: Options, dtype: np.dtype) -> list[Any]:
+    """The values of the `SCHEDULED` fields; None for a plain zero."""
+
+    def carried(value: Any) -> Any:
+        if is_traced(value):
+            return jax.lax.stop_gradient(value.astype(dtype))
+        return np.asarray(value, dtype) if value else None
+
+    tol = default_tolerance(dtype) if options.tol is None else options.tol
+    is_default = np.asarray(options.tol is None)
+    return [carried(tol), is_default, carried(options.rtol), carried(options.derivative_smoothing)]
+
+
+def start_of(x0: Any) -> Any:
+    """An earlier result serves as a start."""
+    return x0.x if isinstance(x0, Solution) else x0
+
+
+def flatten_point(x: Any, name: str) -> tuple[Any, Layout]:
+    x = start_of(x)
+    if x is None or callable(x) and jax.tree_util.all_leaves([x]):
+        raise TypeError(
+            f"{name} must be a number, an array or a pytree of arrays, not {type(x).__name__}. "
+            "It comes after the functions; only gcp.solve takes a G."
+        )
+    arrays = as_arrays(x, name)
+    return concatenate(jax.tree.leaves(arrays), working_dtype(x, name)), Layout.of(arrays)
+
+
+def flatten_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
+    """Both bounds, checked where their values are known. No upper bound at all is None."""
+    if type(lower) is float and type(upper) is float and lower < upper:
+        return _scalar_bounds(lower, upper, dtype)
+    return _checked_bounds(lower, upper, layout, dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _scalar_bounds(lower: float, upper: float, dtype: np.dtype) -> tuple[Any, Any]:
+    return _checked_bounds(lower, upper, Layout.of(np.zeros(())), dtype)
+
+
+def _checked_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        lower = as_bound(flatten_bound(lower, "lower", layout, dtype), dtype, -np.inf)
+        upper = as_bound(flatten_bound(upper, "upper", layout, dtype), dtype, np.inf)
+    if not is_traced((lower, upper)):
+        low, high = np.broadcast_arrays(np.atleast_1d(lower), np.asarray(upper))
+        wrong = np.flatnonzero(~((low <= high) & (low < np.inf) & (high > -np.inf)))
+        if wrong.size and layout.size:
+            index = int(wrong[0])
+            raise ValueError(
+                f"lower = {low[index]} and upper = {high[index]} leave no room at index "
+                f"{layout.labels()[index] or 0}. Bounds need lower <= upper, without NaN; "
+                "write a missing one as lower=-inf or upper=inf."
+            )
+    has_upper = is_traced(upper) or bool(np.any(np.asarray(upper) != np.inf))
+    return lower, upper if has_upper else None
+
+
+def _model(f: Program | Affine, g: Program | None, jacobian: str, data: Data) -> Model:
+    """With what the bounds show, where their values are known."""
+    lower, upper = data.lower, np.inf if data.upper is None else data.upper
+    is_unbounded = True if is_traced(lower) else np.asarray(lower) == -np.inf
+    has_equations = may_be_system = bool(np.any(is_unbounded))
+    if has_equations and not is_traced((lower, upper)):
+        lower, upper = np.asarray(lower), np.asarray(upper)
+        may_be_system = bool(np.all((is_unbounded & (upper == np.inf)) | (lower == upper)))
+    return Model(f, g, len(data.x0), jacobian, has_equations, may_be_system=may_be_system)
+
+
+def check_dense_size(size: int, dtype: np.dtype, jacobian: str) -> None:
+    if jacobian == "dense" and size > LARGEST_DENSE:
+        gigabytes = size**2 * dtype.itemsize / 1e9
+        raise ValueError(
+            f"A dense problem with {size:,} variables needs about {_DENSE_COPIES * gigabytes:,.0f} "
+            f"GB of memory ({gigabytes:,.1f} GB a Jacobian); the limit is {LARGEST_DENSE:,} "
+            "variables. Use Options(jacobian='sparse') or Options(jacobian='matrix-free'). "
+            "If these are many small problems, solve them with jax.vmap."
+        )
+
+
+def trace(
+    name: str, function: Callable, args: Any, layout: Layout, x0: Any
+) -> tuple[Program, tuple, Layout]:
+    flat = FlatFunction(name, function, args, layout)
+    with full_precision(), explaining_rules(name):
+        like = x0 if varying.axes_in(x0) else jax.ShapeDtypeStruct((layout.size,), x0.dtype)
+        program, constants = convert(flat, like)
+        if program.mesh.explicit_axes and not varying.axes_in(x0):  # which x will be typed with
+            whole = jax.NamedSharding(program.mesh, jax.P())
+            like = jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=whole)
+            program, constants = convert(lambda x: flat(x), like)
+    check_operations(name, program)
+    return program, constants, flat.layout
+
+
+def _with_preconditioner(problem: Problem, options: Options) -> Problem:
+    if options.preconditioner is None:
+        return problem
+    model, data = problem.model, problem.data
+    program, constants, layout = trace(
+        "preconditioner", options.preconditioner, (), problem.f_layout, data.x0
+    )
+    if layout.size != model.size:
+        raise ValueError(f"preconditioner returned {layout}. Return {problem.x_layout}, like x.")
+    return problem._replace(
+        model=dataclasses.replace(model, preconditioner=program),
+        data=data._replace(preconditioner=constants),
+    )
+
+
+def from_functions(
+    F: Callable,
+    G: Callable | None,
+    x0: Any,
+    args: Any,
+    lower: Any,
+    upper: Any,
+    options: Options,
+    *,
+    check_pattern: bool = True,
+    primal: int = 0,
+) -> Problem:
+    """`primal` is the number of variables before the multipliers, in a KKT system."""
+    check_options(options)
+    x0, x_layout = flatten_point(x0, "x0")
+    check_dense_size(x_layout.size, x0.dtype, options.jacobian)
+    f, f_constants, f_layout = trace("F", F, args, x_layout, x0)
+    g, g_constants, g_layout = (None, (), None) if G is None else trace("G", G, args, x_layout, x0)
+    check_layouts(x_layout, f_layout, g_layout)
+    if g is not None and g.is_identity:
+        g, g_constants = None, ()
+    g_layout = g_layout or x_layout
+    data = Data(
+        x0,
+        *flatten_bounds(lower, upper, g_layout, x0.dtype),
+        f_constants,
+        g_constants,
+        *schedules(options, x0.dtype),
+    )
+    axes = varying.axes_in(data)
+    if axes != varying.axes_in(x0):  # within shard_map, x differs between devices as the data does
+        start = x_layout.unflatten(varying.widened(x0, axes))
+        return from_functions(
+            F, G, start, args, lower, upper, options, check_pattern=check_pattern, primal=primal
+        )
+    model = _model(f, g, "dense" if options.jacobian == "auto" else options.jacobian, data)
+    if options.jacobian == "sparse" and model.size:
+        model, data = sparsity.coloured(model, data, options.sparsity, primal, reads_floats=True)
+        if options.sparsity is not None and check_pattern:
+            sparsity.check_given(model, data)
+    elif options.jacobian == "auto" and model.size <= LARGEST_DENSE:
+        model, data = sparsity.where_cheaper(model, data, primal)
+    elif options.jacobian == "auto":
+        try:
+            model, data = sparsity.coloured(model, data, None, primal, reads_floats=False)
+        except ValueError:
+            check_dense_size(model.size, x0.dtype, "dense")
+    return _with_preconditioner(Problem(model, data, x_layout, f_layout, g_layout), options)
+
+
+def matrix_constants(M: Any, dtype: np.dtype, jacobian: str) -> tuple:
+    """A matrix as the constants of `Affine` hold it: whole, or by rows, columns and entries."""
+    rows: Any
+    columns: Any
+    if not _pattern.is_sparse(M):
+        if jacobian != "sparse":
+            return (M if M.dtype == dtype else M.astype(dtype),)
+        rows, columns = np.indices(M.shape).reshape(2, -1) if is_traced(M) else np.nonzero(M)
+        return rows.astype(np.int32), columns.astype(np.int32), M[rows, columns].astype(dtype)
+    rows, columns, entries = _pattern.coordinates(M)
+    entries = as_array(entries, "M").astype(dtype)
+    if isinstance(rows, Array):  # BCOO pads with positions past the end
+        stored = (rows < M.shape[0]) & (columns < M.shape[1])
+        rows, columns, entries = (jnp.where(stored, part, 0) for part in (rows, columns, entries))
+    return rows.astype(np.int32), columns.astype(np.int32), entries
+
+
+def for_matrices(options: Options, *matrices: Any) -> str:
+    """The kind of Jacobian for a problem that is given by these. A dense one's zeros may change."""
+    if options.jacobian not in ("auto", "dense"):
+        return options.jacobian
+    return "sparse" if any(map(_pattern.is_sparse, matrices)) else "dense"
+
+
+def structure_of(rows: Any, columns: Any, size: int, primal: int = 0) -> Structure | None:
+    """None if the positions are not known, or leave too much fill-in for the program's own LU."""
+    if is_traced((rows, columns)) or not size:
+        return None
+    structure = Structure.of(rows, columns, size, primal)
+    return structure if structure.fits() else None
+
+
+def _primal_size(M: Any) -> int:
+    """n, if M is known to be [[P, -Aᵀ], [A, 0]] with so many rows in A that it pays; or 0."""
+    if is_traced(M) or len(M) <= _LARGEST_UNSTRUCTURED:
+        return 0
+    M = np.asarray(M)
+    n = int(np.flatnonzero(M.diagonal()).max(initial=-1)) + 1
+    if not 0 < 2.5 * n <= len(M) or M[n:, n:].any() or (M.diagonal() < 0).any():
+        return 0
+    is_kkt = np.array_equal(M[:n, :n], M[:n, :n].T) and np.array_equal(M[:n, n:], -M[n:, :n].T)
+    return n if is_kkt else 0
+
+
+def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Options) -> Problem:
+    check_options(options)
+    if callable(M):
+        raise TypeError("M must be a matrix, not a function. Use gcp.solve_ncp for a function.")
+    x0, is_sparse = start_of(x0), _pattern.is_sparse(M)
+    typed = (np.zeros((), M.dtype) if is_sparse else M, q) if x0 is None else x0
+    M, q = M if is_sparse else as_array(M, "M"), as_array(q, "q")
+    dtype = working_dtype(typed, "M or q" if x0 is None else "x0")
+    if len(M.shape) != 2 or M.shape[0] != M.shape[1]:
+        raise ValueError(
+            f"M must be a square matrix, but it has shape {M.shape}. Give one row for each "
+            "variable, and use jax.vmap(gcp.solve_lcp) for a batch."
+        )
+    size = M.shape[0]
+    jacobian = for_matrices(options, M)
+    check_dense_size(size, dtype, jacobian)
+    x0 = np.zeros(size) if x0 is None else as_array(x0, "x0")
+    for name, vector in (("q", q), ("x0", x0)):
+        if vector.shape != (size,):
+            raise ValueError(
+                f"{name} has shape {vector.shape}, but M is {size} by {size}. "
+                f"Give a vector of shape ({size},), and use jax.vmap for a batch."
+            )
+    layout = Layout.of(q)
+    with jax.ensure_compile_time_eval():
+        matrix = matrix_constants(M, dtype, jacobian)
+    structure = structure_of(matrix[0], matrix[1], size) if jacobian == "sparse" else None
+    constants = *((structure.laid_out(matrix[2]),) if structure else matrix), q.astype(dtype)
+    data = Data(
+        x0.astype(dtype),
+        *flatten_bounds(lower, upper, layout, dtype),
+        constants,
+        (),
+        *schedules(options, dtype),
+    )
+    f = Affine(is_sparse or jacobian == "sparse", structure=structure)
+    model = _model(f, None, jacobian, data)
+    if jacobian == "dense" and (n := _primal_size(constants[0])):
+        known = np.asarray(constants[0])
+        model = Model(Quadratic(False, n, 0), None, size, jacobian, has_equations=False)
+        data = data._replace(f=(known[:n, :n], known[n:, :n], constants[-1]))
+    return _with_preconditioner(Problem(model, data, layout, layout, layout), options)

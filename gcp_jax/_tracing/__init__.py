@@ -1,0 +1,1 @@
+"""Traces a user's functions, and reads their programs."""
