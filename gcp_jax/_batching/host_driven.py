@@ -5,6 +5,7 @@ What lies between the solves is compiled. A loop or a branch that holds one runs
 
 import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -29,8 +30,7 @@ def host_driven(function: Callable) -> Callable:
 
 
 def _prepare(closed: Any) -> Callable[..., list]:
-    run = jaxprs.in_stretches(closed.jaxpr, lambda e: _leads_to_solve(e) and id(e), _stretch)
-    return functools.partial(run, *closed.consts)
+    return jaxprs.in_stretches(closed, lambda eqn: _leads_to_solve(eqn) and id(eqn), _stretch)
 
 
 def _is_solve(eqn: Any) -> bool:
@@ -38,30 +38,28 @@ def _is_solve(eqn: Any) -> bool:
 
 
 def _leads_to_solve(eqn: Any) -> bool:
-    is_open = eqn.primitive.name in ("jit", "while", "cond")
-    return _is_solve(eqn) or (is_open and any(map(_is_solve, jaxprs.within(eqn))))
+    name = eqn.primitive.name
+    is_batched = name == "while" and eqn.params["cond_jaxpr"].out_avals[0].shape
+    is_open = name in ("jit", "while", "cond") and not is_batched
+    return any(map(_is_solve, jaxprs.within(eqn) if is_open else [eqn]))
 
 
 def _stretch(leads_to_solve: Any, stretch: Jaxpr) -> Callable[..., list]:
-    run, eqn = functools.partial(jaxprs.evaluate, stretch), stretch.eqns[0]
-    if not leads_to_solve:
-        return jax.jit(run)
-    if _is_solve(eqn):
-        return run
-    if eqn.primitive.name == "jit":
-        return jaxprs.as_stretch(stretch, _prepare(eqn.params["jaxpr"]))
-    if eqn.primitive.name == "cond":
-        branches = list(map(_prepare, eqn.params["branches"]))
-        return jaxprs.as_stretch(stretch, lambda index, *values: branches[int(index)](*values))
-    test, body = (_prepare(eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
-    split = eqn.params["cond_nconsts"]
-    end = split + eqn.params["body_nconsts"]
+    run, eqn = partial(jaxprs.evaluate, stretch), stretch.eqns[0]
+    if not leads_to_solve or _is_solve(eqn):
+        return run if leads_to_solve else jax.jit(run)
+    names = "jaxpr", "cond_jaxpr", "body_jaxpr"
+    parts = eqn.params.get("branches") or [eqn.params[n] for n in names if n in eqn.params]
+    parts = list(map(_prepare, parts))
 
-    def loop(*values: Any) -> list:
-        state = list(values[end:])
-        while test(*values[:split], *state)[0]:
-            state = body(*values[split:end], *state)
+    def on_host(eqn: Any, *operands: Any) -> list:
+        if eqn.primitive.name == "jit":
+            return parts[0](*operands)
+        if eqn.primitive.name == "cond":
+            return parts[int(operands[0])](*operands[1:])
+        (test, body), (of_test, of_body, state) = parts, jaxprs.while_parts(eqn, operands)
+        while test(*of_test, *state)[0]:
+            state = body(*of_body, *state)
         return state
 
-    is_batched = eqn.params["cond_jaxpr"].out_avals[0].shape
-    return jax.jit(run) if is_batched else jaxprs.as_stretch(stretch, loop)
+    return lambda *inputs: jaxprs.walk(stretch, inputs, on_host)

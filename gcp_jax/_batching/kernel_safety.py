@@ -2,20 +2,20 @@
 
 from typing import Any
 
-from gcp_jax._tracing.jaxprs import within
+from gcp_jax._tracing import jaxprs
 
-_SAFE = {
-    *("jit", "closed_call", "custom_jvp_call", "while", "scan", "cond", "stop_gradient"),
-    *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
-    *("pow", "integer_pow", "square", "sqrt", "rsqrt", "exp", "exp2", "expm1", "log", "log1p"),
-    *("sin", "cos", "tan", "tanh", "logistic", "erf", "atan", "atan2", "floor", "ceil", "round"),
-    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "xor", "is_finite", "select_n"),
-    *("convert_element_type", "copy", "iota", "broadcast_in_dim", "reshape", "squeeze", "rev"),
-    *("transpose", "slice", "pad", "concatenate", "split", "stack", "unstack", "tile", "gather"),
-    *("dynamic_slice", "dynamic_update_slice", "cumsum", "argmax", "argmin", "reduce", "empty"),
-    *("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod", "empty2"),
+_SAFE = jaxprs.ELEMENTWISE | jaxprs.MOVES | jaxprs.BRANCHING
+_SAFE |= {
+    "jit",
+    "closed_call",
+    "custom_jvp_call",
+    "iota",
+    "empty",
+    "empty2",
     "optimization_barrier",
 }
+_SAFE |= {"gather", "dynamic_slice", "dynamic_update_slice", "cumsum", "argmax", "argmin", "reduce"}
+_SAFE |= {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod"}
 _SAFE_TYPES = {"bool", "int32", "int64", "uint32", "float32", "float64"}
 # Their size is not their work.
 _PASSING = {"jit", "while", "scan", "cond", "dynamic_update_slice", "optimization_barrier"}
@@ -28,7 +28,7 @@ _LARGEST_SERIAL = 2**18  # XLA shares larger operations among the cores
 def is_safe(eqn: Any) -> bool:
     """Whether an equation is, with all those within it."""
     has_entries = all(getattr(atom.aval, "size", 0) != 0 for atom in eqn.invars)
-    return has_entries and not eqn.effects and all(map(_is_listed, (eqn, *within(eqn))))
+    return has_entries and not eqn.effects and all(map(_is_listed, jaxprs.within(eqn)))
 
 
 def _is_listed(eqn: Any) -> bool:

@@ -75,7 +75,7 @@ def _in_kernels(closed: ClosedJaxpr, *arguments: Any) -> list:
             functools.partial(_as_kernel, run) if are_safe and stretch.invars and is_long else run
         )
 
-    return jaxprs.in_stretches(closed.jaxpr, is_safe, prepare)(*closed.consts, *arguments)
+    return jaxprs.in_stretches(closed, is_safe, prepare)(*arguments)
 
 
 def _as_kernel(function: Callable[..., list], *arguments: Any) -> list:

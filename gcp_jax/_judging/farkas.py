@@ -8,15 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._judging.progress import PROVED_UNBOUNDED, RUNNING, UNDECIDED
-from gcp_jax._linalg.vectors import (
-    epsilon,
-    every,
-    indices,
-    max_norm,
-    positive_or_one,
-    some,
-    total,
-)
+from gcp_jax._linalg.vectors import epsilon, every, indices, max_norm, positive_or_one, some, total
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Status

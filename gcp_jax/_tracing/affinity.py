@@ -4,16 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr
+
+from gcp_jax._tracing import jaxprs
 
 CONSTANT, AFFINE, OTHER = range(3)
 
 # Linear in all their floating-point operands together.
-_LINEAR = {
+_LINEAR = jaxprs.MOVES | {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "select_n", "convert_element_type"),
-    *("reshape", "broadcast_in_dim", "squeeze", "transpose", "rev", "slice", "pad", "copy"),
-    *("concatenate", "stack", "unstack", "split", "tile", "dynamic_slice", "gather"),
-    *("dynamic_update_slice", "scatter", "scatter-add", "scatter-sub", "pvary"),
+    *("copy", "dynamic_slice", "gather", "dynamic_update_slice", "pvary"),
+    *("scatter", "scatter-add", "scatter-sub"),
 }
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
 
@@ -24,24 +25,16 @@ def is_affine(jaxpr: Jaxpr, constants: int) -> bool:
     return OTHER not in _degrees(jaxpr, inputs)
 
 
-def _degrees(jaxpr: Jaxpr, inputs: Sequence[int]) -> list[int]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(atom: Any) -> int:
-        return CONSTANT if isinstance(atom, Literal) else known.get(atom, CONSTANT)
-
-    eqns: list[Any] = jaxpr.eqns
-    for eqn in eqns:
-        operands = [read(atom) for atom in eqn.invars]
+def _degrees(program: Any, inputs: Sequence[int]) -> list[int]:
+    def apply(eqn: Any, *operands: int) -> list[int]:
         if eqn.primitive.name == "jit":
-            results = _degrees(eqn.params["jaxpr"].jaxpr, operands)
-        else:
-            results = [_degree(eqn, operands)] * len(eqn.outvars)
-        known.update(zip(eqn.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+            return _degrees(eqn.params["jaxpr"], operands)
+        return [_degree(eqn, operands)] * len(eqn.outvars)
+
+    return jaxprs.walk(program, inputs, apply, lambda _: CONSTANT)
 
 
-def _degree(eqn: Any, operands: list[int]) -> int:
+def _degree(eqn: Any, operands: Sequence[int]) -> int:
     name, highest = eqn.primitive.name, max(operands, default=CONSTANT)
     if highest == CONSTANT:
         return CONSTANT

@@ -29,7 +29,7 @@ class Program:
         jaxpr, self._count = closed.jaxpr, len(closed.consts)
         # Its inputs are the constants and then x. Their values stay out, since caches keep this.
         inputs = [*jaxpr.constvars, *jaxpr.invars]
-        self.jaxpr = jaxprs.opened(jaxpr, inputs, jaxpr.outvars, jaxpr.eqns)
+        self.jaxpr = jaxprs.program_of(inputs, jaxpr.outvars, jaxpr.eqns)
         key, self.has_custom_rule = fingerprint(self.jaxpr, hoisting=True)
         self._out_tree, self._key = out_tree, (key, self._count, out_tree, rules)
         self._hash = hash(self._key)
@@ -108,21 +108,11 @@ class Program:
 
         eqns = [eqn.replace(invars=[hoist(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
         inputs = [*jaxpr.invars[: self._count], *hoisted, *jaxpr.invars[self._count :]]
-        return jaxprs.opened(jaxpr, inputs, jaxpr.outvars, eqns)
-
-    @functools.cached_property
-    def _function(self) -> Callable[..., list[Array]]:
-        run = selections.as_choices(self._opened, gathers=False)
-        return lambda x, constants: run(*constants, *x)
+        return jaxprs.program_of(inputs, jaxpr.outvars, eqns)
 
     def gathering(self, x: Array, constants: Sequence[Any]) -> Array:
         """The value, with each maximum over many entries read by its index."""
-        return selections.as_choices(self._opened, gathers=True)(*constants, x)[0]
-
-    @functools.cached_property
-    def _marks(self) -> list[list[frozenset]]:
-        groups = self.jaxpr.invars[self._count :], self.jaxpr.invars[: self._count]
-        return [[varying.axes_of(var.aval) for var in group] for group in groups]
+        return selections.as_choices(self._opened, True, *constants, x)[0]
 
     @functools.cached_property
     def mesh(self) -> Any:
@@ -139,17 +129,16 @@ class Program:
             return jax.tree.map(lambda a: varying.on_mesh(a, here), self._call_marked(x, constants))
 
     def _call_marked(self, x: Any, constants: Sequence[Any]) -> Any:
-        x, (x_marks, constant_marks) = jax.tree.leaves(x), self._marks
-        if not any(x_marks):
-            return jax.tree.unflatten(self._out_tree, self._function(x, constants))
-        marked = [
-            *map(varying.marked, constants, constant_marks),
-            *constants[len(constant_marks) :],
-        ]
-        results = self._function(list(map(varying.marked, x, x_marks)), marked)
-        return jax.tree.unflatten(
-            self._out_tree, [varying.marked(a, varying.axes_in(x)) for a in results]
-        )
+        """Within `shard_map`, the program's inputs get back the marks that it was traced with."""
+        x = jax.tree.leaves(x)
+        inputs = [*constants, *x]
+        if is_marked := any(varying.axes_of(var.aval) for var in self.jaxpr.invars[self._count :]):
+            marks = (varying.axes_of(var.aval) for var in self._opened.invars)
+            inputs = list(map(varying.marked, inputs, marks))
+        results = selections.as_choices(self._opened, False, *inputs)
+        if is_marked:
+            results = [varying.marked(a, varying.axes_in(x)) for a in results]
+        return jax.tree.unflatten(self._out_tree, results)
 
 
 def convert(
@@ -186,14 +175,12 @@ def _holds_values(eqn: Any) -> bool:
 def _inlined(closed: ClosedJaxpr, *arguments: Any) -> list:
     """Evaluates a program with such calls written out, so that their arrays become constants."""
 
-    def prepare(call: Any, stretch: Jaxpr) -> Callable[..., list]:
-        if call is None:
-            return functools.partial(jaxprs.evaluate, stretch)
-        inner = stretch.eqns[0].params["jaxpr"]
-        return jaxprs.as_stretch(stretch, functools.partial(_inlined, inner))
+    def apply(eqn: Any, *operands: Any) -> list:
+        if _holds_values(eqn):
+            return _inlined(eqn.params["jaxpr"], *operands)
+        return jaxprs.bind(eqn, *operands)
 
-    run = jaxprs.in_stretches(closed.jaxpr, lambda e: id(e) if _holds_values(e) else None, prepare)
-    return run(*closed.consts, *arguments)
+    return jaxprs.walk(closed, arguments, apply)
 
 
 class RuleHoldsTracerError(Exception):

@@ -8,13 +8,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from jax.extend.core import Literal
 
 from gcp_jax._tracing import dependence_rules as rules
+from gcp_jax._tracing import jaxprs
 from gcp_jax._tracing.dependence_rules import Value
 
 _MOST_UNROLLED = 100_000  # operations of a scan
@@ -26,47 +27,31 @@ def known(array: Any) -> Value:
     return Value(np.shape(array), contents=lambda: array)
 
 
-def follow(closed: Any, inputs: Sequence[Value]) -> list[Value]:
-    """The outputs of a jaxpr."""
-    jaxpr = getattr(closed, "jaxpr", closed)
-    values = dict(zip(jaxpr.invars, inputs, strict=True))
-    values |= dict(zip(jaxpr.constvars, map(known, getattr(closed, "consts", ())), strict=True))
-
-    def read(atom: Any) -> Value:
-        is_literal = isinstance(atom, Literal)
-        return known(np.asarray(atom.val, atom.aval.dtype)) if is_literal else values[atom]
-
-    for eqn in jaxpr.eqns:
-        results = _apply(eqn, [read(atom) for atom in eqn.invars])
-        values.update(zip(eqn.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+def follow(program: Any, inputs: Sequence[Value]) -> list[Value]:
+    return jaxprs.walk(program, inputs, _apply, known)
 
 
-def _apply(eqn: Any, operands: list[Value]) -> list[Value]:
+def _apply(eqn: Any, *operands: Value) -> list[Value]:
     name, params = eqn.primitive.name, eqn.params
     shapes = [var.aval.shape for var in eqn.outvars]
     if name in _CALLS:
         return follow(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], operands)
     if not eqn.effects and all(operand.contents for operand in operands):
         results = functools.cache(lambda: rules.evaluate(eqn, [a.array() for a in operands]))
-        return [Value(shape, contents=_item(results, k)) for k, shape in enumerate(shapes)]
+        item = lambda k: results()[k]  # noqa: E731
+        return [Value(shape, contents=partial(item, k)) for k, shape in enumerate(shapes)]
     if all(operand.sources is None for operand in operands):
         return [Value(shape) for shape in shapes]
     if name == "cond":
         outcomes = [follow(branch, operands[1:]) for branch in params["branches"]]
         return [rules.either(values) for values in zip(*outcomes, strict=True)]
     if name == "while":
-        body = operands[params["cond_nconsts"] :]
-        constants, state = body[: params["body_nconsts"]], body[params["body_nconsts"] :]
+        _, constants, state = jaxprs.while_parts(eqn, operands)
         return _settled(lambda state: follow(params["body_jaxpr"], constants + state), state)
     if name == "scan":
         return _scan(eqn, operands)
-    sources = rules.sources_of(eqn, operands)
+    sources = rules.sources_of(eqn, list(operands))
     return [Value(*pair) for pair in zip(shapes, sources, strict=True)]
-
-
-def _item(results: Callable[[], list], position: int) -> Callable[[], Any]:
-    return lambda: results()[position]
 
 
 def _settled(body: Callable[[list[Value]], list[Value]], state: list[Value]) -> list[Value]:
@@ -85,16 +70,10 @@ def _settled(body: Callable[[list[Value]], list[Value]], state: list[Value]) -> 
     raise NotImplementedError("a loop's dependence on x does not settle")
 
 
-def _scan(eqn: Any, operands: list[Value]) -> list[Value]:
+def _scan(eqn: Any, operands: Sequence[Value]) -> list[Value]:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
-    # Constants and the state keep their shapes in the body, and scanned arrays lose an axis.
-    whole = sum(a.shape == b.shape for a, b in zip(operands, body.in_avals, strict=True))
-    carried = sum(a.aval.shape == b.shape for a, b in zip(eqn.outvars, body.out_avals, strict=True))
-    constants, state, xs = (
-        operands[: whole - carried],
-        operands[whole - carried : whole],
-        operands[whole:],
-    )
+    constants, state, xs = jaxprs.scan_parts(eqn, operands)
+    carried = len(state)
     if 0 < length * len(body.eqns) <= _MOST_UNROLLED:
         steps = {}
         for step in range(length)[:: -1 if eqn.params["reverse"] else 1]:

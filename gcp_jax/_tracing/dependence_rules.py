@@ -11,13 +11,11 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from gcp_jax._tracing import jaxprs
+
 MOST_ENTRIES = 50_000_000
 
-_ELEMENTWISE = {"add", "add_any", "sub", "neg", "div", "max", "min", "real", "imag", "conj"}
-_ELEMENTWISE |= {"complex", "convert_element_type", "copy", "reduce_precision", "select_n", "mul"}
-# These only move entries, so they can be run on the entries' numbers.
-MOVES = {"reshape", "broadcast_in_dim", "squeeze", "transpose", "rev", "slice", "pad", "tile"}
-MOVES |= {"concatenate", "stack", "unstack", "split"}
+_ELEMENTWISE = jaxprs.ELEMENTWISE | {"real", "imag", "conj", "complex", "reduce_precision"}
 _CUMULATIVE = {"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"}
 
 
@@ -107,7 +105,7 @@ def sources_of(eqn: Any, operands: list[Value]) -> list[Any]:
     name, params, first = eqn.primitive.name, eqn.params, operands[0]
     if name in _ELEMENTWISE:
         return [_elementwise(name, operands, eqn.outvars[0].aval.shape)]
-    if name in MOVES:
+    if name in jaxprs.MOVES:  # which can be run on the entries' numbers
         return _moved(eqn, operands, [])
     if name in ("gather", "dynamic_slice"):
         return [_gathered(eqn, first, operands[1:])]

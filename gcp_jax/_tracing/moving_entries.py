@@ -12,16 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
 
 from gcp_jax._linalg.vectors import lane_arithmetic
-from gcp_jax._tracing import jaxprs, selections
+from gcp_jax._tracing import jaxprs
 from gcp_jax._tracing.closures import Program
-from gcp_jax._tracing.dependence_rules import MOVES
 
 _LONGEST_ROW = 256
 _SCALINGS = {"neg", "mul", "div", "convert_element_type", "copy"}
-_CHOICES = {*MOVES, "gather", "dynamic_slice", "dynamic_update_slice", "select_n", "scatter"}
+_CHOICES = jaxprs.MOVES | {"gather", "dynamic_slice", "dynamic_update_slice", "select_n", "scatter"}
 
 
 class Entries(NamedTuple):
@@ -36,7 +34,7 @@ def row_length(program: Program, x: jax.ShapeDtypeStruct, constants: tuple) -> i
     """How many entries a row takes; 0 if no column moves, or if the entries cannot be followed."""
 
     def trace(x: Array, constants: tuple) -> Array:
-        moves = selections.has_moving_index(_derivative(program, x, constants).jaxpr, [True] * 2)
+        moves = _has_moving_index(_derivative(program, x, constants))
         return jacobian(program, x, constants)[1].values if moves else x[:0]
 
     if program.has_reverse_rule or x.size > 2 ** jnp.finfo(x.dtype).nmant:
@@ -60,29 +58,32 @@ def jacobian(program: Program, x: Array, constants: Sequence[Any]) -> tuple[Arra
     return value, _of_length(entries, 0 if isinstance(entries, Entries) else 1)
 
 
-def _follow(closed: Any, inputs: list) -> list:
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+def _has_moving_index(program: Any) -> bool:
+    """Whether an array that depends on the inputs is read at an index that does too."""
+    found = []
 
-    def read(atom: Any) -> Any:
-        is_literal = isinstance(atom, Literal)
-        return jnp.asarray(atom.val, atom.aval.dtype) if is_literal else known[atom]
+    def apply(eqn: Any, *moves: bool) -> list[bool]:
+        if eqn.primitive.name == "jit":
+            return jaxprs.walk(eqn.params["jaxpr"], moves, apply, lambda _: False)
+        if eqn.primitive.name in ("gather", "dynamic_slice"):
+            found.append(moves[0] and any(moves[1:]))
+        return [any(moves)] * len(eqn.outvars)
 
-    for eqn in jaxpr.eqns:
-        operands = list(map(read, eqn.invars))
+    jaxprs.walk(program, [True] * len(program.in_avals), apply, lambda _: False)
+    return any(found)
+
+
+def _follow(program: Any, inputs: Sequence) -> list:
+    def apply(eqn: Any, *operands: Any) -> list:
         # A search for an index may be handed a direction, but makes no use of it.
         gives_floats = any(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in eqn.outvars)
         if not (gives_floats and any(isinstance(operand, Entries) for operand in operands)):
-            inputs = jaxprs.variables(eqn.invars)
-            alone = jaxprs.opened(jaxpr, inputs, eqn.outvars, [eqn])
-            arrays = (a.values[0] if isinstance(a, Entries) else a for a in map(read, inputs))
-            results = jaxprs.evaluate(alone, *arrays)
-        elif eqn.primitive.name == "jit":
-            results = _follow(eqn.params["jaxpr"], operands)
-        else:
-            results = _apply(eqn, operands)
-        known.update(zip(eqn.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+            return jaxprs.bind(eqn, *(a[0][0] if isinstance(a, Entries) else a for a in operands))
+        if eqn.primitive.name == "jit":
+            return _follow(eqn.params["jaxpr"], operands)
+        return _apply(eqn, list(operands))
+
+    return jaxprs.walk(program, inputs, apply, jnp.asarray)
 
 
 def _apply(eqn: Any, operands: list) -> list[Entries]:

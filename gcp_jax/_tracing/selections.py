@@ -4,14 +4,14 @@ JAX differentiates a maximum by looking for the entries that equal it. XLA may c
 and round them differently, so that none does: the derivative is then NaN, or zero.
 """
 
-import functools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, Var
+from jax.extend.core import Jaxpr
 
 from gcp_jax._tracing import jaxprs
 
@@ -19,39 +19,23 @@ _MANY = 16  # a pattern that holds all of fewer entries is still sparse
 _PAIRWISE, _REDUCING, _RUNNING = {"max", "min"}, {"reduce_max", "reduce_min"}, {"cummax", "cummin"}
 
 
-def as_choices(jaxpr: Jaxpr, gathers: bool) -> Callable[..., list]:
-    """A program so written. If it `gathers`, one of many entries is read by its index."""
-
-    def is_choice(eqn: Any) -> bool:
-        name = eqn.primitive.name
-        if name not in _PAIRWISE | _REDUCING | _RUNNING or eqn.outvars[0].aval.dtype.kind != "f":
-            return False
-        return gathers and _count(eqn) > _MANY if name in _RUNNING else _count(eqn) > 1
-
-    def key(eqn: Any) -> int:
-        is_open = eqn.primitive.name in ("jit", *jaxprs.BRANCHING)
-        return id(eqn) if any(map(is_choice, jaxprs.within(eqn) if is_open else [eqn])) else 0
-
-    def inner(closed: Any, *arguments: Any) -> list:
-        return as_choices(closed.jaxpr, gathers)(*closed.consts, *arguments)
+def as_choices(jaxpr: Jaxpr, gathers: bool, *inputs: Any) -> list:
+    """Evaluates a program so written. If it `gathers`, one of many entries is read by its index."""
 
     def choose(eqn: Any, *operands: Any) -> list:
-        if eqn.primitive.name == "jit":
-            return inner(eqn.params["jaxpr"], *operands)
         first, *rest = (jnp.asarray(a, eqn.outvars[0].aval.dtype) for a in operands)
         if rest:
             return [_compared(eqn, first, *rest)]
         return [_chosen(eqn, first, gathers and _count(eqn) > _MANY)]
 
-    def prepare(has_choice: int, stretch: Jaxpr) -> Callable[..., list]:
-        eqn = stretch.eqns[0]
-        if has_choice and eqn.primitive.name not in jaxprs.BRANCHING:
-            return jaxprs.as_stretch(stretch, functools.partial(choose, eqn))
-        if has_choice:
-            stretch = stretch.replace(eqns=[jaxprs.with_bodies_run_by(inner, eqn)])
-        return functools.partial(jaxprs.evaluate, stretch)
+    def rule(eqn: Any) -> Callable | None:
+        name = eqn.primitive.name
+        if name not in _PAIRWISE | _REDUCING | _RUNNING or eqn.outvars[0].aval.dtype.kind != "f":
+            return None
+        is_choice = gathers and _count(eqn) > _MANY if name in _RUNNING else _count(eqn) > 1
+        return partial(choose, eqn) if is_choice else None
 
-    return jaxprs.in_stretches(jaxpr, key, prepare)
+    return jaxprs.rewritten(rule, jaxpr, *inputs)
 
 
 def _count(eqn: Any) -> int:
@@ -91,23 +75,3 @@ def _chosen(eqn: Any, entries: Array, gathers: bool) -> Array:
     places = jnp.where(is_best, places, entries.shape[axis] - 1 if reverse else 0)
     index = (lax.cummin if reverse else lax.cummax)(places, axis, reverse)
     return jnp.take_along_axis(entries, index, axis, mode="clip")
-
-
-def has_moving_index(jaxpr: Any, moves: list[bool]) -> bool:
-    """Whether an array that depends on the inputs that move is read at an index that does too."""
-    return _spread(jaxpr, moves)[1]
-
-
-def _spread(jaxpr: Any, moves: list[bool]) -> tuple[list[bool], bool]:
-    moving = {var for var, flag in zip(jaxpr.invars, moves, strict=True) if flag}
-    is_found = False
-    for eqn in jaxpr.eqns:
-        flags = [isinstance(atom, Var) and atom in moving for atom in eqn.invars]
-        results, is_here = [any(flags)] * len(eqn.outvars), False
-        if eqn.primitive.name == "jit":
-            results, is_here = _spread(eqn.params["jaxpr"].jaxpr, flags)
-        elif eqn.primitive.name in ("gather", "dynamic_slice"):
-            is_here = flags[0] and any(flags[1:])
-        is_found |= is_here
-        moving.update(var for var, flag in zip(eqn.outvars, results, strict=True) if flag)
-    return [isinstance(atom, Var) and atom in moving for atom in jaxpr.outvars], is_found
