@@ -26,8 +26,8 @@ def pin_to_cores(count: int) -> None:
 
 def drop_method(name: str | None) -> None:
     """Takes the method of that name, if any, out of every default list, for an ablation."""
-    for kind, (fits, names) in defaults.KINDS.items():
-        defaults.KINDS[kind] = fits, tuple(other for other in names if other != name)
+    default = defaults._default
+    defaults._default = lambda *given: tuple(other for other in default(*given) if other != name)
 
 
 def describe_machine() -> str:

@@ -11,12 +11,14 @@ from gcp_jax._front_ends.contact import solve_contact
 from gcp_jax._front_ends.games import solve_game
 from gcp_jax._front_ends.programs import minimize
 from gcp_jax._front_ends.quadratic import solve_qp
+from gcp_jax._method import Method
 from gcp_jax._options import Options
 from gcp_jax._solution import Phase, Solution, Status
 
 __version__ = "0.3.0"
 
 __all__ = [
+    "Method",
     "Options",
     "Phase",
     "Solution",

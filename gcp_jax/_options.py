@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from gcp_jax._method import Method
 from gcp_jax._pattern import Pattern
 from gcp_jax._solution import METHODS
 
@@ -55,8 +56,8 @@ class Options:
         derivative_smoothing: μ. If positive, derivatives are those of the equations with
             F_i G_i = μ in place of F_i G_i = 0. The solution does not change.
         methods: What runs, in order: one or several of "trust_region", "active_set", "dual",
-            "interior", "lemke", "damped" and "descent". Nothing else is compiled. None picks a list
-            for the kind of problem.
+            "interior", "lemke", "damped", "descent" and your own `Method`s. Nothing else is
+            compiled. None picks a list for the kind of problem.
         on_failure: What a failed instance gives. "status": a status, and a derivative of zero.
             "nan": NaN for x and its derivatives too. "raise": a RuntimeError, also under `jit`.
         history: Record every step in `Solution.history`.
@@ -101,7 +102,7 @@ class Options:
     rtol: float | jax.Array = 0.0
     max_iterations: int = 500
     derivative_smoothing: float | jax.Array = 0.0
-    methods: str | Sequence[str] | None = None
+    methods: str | Method | Sequence[str | Method] | None = None
     on_failure: Literal["status", "nan", "raise"] = "status"
     history: bool = False
     verbose: bool = False
@@ -161,14 +162,8 @@ class Options:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Options stored before `interior` existed take it from the preset that they are nearer."""
         if "interior" not in state:
-            default, paper = (
-                sum(
-                    getattr(preset, name) == value
-                    for name, value in state.items()
-                    if name != "jacobian"
-                )
-                for preset in (Options(), Options.paper())
-            )
+            known, presets = state.keys() - {"jacobian"}, (Options(), Options.paper())
+            default, paper = (sum(getattr(a, k) == state[k] for k in known) for a in presets)
             state = state | {"interior": default >= paper}
         vars(self).update(state)
 
@@ -194,16 +189,26 @@ def _guess(name: Any, known: Sequence[str]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
-def _checked_methods(value: Any) -> tuple[str, ...]:
-    names, known = (value,) if isinstance(value, str) else value, ", ".join(map(repr, METHODS))
-    if not isinstance(names, Sequence) or not names:
+def _checked_methods(value: Any) -> tuple[str | Method, ...]:
+    is_list = isinstance(value, Sequence) and not isinstance(value, str)
+    methods, known = tuple(value) if is_list else (value,), ", ".join(map(repr, METHODS))
+    if not methods:
         raise ValueError(f"methods must be None, or one or a list of {known}, not {value!r}.")
-    for name in names:
-        if name not in METHODS:
+    for method in methods:
+        if isinstance(method, Method):
+            try:
+                hash(method)
+            except TypeError as error:
+                raise TypeError(
+                    f"{type(method).__name__} cannot be hashed ({error}), but compiled programs "
+                    "are keyed on it. Make it a dataclass with frozen=True, without arrays."
+                ) from None
+        elif not isinstance(method, str) or method not in METHODS:
             raise ValueError(
-                f"Unknown method {name!r}.{_guess(name, METHODS)} The methods are {known}."
+                f"Unknown method {method!r}.{_guess(method, METHODS)} The methods are {known}, and "
+                "any instance of a subclass of gcp_jax.Method."
             )
-    return tuple(names)
+    return methods
 
 
 def _checked(field: dataclasses.Field, value: Any) -> Any:
@@ -248,3 +253,6 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
             return bool(value)
     kind = "" if name in _SCHEDULED else " (a Python value, not an array)"
     raise ValueError(f"{name} must be {wanted}{kind}, not {value!r}.")
+
+
+DEFAULT = Options()

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 METHODS = ("trust_region", "active_set", "dual", "interior", "lemke", "damped", "descent")
+CUSTOM = len(METHODS)  # in `Solution.method`, for any `Method` of the user's
 JACOBIANS = ("dense", "sparse", "matrix-free")
 
 
@@ -85,6 +86,7 @@ class Phase(enum.IntEnum):
     PIVOTING = 7
     DAMPED = 8
     DESCENT = 9
+    CUSTOM = 10
 
 
 class History(NamedTuple):
@@ -123,7 +125,8 @@ class Solution:
         is_local_minimum: Whether x is a success that passes the second-order test.
         is_unbounded: For `solve_qp` and `minimize`: whether the objective falls without limit.
         method: The method that finished the solve, as a position in ("trust_region", "active_set",
-            "dual", "interior", "lemke", "damped", "descent"). Printing the result names it.
+            "dual", "interior", "lemke", "damped", "descent"), or 7 for a `Method` of your own.
+            Printing the result names it.
         jacobian: None if the Jacobian was dense, 1 if sparse and 2 if matrix-free. Printing the
             result names it.
     """
@@ -179,7 +182,7 @@ class Solution:
             return ""
         codes, counts = np.unique(np.asarray(self.method), return_counts=True)
         names = [
-            METHODS[code] + (f" ({count:,})" if np.ndim(self.method) else "")
+            (*METHODS, "a custom method")[code] + (f" ({count:,})" if np.ndim(self.method) else "")
             for code, count in zip(codes, counts, strict=True)
         ]
         kind = JACOBIANS[

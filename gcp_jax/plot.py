@@ -1,10 +1,10 @@
 """Pictures of a solve and of a batch. They need the `plot` extra."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gcp_jax._extras import require
 from gcp_jax._solution import Phase, Solution, Status
 
 if TYPE_CHECKING:
@@ -14,7 +14,18 @@ __all__ = ["batch", "convergence"]
 
 
 def _figure(columns: int) -> "Figure":
-    pyplot = require("matplotlib.pyplot", extra="plot", purpose="gcp_jax.plot")
+    try:
+        pyplot = importlib.import_module("matplotlib.pyplot")
+    except ImportError as error:
+        if error.name not in ("matplotlib", "matplotlib.pyplot"):
+            raise ImportError(
+                f"gcp_jax.plot needs matplotlib, which is installed but fails to import: {error}. "
+                "Upgrade it, or install the versions of JAX and NumPy that it supports."
+            ) from error
+        raise ImportError(
+            "gcp_jax.plot needs matplotlib, from the extra gcp_jax[plot]. "
+            'Install it with `pip install ".[plot]"` in a clone of gcp_jax.'
+        ) from error
     return pyplot.subplots(1, columns, figsize=(3 + 3 * columns, 3.6), layout="constrained")[0]
 
 

@@ -10,6 +10,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from gcp_jax._batching import job
+from gcp_jax._batching.lanes import in_lanes
+from gcp_jax._linalg.vectors import Target, standard_arithmetic
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -90,3 +94,17 @@ def output_of(process, timeout=300):
         process.kill()
     assert process.returncode == 0, output
     return output
+
+
+def as_for_an_accelerator(monkeypatch):
+    """From here on, the CPU runs the programs that a GPU would get."""
+    run = job._run
+    monkeypatch.setattr(job, "_run", lambda _, *a, **k: run(Target.ACCELERATOR, *a, **k))
+
+
+def each_lane(function, *arrays, target=Target.CPU):
+    """`function` of each instance along the first axis, run in lanes."""
+    with standard_arithmetic():
+        run = jax.jit(lambda *arrays: in_lanes(function, target, *arrays))
+        results = run(*(np.moveaxis(array, 0, -1) for array in arrays))
+    return jax.tree.map(lambda a: np.moveaxis(a, -1, 0), results)

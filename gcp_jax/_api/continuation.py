@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from gcp_jax._inputs.pytrees import as_arrays
-from gcp_jax._linalg.vectors import lane_arithmetic, select
+from gcp_jax._linalg.vectors import select, standard_arithmetic
 from gcp_jax._options import default_tolerance
 from gcp_jax._solution import Solution, Status
 
@@ -71,10 +71,10 @@ def follow(solve_one: Callable[[Any, Any], Solution], parameters: Any, x0: Any) 
     found = _search(lambda *a: converted(*a, *constants), lax.stop_gradient(parameters), solution)
 
     def differentiable(parameter: Any, point: Solution) -> Solution:
-        with lane_arithmetic():
+        with standard_arithmetic():
             given = select(point.success, (parameter, point), (lax.stop_gradient(first), solution))
         again = solve(*given)
-        with lane_arithmetic():
+        with standard_arithmetic():
             is_solved = point.success & again.success
             names = "x", "f", "g", "multipliers", "objective"
             fields = ({name: getattr(a, name) for name in names} for a in (again, point))

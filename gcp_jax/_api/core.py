@@ -1,104 +1,114 @@
-"""From a flat problem to its `Solution`."""
+"""From a flat problem to its `Solution`.
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any
+On a tiny problem, the cost of a plain call is that of entering compiled programs. So outside `jit`
+the set-up, the first method and the result are one program, usually the only one that runs.
+"""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import lax
 
 from gcp_jax._api import failures
 from gcp_jax._autodiff import implicit
-from gcp_jax._batching.driver import Solve
-from gcp_jax._inputs.pytrees import Layout, is_traced
+from gcp_jax._batching.driver import Solve, may_be_running
+from gcp_jax._inputs.pytrees import is_traced
 from gcp_jax._judging.progress import (
     PROVED_UNBOUNDED,
     Progress,
     final_status,
+    given_up,
     residual_of,
     without_variables,
 )
-from gcp_jax._linalg.vectors import lane_arithmetic
+from gcp_jax._linalg.vectors import standard_arithmetic
 from gcp_jax._methods.defaults import methods_for
 from gcp_jax._options import Options
-from gcp_jax._problem import intake
+from gcp_jax._problem import intake, sparsity
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import JACOBIANS, Solution, Status
-from gcp_jax._tracing.compiled import cached_jit
+from gcp_jax._tracing.compiled import cached_jit, is_eager
 
-# A front end's way from the flat problem's solution to the user's. Equal ones share a program.
-Restore = Callable[[Model, Data, Solution], Solution]
+Build = Callable[[Any, Any, Options], intake.Problem]  # from a static form, arrays and the options
 
 
-def solve_problem(
-    problem: intake.Problem, options: Options, restore: Restore | None = None
-) -> Solution:
-    return solution_of(problem, options, search(problem, options), restore)
+def solve_problem(problem: intake.Problem, options: Options) -> Solution:
+    sparsity.check_given(problem.model, problem.data)
+    return solve_built(_assembled, problem._replace(data=cast(Data, None)), problem.data, options)
+
+
+def _assembled(form: intake.Problem, data: Data, _: Options) -> intake.Problem:
+    return form._replace(data=data)
+
+
+def solve_built(build: Build, form: Hashable, arrays: Any, options: Options) -> Solution:
+    """Solves `build(form, arrays, options)`. The arrays include `intake.schedules`."""
+    earlier = None
+    if options.on_failure == "status" and not is_traced(arrays) and is_eager():
+        earlier, solution = _by_first_method(build, form, intake.static_part(options), arrays)
+        if earlier is None or not may_be_running(earlier):
+            return solution
+    problem = build(form, arrays, options)
+    return solution_of(problem, options, search(problem, options, earlier))
+
+
+@partial(cached_jit, static=3)
+def _by_first_method(build: Build, form: Hashable, options: Options, arrays: Any) -> tuple:
+    """The progress, or None if there is no later method; and the solution if it has ended."""
+    problem = build(form, arrays, options)
+    progress = search(problem, options, count=1)
+    has_later = progress and methods_for(problem.model, options)[1:]
+    return progress if has_later else None, solution_of(problem, options, progress)
 
 
 def search(
-    problem: intake.Problem, options: Options, earlier: Progress | None = None
+    problem: intake.Problem,
+    options: Options,
+    earlier: Progress | None = None,
+    count: int | None = None,
 ) -> Progress | None:
-    """`earlier` is the progress of the first method, if that has run."""
+    """By the first `count` methods. `earlier` is the progress of the first, if that has run."""
     model, data, options = problem.model, problem.data, intake.static_part(options)
     if not model.size:
         return None
-    methods = methods_for(model, options)[earlier is not None :]
+    methods = methods_for(model, options)[earlier is not None : count]
     return Solve(model, data.x0.dtype, options, methods)((data, earlier))
 
 
-def solution_of(
-    problem: intake.Problem,
-    options: Options,
-    progress: Progress | None,
-    restore: Restore | None = None,
-) -> Solution:
+def solution_of(problem: intake.Problem, options: Options, progress: Progress | None) -> Solution:
     model, data, *layouts = problem
-    on_failure, options = options.on_failure, intake.static_part(options)
     # Models are told apart by the first derivatives of their custom rules, not by higher ones.
     is_uncertain = is_traced(data) and any(program.has_custom_rule for program in model.programs)
     finish: Any = _solution if is_uncertain else _cached_solution
-    solution = finish(model, options, tuple(layouts), restore, data, progress)
-    return failures.handled(on_failure, model, data, solution)
+    solution = finish(model, intake.static_part(options), tuple(layouts), data, progress)
+    return failures.handled(options.on_failure, model, data, solution)
 
 
+@standard_arithmetic()
 def _solution(
-    model: Model,
-    options: Options,
-    layouts: tuple[Layout, ...],
-    restore: Restore | None,
-    data: Data,
-    result: Progress | None,
+    model: Model, options: Options, layouts: tuple, data: Data, result: Progress | None
 ) -> Solution:
-    with lane_arithmetic():
-        task = Task(model, data, options=options)
-        result = result or without_variables(task)
-        vectors = result.x, result.f, result.x if result.g is None else result.g
-        residual = residual_of(dataclasses.replace(task, data=lax.stop_gradient(data)), *vectors)
-        status = final_status(task, result.status, residual)
-        success = status == int(Status.SUCCESS)
+    task = Task(model, lax.stop_gradient(data), options=options)
+    result = given_up(result or without_variables(task))
+    vectors = result.x, result.f, result.x if result.g is None else result.g
+    residual = residual_of(task, *vectors)
+    status = final_status(task, result.status, residual)
+    success = status == int(Status.SUCCESS)
     if model.size:
-        has_dual = any(method.name == "dual" for method in methods_for(model, options))
-        vectors = implicit.differentiable(model, data, vectors, result.sides, success, has_dual)
+        vectors = implicit.differentiable(model, data, vectors, result.sides, success)
     x, f, g = (layout.unflatten(flat) for layout, flat in zip(layouts, vectors, strict=True))
     is_unbounded = (result.status == PROVED_UNBOUNDED) | (status == int(Status.UNBOUNDED))
     solution = Solution(
-        x=x,
-        f=f,
-        g=g,
-        success=success,
-        status=status,
-        residual=residual,
-        merit=result.merit,
-        iterations=result.iterations,
-        evaluations=result.evaluations,
+        *(x, f, g, success, status, residual, result.merit, result.iterations, result.evaluations),
         history=result.history,
-        is_unbounded=is_unbounded if model.is_program else None,
-        method=result.method,
-        jacobian=None if model.jacobian == "dense" else jnp.int32(JACOBIANS.index(model.jacobian)),
+        is_unbounded=is_unbounded if model.kind.minimizes else None,
+        method=result.method if model.size else None,
+        jacobian=None if model.is_dense else jnp.int32(JACOBIANS.index(model.storage.name)),
     )
-    return solution if restore is None else restore(model, data, solution)
+    return model.kind.restore(model, data, solution)
 
 
-_cached_solution = cached_jit(_solution, static=4)
+_cached_solution = cached_jit(_solution, static=3)

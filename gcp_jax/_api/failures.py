@@ -3,16 +3,17 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from gcp_jax._autodiff.derivative_rule import with_derivative
 from gcp_jax._batching.job import Batch, Job
-from gcp_jax._linalg.vectors import lane_arithmetic
+from gcp_jax._linalg.vectors import Target, only_if, standard_arithmetic
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._solution import Solution, Status
 
@@ -27,13 +28,13 @@ def handled(on_failure: str, model: Model, data: Data, solution: Solution) -> So
     return _gated(has_passed, solution)
 
 
-@lane_arithmetic()
+@standard_arithmetic()
 def _summed(outputs: Sequence[Array], _: Sequence[Array], moving: dict[int, Array]) -> list[Array]:
     return [jnp.stack([jnp.sum(t).real.astype(outputs[0].dtype) for t in moving.values()]).sum()]
 
 
 @jax.jit
-@lane_arithmetic()
+@standard_arithmetic()
 def _with_nans(data: Data, solution: Solution) -> Solution:
     """Adds NaN times a zero that every parameter moves."""
     floats = [a for a in jax.tree.leaves(data) if jnp.issubdtype(a.dtype, jnp.inexact)]
@@ -48,7 +49,7 @@ def _with_nans(data: Data, solution: Solution) -> Solution:
 
 
 @jax.jit
-@lane_arithmetic()
+@standard_arithmetic()
 def _gated(has_passed: Array, solution: Solution) -> Solution:
     return jax.tree.map(lambda a: jnp.where(has_passed, a, jnp.zeros_like(a)), solution)
 
@@ -64,16 +65,11 @@ class _Check(Job):
     def effects(self) -> frozenset:
         return frozenset()
 
-    def one(self, status: Array) -> Array:
-        counts = jnp.sum(status.reshape(-1, 1) == np.array(list(Status), np.int32), 0, jnp.int32)
-        return lax.cond(
-            jnp.any(counts[1:] > 0),
-            lambda: jax.pure_callback(_raise, self.results, counts),
-            lambda: jnp.array(True),
-        )
-
-    def many(self, batch: Batch) -> Array:
-        return jnp.full(batch.size, self.one(batch.leaves[0]))
+    def run(self, batch: Batch, target: Target) -> Array:
+        is_status = batch.leaves[0].reshape(-1, 1) == np.array(list(Status), np.int32)
+        counts = is_status.sum(0, jnp.int32)
+        stop = partial(jax.pure_callback, _raise, self.results, counts)
+        return jnp.full(batch.size, only_if(jnp.any(counts[1:] > 0), stop, jnp.array(True)))
 
     def on_host(self, run: Callable[[Job, Any], Array], status: Any) -> Array:
         if status.is_fully_addressable and np.any(np.asarray(status)):

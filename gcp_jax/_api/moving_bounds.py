@@ -20,19 +20,20 @@ from gcp_jax._autodiff import active_rows
 from gcp_jax._autodiff.masking import guarded
 from gcp_jax._inputs.functions import FlatFunction, check_layouts
 from gcp_jax._inputs.pytrees import as_bound, concatenate, flatten_bound, is_traced
-from gcp_jax._judging.progress import Progress
+from gcp_jax._judging.progress import Progress, given_up
 from gcp_jax._linalg.vectors import (
     epsilon,
     finite_or_zero,
     generic,
-    lane_arithmetic,
     max_norm,
     positive_or_one,
+    standard_arithmetic,
 )
 from gcp_jax._options import Options, default_tolerance
 from gcp_jax._paper import reformulation
-from gcp_jax._problem import intake
-from gcp_jax._problem.model import Data, Instances, Model
+from gcp_jax._problem import intake, sparsity
+from gcp_jax._problem.model import Data, Model
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Solution, Status
 from gcp_jax._tracing.closures import Program
 from gcp_jax._tracing.compiled import cached_jit
@@ -60,7 +61,8 @@ class Parts:
         check_layouts(self.layout, self.f.layout, None if G is None else self.g.layout)
         moves = _is_moving(lower, x0), _is_moving(upper, x0)
         constant = -np.inf if moves[0] else lower, np.inf if moves[1] else upper
-        self.constant_lower = intake.flatten_bounds(*constant, self.g.layout, self.x0.dtype)[0]
+        self.constant_lower, high = intake.flatten_bounds(*constant, self.g.layout, self.x0.dtype)
+        self.has_upper = moves[1] or high is not None
         self.lower = self._bound("lower", lower, moves[0], -np.inf)
         self.upper = self._bound("upper", upper, moves[1], np.inf)
 
@@ -91,11 +93,11 @@ class Parts:
 
         F, G = structured(f, self.f), structured(g, self.g)
         lower = lower if np.ndim(lower) == 0 else self.g.layout.unflatten(lower)
-        return intake.from_functions(F, G, self.layout.unflatten(x), (), lower, np.inf, options)
+        return intake.from_functions(F, G, self.layout.unflatten(x), (), (lower, np.inf), options)
 
 
 @functools.partial(cached_jit, static=1)
-@lane_arithmetic()
+@standard_arithmetic()
 def _term_sizes(parts: Program, constants: tuple, x: Array) -> tuple[Array, Array]:
     """About those of F and of G - upper, from a few products with the Jacobians."""
     size = jnp.abs(x) + positive_or_one(max_norm(x)) * default_tolerance(x.dtype)
@@ -107,9 +109,7 @@ def _term_sizes(parts: Program, constants: tuple, x: Array) -> tuple[Array, Arra
 
 def _one_sided(parts: Parts, options: Options) -> intake.Problem:
     kappa: Any = 1
-    if (
-        options.tol is None and options.scaling and parts.layout.size
-    ):  # `tol` is in the user's units
+    if options.tol is None and options.scaling and parts.layout.size:  # `tol` is in F's units
         program, constants = parts.traced(parts)
         kappa = positive_or_one(
             jnp.divide(*_term_sizes(program, *lax.stop_gradient((constants, parts.x0))))
@@ -150,7 +150,7 @@ def _with_constant_bounds(
 
 
 @functools.partial(cached_jit, static=1)
-@lane_arithmetic()
+@standard_arithmetic()
 def _at_point(
     parts: Program, constants: tuple, x: Array, is_held: Array | None, smoothing: Array | None
 ) -> tuple:
@@ -174,6 +174,7 @@ def pose(parts: Parts, options: Options) -> intake.Problem:
 
 def solve(parts: Parts, options: Options) -> Solution:
     one_sided = _one_sided(parts, options)
+    sparsity.check_given(one_sided.model, one_sided.data)
     progress = core.search(one_sided, options)
     if progress is None:
         return core.solution_of(one_sided, options, None)
@@ -190,13 +191,13 @@ def solve(parts: Parts, options: Options) -> Solution:
 
 
 @functools.partial(cached_jit, static=1)
-@lane_arithmetic()
+@standard_arithmetic()
 def _restated(
     model: Model, data: Data, progress: Progress, f: Array, g: Array, sides: Array, terms: tuple
 ) -> Progress:
     """The result in the user's F and G. Bounds that cross at it leave no room for a solution."""
     crosses = data.lower - data.upper > 2 * data.tol + 64 * epsilon(g) * jnp.abs(g)
-    slacks = Instances(model, data).slacks(f, g)
+    slacks, progress = Task(model, data).slacks(f, g), given_up(progress)
     # κ was taken at the start, and may no longer fit. Then one side can hide the other's violation.
     share = default_tolerance(g.dtype) + (0 if data.rtol is None else data.rtol)
     holds = slacks.hold_within(*(data.tol + share * a for a in terms))

@@ -7,15 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._api import from_arrays, moving_bounds
+from gcp_jax._api import moving_bounds
 from gcp_jax._api.core import solve_problem
-from gcp_jax._inputs.functions import FlatFunction, check_callable, check_layouts
-from gcp_jax._options import Options
+from gcp_jax._inputs.functions import check_callable
+from gcp_jax._options import DEFAULT, Options
 from gcp_jax._paper import reformulation
 from gcp_jax._problem import intake
 from gcp_jax._solution import Solution
-
-_DEFAULT = Options()
 
 
 def solve(
@@ -26,7 +24,7 @@ def solve(
     *,
     lower: Any = 0.0,
     upper: Any = math.inf,
-    options: Options = _DEFAULT,
+    options: Options = DEFAULT,
 ) -> Solution:
     """Solves a generalized complementarity problem.
 
@@ -68,11 +66,11 @@ def _solve(
 ) -> Solution:
     if moving_bounds.apply_to(x0, lower, upper):
         return moving_bounds.solve(moving_bounds.Parts(F, G, x0, args, lower, upper), options)
-    return solve_problem(intake.from_functions(F, G, x0, args, lower, upper, options), options)
+    return solve_problem(intake.from_functions(F, G, x0, args, (lower, upper), options), options)
 
 
 def solve_ncp(
-    F: Callable[..., Any], x0: Any, args: Any = (), *, options: Options = _DEFAULT
+    F: Callable[..., Any], x0: Any, args: Any = (), *, options: Options = DEFAULT
 ) -> Solution:
     """Solves the nonlinear complementarity problem x >= 0, F(x) >= 0, x·F(x) = 0.
 
@@ -94,7 +92,7 @@ def solve_mcp(
     *,
     lower: Any = 0.0,
     upper: Any = math.inf,
-    options: Options = _DEFAULT,
+    options: Options = DEFAULT,
 ) -> Solution:
     """Solves the mixed complementarity problem of F over the box lower <= x <= upper.
 
@@ -117,7 +115,7 @@ def solve_lcp(
     *,
     lower: Any = 0.0,
     upper: Any = math.inf,
-    options: Options = _DEFAULT,
+    options: Options = DEFAULT,
 ) -> Solution:
     """Solves the linear complementarity problem with F(x) = Mx + q, over a box.
 
@@ -134,8 +132,7 @@ def solve_lcp(
         >>> print(gcp.solve_lcp([[2, 1], [1, 2]], [-2, 1]).x)
         [1. 0.]
     """
-    problem = intake.from_matrix(M, q, x0, lower, upper, options)
-    return from_arrays.solve_problem(problem, options)
+    return solve_problem(intake.from_matrix(M, q, x0, lower, upper, options), options)
 
 
 def merit(
@@ -160,15 +157,8 @@ def merit(
     check_callable("F", F, "merit(F, G, x, args)")
     if G is not None:
         check_callable("G", G, "merit(F, G, x, args)")
-    if moving_bounds.apply_to(x, lower, upper):
-        parts = moving_bounds.Parts(F, G, x, args, lower, upper)
-        return reformulation.merit(reformulation.slacks_of(*parts(jnp.asarray(parts.x0))))
-    x, layout = intake.flatten_point(x, "x")
-    x = jnp.asarray(x)
-    flat_f = FlatFunction("F", F, args, layout)
-    flat_g = None if G is None else FlatFunction("G", G, args, layout)
-    f, g = flat_f(x), x if flat_g is None else flat_g(x)
-    g_layout = None if flat_g is None else flat_g.layout
-    check_layouts(layout, flat_f.layout, g_layout)
-    lower, upper = intake.flatten_bounds(lower, upper, g_layout or layout, x.dtype)
-    return reformulation.merit(reformulation.slacks_of(f, g, lower, upper))
+    parts = moving_bounds.Parts(F, G, x, args, lower, upper)
+    f, g, low, high = parts(jnp.asarray(parts.x0))
+    return reformulation.merit(
+        reformulation.slacks_of(f, g, low, high if parts.has_upper else None)
+    )

@@ -15,26 +15,26 @@ from jax import Array, lax
 
 from gcp_jax._autodiff import active_rows
 from gcp_jax._autodiff.derivative_rule import with_derivative
-from gcp_jax._autodiff.linear_system import LinearSolve, System
+from gcp_jax._autodiff.linear_system import LinearSolve, System, with_leaves
 from gcp_jax._autodiff.masking import harmless
-from gcp_jax._linalg.vectors import all_finite, epsilon, lane_arithmetic
-from gcp_jax._problem.model import Data, Instances, Model
+from gcp_jax._linalg.vectors import all_finite, epsilon, standard_arithmetic
+from gcp_jax._problem.model import Data, Model
+from gcp_jax._problem.task import Task
 from gcp_jax._tracing.closures import LARGEST_FORMED, Program
 
 
 def differentiable(
-    model: Model, data: Data, vectors: Sequence[Array], sides: Array, solved: Array, has_dual: bool
+    model: Model, data: Data, vectors: Sequence[Array], sides: Array, solved: Array
 ) -> Any:
-    """x, f and g, differentiable in everything but x0. `has_dual` is `LinearSolve`'s."""
+    """x, f and g, differentiable in everything but x0."""
     data = data._replace(x0=lax.stop_gradient(data.x0))
     inputs, treedef = jax.tree.flatten((data, sides, solved))
-    return with_derivative(functools.partial(_tangents, model, has_dual, treedef), vectors, inputs)
+    return with_derivative(functools.partial(_tangents, model, treedef), vectors, inputs)
 
 
-@lane_arithmetic()
+@standard_arithmetic()
 def _tangents(
     model: Model,
-    has_dual: bool,
     treedef: Any,
     outputs: Sequence[Array],
     inputs: Sequence[Array],
@@ -44,28 +44,25 @@ def _tangents(
     data, sides, solved = jax.tree.unflatten(treedef, inputs)
     safe = functools.partial(harmless, solved)
 
-    def instances_at(moved: dict[int, Array]) -> Instances:
-        leaves = [safe(moved.get(position, leaf)) for position, leaf in enumerate(inputs)]
-        return Instances(model, jax.tree.unflatten(treedef, leaves)[0])
+    def task_at(moved: dict[int, Array]) -> Task:
+        return Task(model, jax.tree.map(safe, with_leaves(data, moved)))
 
-    instances, (x, f, g) = instances_at({}), map(safe, outputs)
-    x = _just_inside(instances, x)
-    along = _products(instances, x)
-    upper = None if data.upper is None else instances.upper
-    weights = active_rows.weights(
-        f, g, instances.lower, upper, safe(sides), instances.data.smoothing
-    )
-    known = (weights.f == 0) & instances.g_is_x
-    system = System(data, x, weights.f, weights.lower + weights.upper, known, solved, x)
+    task, (x, f, g) = task_at({}), map(safe, outputs)
+    x = _just_inside(task, x)
+    along = _products(task, x)
+    upper = None if data.upper is None else task.upper
+    weights = active_rows.weights(f, g, task.lower, upper, safe(sides), task.data.smoothing)
+    known = (weights.f == 0) & task.g_is_x
+    system = System(data, x, weights.f, weights.lower + weights.upper, known, solved)
 
     def at_fixed_x(moved: dict[int, Array]) -> tuple[Array, ...]:
-        changed = instances_at(moved)
-        return *changed.values(x), changed.lower, changed.upper
+        changed = task_at(moved)
+        return *_values(changed, x), changed.lower, changed.upper
 
     at_rest = {position: inputs[position] for position in moving}
     f_dot, g_dot, lower_dot, upper_dot = jax.jvp(at_fixed_x, (at_rest,), (moving,))[1]
     bound_dot = weights.lower * lower_dot + weights.upper * upper_dot
-    job = LinearSolve(model, x.dtype, tuple(moving), has_dual)
+    job = LinearSolve(model, x.dtype, tuple(moving))
     x_dot = _solve(job, system, along, bound_dot - _rows(system, f_dot, g_dot))
     f_by_x, g_by_x = along(x_dot)
     return [jnp.where(solved, t, 0) for t in (x_dot, f_dot + f_by_x, g_dot + g_by_x)]
@@ -91,13 +88,13 @@ def _solve(job: LinearSolve, system: System, along: Callable, b: Array) -> Array
 
     def solver(is_transposed: bool) -> Callable:
         solve = dataclasses.replace(job, is_transposed=is_transposed)
-        return lambda _, b: solve(fixed._replace(right_side=b))
+        return lambda _, b: solve((fixed, b))
 
     free = lax.custom_linear_solve(product, b, solver(False), solver(True))
     return jnp.where(known, given, free)
 
 
-def _products(instances: Instances, x: Array) -> Callable[[Array], tuple[Array, Array]]:
+def _products(task: Task, x: Array) -> Callable[[Array], tuple[Array, Array]]:
     """v -> (∇Fᵀv, ∇Gᵀv), in a form that can be transposed."""
 
     def of(function: Any, constants: tuple) -> Callable[[Array], Array]:
@@ -105,23 +102,28 @@ def _products(instances: Instances, x: Array) -> Callable[[Array], tuple[Array, 
             return lambda v: v
         if isinstance(function, Program) and function.has_loop and len(x) <= LARGEST_FORMED:
             jacobian = function.jacobian(x, constants)[1]
-            return lambda v: jnp.matmul(jacobian, v, precision="highest")
+            return lambda v: jacobian @ v
         return lambda v: function.along(x, constants, v)[1]
 
-    of_f, of_g = of(instances.model.f, instances.data.f), of(instances.model.g, instances.data.g)
+    of_f, of_g = of(task.model.f, task.data.f), of(task.model.g, task.data.g)
     return lambda v: (of_f(v), of_g(v))
 
 
-def _just_inside(instances: Instances, x: Array) -> Array:
+def _just_inside(task: Task, x: Array) -> Array:
     """x, off its bounds by a rounding error: the slope of √x times dx = 0 must not be NaN."""
-    if not instances.g_is_x or instances.model.is_affine:
+    if not task.g_is_x or task.model.is_affine:
         return x
-    value, lower, upper = lax.stop_gradient((x, instances.lower, instances.upper))
+    value, lower, upper = lax.stop_gradient((x, task.lower, task.upper))
     gap = jnp.maximum(epsilon(x) * jnp.abs(value), epsilon(x) ** 2)
     move = jnp.where(value <= lower, gap, jnp.where(value >= upper, -gap, 0))
-    if instances.data.upper is None:
+    if task.data.upper is None:
         return x + move
     # A fixed variable has no inside. It moves only if F is defined there.
-    still = dataclasses.replace(instances, data=lax.stop_gradient(instances.data))
-    is_defined = all_finite(still.values(value + move)[0])
+    still = dataclasses.replace(task, data=lax.stop_gradient(task.data))
+    is_defined = all_finite(_values(still, value + move)[0])
     return x + jnp.where(is_defined | (upper - lower > gap), move, 0)
+
+
+def _values(task: Task, x: Array) -> tuple[Array, Array]:
+    """Unlike `Task.values`, this compiles nothing when it runs outside `jit`."""
+    return task.model.f(x, task.data.f), x if task.model.g is None else task.model.g(x, task.data.g)

@@ -14,14 +14,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gcp_jax._batching.host_driven import host_driven
-from gcp_jax._linalg.sparse import LARGEST_DENSE
+from gcp_jax._batching.lanes import LIBRARY
 from gcp_jax._tracing.closures import Program
 from gcp_jax._tracing.jaxprs import operations
 
 # Two batched LAPACK calls at once can deadlock, and a user's callback may not expect threads.
-_NEEDS_ONE_THREAD = re.compile(
-    "callback|print|ffi|lu$|cholesky|qr|geqp3|householder|svd|eig|schur|hessenberg|tri.*(solve|al)"
-)
+_NEEDS_ONE_THREAD = re.compile(f"callback|print|ffi|{LIBRARY.pattern}")
 
 
 def thread_count(mesh: Mesh | None) -> int:
@@ -73,14 +71,11 @@ def _may_overlap(program: Program) -> bool:
     for eqn in operations(program.jaxpr):
         if _NEEDS_ONE_THREAD.search(eqn.primitive.name):
             return False
-        if job := eqn.params.get("job"):
-            calls_back = (
-                job.effects
-                or job.model.jacobian == "sparse"
-                and (not job.model.structure or job.model.size > LARGEST_DENSE)
-            )
-            if calls_back or not all(map(_may_overlap, job.model.programs)):
-                return False
+        job = eqn.params.get("job")
+        if job and (
+            job.effects or job.model.calls_host or not all(map(_may_overlap, job.model.programs))
+        ):
+            return False
     return True
 
 

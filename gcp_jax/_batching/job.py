@@ -2,9 +2,10 @@
 
 import abc
 import dataclasses
-import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from gcp_jax._batching import placement
-from gcp_jax._linalg.vectors import lane_arithmetic, tracing_for
+from gcp_jax._batching.lanes import in_lanes
+from gcp_jax._linalg.vectors import Target, standard_arithmetic, take
 from gcp_jax._problem.model import Model
 from gcp_jax._tracing.compiled import cached_jit
 
@@ -35,29 +37,42 @@ class Batch:
         return math.prod(self.shape)
 
     @property
-    def axes(self) -> Any:
-        """The `in_axes` of what `take` returns for a vector of instances."""
-        return self.treedef.unflatten([0 if any(levels) else None for levels in self.varies])
+    def varying(self) -> Any:
+        """Shaped like the arguments: whether each array differs between instances."""
+        return self.treedef.unflatten(map(any, self.varies))
 
-    def take(self, numbers: Array) -> Any:
-        """The arguments of the instances with these numbers. Shared arrays are not copied."""
-        coordinates = (numbers,) if len(self.shape) == 1 else jnp.unravel_index(numbers, self.shape)
+    def take(self, number: Array | int) -> Any:
+        """The arguments of one instance. Shared arrays are not copied."""
+        coordinates = (
+            jnp.unravel_index(number, self.shape) if self.shape[1:] else [number] * len(self.shape)
+        )
 
         def pick(leaf: Array, levels: tuple[bool, ...]) -> Array:
-            index = tuple(c for c, varies in zip(coordinates, levels, strict=True) if varies)
-            if not index:
-                return leaf
-            return leaf.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            index = tuple(itertools.compress(coordinates, levels))
+            return take(leaf, index) if index else leaf
 
         return self.treedef.unflatten(map(pick, self.leaves, self.varies))
+
+    def map(self, function: Callable[[Any], Any], lanes: int | None, target: Target) -> Any:
+        """`function(number)` for every instance: in turn, or in that many lanes at a time."""
+
+        def block(first: Array, size: int) -> Any:
+            results = in_lanes(function, target, first + jnp.arange(size, dtype=jnp.int32))
+            return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), results)
+
+        if not self.shape:
+            return jax.tree.map(lambda a: a[None], function(0))
+        if lanes is None:
+            return lax.map(function, jnp.arange(self.size, dtype=jnp.int32))
+        return in_blocks(block, self.size, lanes)
 
 
 @dataclasses.dataclass(frozen=True)
 class Job(abc.ABC):
-    """Work on one instance, and on a batch of them, whose results then have one leading axis.
+    """Work that sees a whole batch.
 
-    Both are traced only when the program is lowered: the platform and every level of `vmap` are
-    known by then. Equal jobs share their compiled programs.
+    It is traced only when the program is lowered: the platform and every level of `vmap` are known
+    by then. Equal jobs share their compiled programs.
     """
 
     model: Model
@@ -73,10 +88,8 @@ class Job(abc.ABC):
         return frozenset().union(*(program.effects for program in self.model.programs))
 
     @abc.abstractmethod
-    def one(self, arguments: Any) -> Any: ...
-
-    def many(self, batch: Batch) -> Any:
-        return one_by_one(self.one, batch)
+    def run(self, batch: Batch, target: Target) -> Any:
+        """The results, with a leading axis. One instance is a batch of shape ()."""
 
     def on_host(self, run: Callable[["Job", Any], Any], arguments: Any) -> Any:
         """Outside `jit`. `run(job, earlier)` runs a job, with `earlier` as its last argument."""
@@ -95,7 +108,8 @@ _work.multiple_results = True
 
 def _on_host(*leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Array]:
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return _run(jax.default_backend(), *leaves, job=job, treedef=treedef, varies=varies)
+        target = Target.CPU if jax.default_backend() == "cpu" else Target.ACCELERATOR
+        return _run(target, *leaves, job=job, treedef=treedef, varies=varies)
 
     if varies[0]:  # `vmap` hands over the caller's own NumPy arrays, which may change later
         leaves = tuple(a if isinstance(a, Array) else np.array(a) for a in leaves)
@@ -110,31 +124,26 @@ def _on_host(*leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Arra
     return jax.tree.leaves(job.on_host(run, treedef.unflatten(leaves)))
 
 
-@functools.partial(cached_jit, static=3)
+@partial(cached_jit, static=3)
 def _compiled(job: Job, treedef: Any, varies: tuple, leaves: Sequence[Array]) -> Any:
     results = _work.bind(*leaves, job=job, treedef=treedef, varies=varies)
     return jax.tree.unflatten(jax.tree.structure(job.results), results)
 
 
-def _run(platform: str, *leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Array]:
+def _run(target: Target, *leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Array]:
     shape = placement.grid(leaves, varies)
     like = jax.tree.leaves(job.results)
-    has_x64 = (
-        any(leaf.dtype == jnp.float64 for leaf in leaves) or jnp.result_type(float) == jnp.float64
-    )
-    with lane_arithmetic(), tracing_for(platform), jax.enable_x64(has_x64):
-        if not shape:
-            return jax.tree.leaves(job.one(treedef.unflatten(leaves)))
+    has_x64 = jnp.result_type(float) == jnp.float64 or any(a.dtype == jnp.float64 for a in leaves)
+    with standard_arithmetic(), jax.enable_x64(has_x64):
         if any(isinstance(length, int) and not length for length in shape):
             return [jnp.zeros(shape + a.shape, a.dtype) for a in like]
-        results = jax.tree.leaves(job.many(Batch(treedef, leaves, shape, varies)))
+        results = jax.tree.leaves(job.run(Batch(treedef, leaves, shape, varies), target))
         return [a.reshape(shape + one.shape) for a, one in zip(results, like, strict=True)]
 
 
 def _types(*operands: Any, job: Job, treedef: Any, varies: tuple) -> tuple[list, frozenset]:
-    return [
-        placement.result_type(a, operands, varies) for a in jax.tree.leaves(job.results)
-    ], job.effects
+    types = [placement.result_type(a, operands, varies) for a in jax.tree.leaves(job.results)]
+    return types, job.effects
 
 
 def _add_level(
@@ -154,10 +163,8 @@ def _jvp(primals: Sequence[Array], _: Sequence[Any], **params: Any) -> tuple:
     return results, [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
 
 
-def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
-    run = placement.on_each_device(
-        functools.partial(_run, platform, **params), context, params["varies"]
-    )
+def _lower(target: Target, context: Any, *operands: Any, **params: Any) -> Any:
+    run = placement.on_each_device(partial(_run, target, **params), context, params["varies"])
     return mlir.lower_fun(run, multiple_results=True)(placement.plain(context), *operands)
 
 
@@ -165,8 +172,8 @@ _work.def_impl(_on_host)
 _work.def_effectful_abstract_eval(_types)
 batching.primitive_batchers[_work] = _add_level
 ad.primitive_jvps[_work] = _jvp
-mlir.register_lowering(_work, functools.partial(_lower, "cpu"), platform="cpu")
-mlir.register_lowering(_work, functools.partial(_lower, "accelerator"))
+mlir.register_lowering(_work, partial(_lower, Target.CPU), platform="cpu")
+mlir.register_lowering(_work, partial(_lower, Target.ACCELERATOR))
 
 
 def in_blocks(function: Callable[[Array, int], Any], count: int, largest: int) -> Any:
@@ -188,8 +195,3 @@ def in_blocks(function: Callable[[Array, int], Any], count: int, largest: int) -
     shapes = jax.eval_shape(compute, jnp.int32(0))
     blank = jax.tree.map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), shapes)
     return lax.fori_loop(0, blocks, fill, blank)
-
-
-def one_by_one(single: Callable[[Any], Any], batch: Batch) -> Any:
-    numbers = jnp.arange(batch.size, dtype=jnp.int32)
-    return lax.map(lambda number: single(batch.take(number)), numbers)

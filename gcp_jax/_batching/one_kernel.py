@@ -6,19 +6,20 @@ of them apart.
 
 import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import jax
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from gcp_jax._batching import reductions
 from gcp_jax._batching.kernel_safety import is_safe
-from gcp_jax._linalg.vectors import ONE_KERNEL, on_accelerator, tracing_for
-from gcp_jax._problem.model import Model, Quadratic
+from gcp_jax._linalg.vectors import Target
+from gcp_jax._problem.model import Model
 from gcp_jax._tracing import jaxprs
 
 _SHORTEST = 8  # fewer operations are not worth a kernel
-_LARGEST_FACTORIZED, _LARGEST_QP = 62, 200  # beyond these, LAPACK gains more than the kernel does
 
 
 def _hint() -> Callable | None:
@@ -35,31 +36,20 @@ def _hint() -> Callable | None:
     return xla_metadata_call
 
 
-def _is_small(model: Model) -> bool:
-    if isinstance(model.f, Quadratic) and model.size - model.f.twins <= _LARGEST_QP:
-        return model.jacobian == "dense" and model.f.primal <= _LARGEST_FACTORIZED
-    return model.jacobian == "dense" and model.size <= _LARGEST_FACTORIZED
-
-
-def fused(model: Model, *ways: Callable[[], Any]) -> Any:
+def fused(model: Model, target: Target, *ways: Callable[[Target], Any]) -> Any:
     """The first of several ways to one result that is safe as one kernel.
 
     The last way is the fallback, which becomes several kernels if need be.
     """
-    *wholes, last = ways
-    if _hint() is None or on_accelerator():
-        return last()
-    for way in wholes or [last]:
-        with tracing_for(ONE_KERNEL if _is_small(model) else "cpu"):
-            closed, shapes = jax.make_jaxpr(lambda way=way: way(), return_shape=True)()
-        if all(map(is_safe, closed.jaxpr.eqns)):
+    if _hint() is None or target is Target.ACCELERATOR:
+        return reductions.rewritten(ways[-1], target)
+    for way in ways:
+        is_whole = model.is_small and (way is not ways[-1] or len(ways) == 1)
+        run = partial(reductions.rewritten, way, Target.KERNEL if is_whole else target)
+        closed, shapes = jax.make_jaxpr(run, return_shape=True)()
+        if all(map(is_safe, closed.eqns)):
             break
-    else:
-        if not jax.sharding.get_abstract_mesh().empty:  # F may be typed on another mesh
-            return last()
-        if wholes:
-            closed, shapes = jax.make_jaxpr(lambda: last(), return_shape=True)()
-    return jax.tree.unflatten(jax.tree.structure(shapes), _in_kernels(closed))
+    return jax.tree.structure(shapes).unflatten(_in_kernels(closed))
 
 
 def _in_kernels(closed: ClosedJaxpr, *arguments: Any) -> list:

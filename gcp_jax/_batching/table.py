@@ -1,141 +1,139 @@
 """Drives a batch through the methods, one method at a time, for the instances that still need it.
 
 Their progress is kept in the rows of one table. So the easy ones never carry a later method's state
-or pay for its steps.
+or pay for its steps. A method takes its rows in turn, or in a pool of lanes, each of which is
+refilled as soon as its instance leaves the method. Either way the cost follows the mean work.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._batching import pool
+from gcp_jax._batching import single
 from gcp_jax._batching.job import Batch, in_blocks
+from gcp_jax._batching.lanes import in_lanes
 from gcp_jax._batching.one_kernel import fused
-from gcp_jax._batching.single import run_method
+from gcp_jax._batching.widths import widths
 from gcp_jax._inputs.pytrees import Layout
 from gcp_jax._judging.progress import Progress, init
-from gcp_jax._linalg.dense.solves import LARGEST_ELIMINATED
-from gcp_jax._linalg.vectors import in_one_kernel, on_accelerator, put
-from gcp_jax._methods.method import Listed
-from gcp_jax._problem.model import Model
+from gcp_jax._linalg.vectors import Target, only_if, put, select, take
+from gcp_jax._method import Method
 from gcp_jax._problem.task import Task
+from gcp_jax._solution import Status
 
 _BLOCK_ENTRIES = 2**20  # numbers in one block's table
-_KERNEL_LANES = 64
 
 
 @dataclasses.dataclass(frozen=True)
 class _Queue:
-    """The rows `numbers[:length]` of a block, which wait for a method."""
+    """The `rows[:length]` of a block's table, which wait for a method."""
 
-    task_of: Callable[[Array], Task]  # of one row, or of a vector of them
+    method: str | Method
+    task_of: Callable[[Array, Target], Task]
     like: Progress  # the shapes of one instance's progress
-    numbers: Array | None  # None for the first method, which takes every row from its start
+    table: Array
+    rows: Array | None  # None for the first method, which takes every row from its start
     length: Array | int
 
-    def row_at(self, places: Array) -> Array:
-        return places if self.numbers is None else _take(self.numbers, places)
+    def row_at(self, place: Array) -> Array:
+        return place if self.rows is None else take(self.rows, place)
 
-    def load(self, rows: Array, table: Array) -> Progress:
-        if self.numbers is None:
-            return init(self.task_of(rows))
-        progress = _unpack(_take(table, rows), self.like)
-        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), progress) if rows.ndim else progress
+    def load(self, task: Task, row: Array, table: Array) -> Progress:
+        return init(task) if self.rows is None else _unpack(self.like, take(table, row))
 
-    def store(self, rows: Array, progress: Progress, table: Array) -> Array:
-        """A row past the table's end is not written."""
-        columns = [leaf.reshape(-1, *rows.shape) for leaf in jax.tree.leaves(progress)]
-        packed = jnp.concatenate(columns, dtype=table.dtype).T
-        if not rows.ndim:
-            return put(table, packed, rows)
-        if not in_one_kernel():  # which cannot hold a scatter
-            return table.at[rows].set(packed, mode="drop", wrap_negative_indices=False)
+    def drain(self, lanes: int | None, target: Target) -> Array:
+        """The table, once every instance has left the method."""
 
-        def write(lane: Array, table: Array) -> Array:
-            row = _take(rows, lane)
-            return lax.cond(
-                row < table.shape[0], lambda: put(table, _take(packed, lane), row), lambda: table
-            )
+        def visit(place: Array, table: Array) -> Array:
+            row = self.row_at(place)
+            task = self.task_of(row, target)
+            progress = single.run_method(self.method, task, self.load(task, row, table))
+            return put(table, _pack(progress), row)
 
-        return lax.fori_loop(0, len(rows), write, table)
+        if lanes is not None:
+            return _in_pool(self, lanes, target)
+        return lax.fori_loop(jnp.int32(0), jnp.asarray(self.length, jnp.int32), visit, self.table)
 
 
-def _take(array: Array, index: Array) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _pack(progress: Progress) -> Array:
+    return jnp.concatenate([a.ravel() for a in jax.tree.leaves(progress)], dtype=progress.x.dtype)
 
 
-def _unpack(rows: Array, like: Progress) -> Progress:
-    unflatten = Layout.of(like).unflatten
-    fields = unflatten(rows) if rows.ndim == 1 else jax.vmap(unflatten)(rows)
-    return jax.tree.map(lambda field, model: field.astype(model.dtype), fields, like)
+def _unpack(like: Progress, row: Array) -> Progress:
+    return jax.tree.map(lambda a, b: a.astype(b.dtype), Layout.of(like).unflatten(row), like)
 
 
-def _in_turn(method: Listed, queue: _Queue, table: Array) -> Array:
-    def visit(place: Array, table: Array) -> Array:
-        row = queue.row_at(place)
-        return queue.store(
-            row, run_method(method, queue.task_of(row), queue.load(row, table)), table
+def _in_pool(queue: _Queue, lanes: int, target: Target) -> Array:
+    def begin(table: Array, row: Array) -> tuple[Any, Progress]:
+        task = queue.task_of(row, target)
+        return single.begin(queue.method, task, queue.load(task, row, table))
+
+    def step(table: Array, row: Array, is_new: Array, is_live: Array, held: tuple) -> tuple:
+        state, progress = select(is_new, begin(table, row), held)
+        progress = progress.stop(~is_live, Status.STALLED)
+        state, progress, goes_on = single.step(
+            queue.method, queue.task_of(row, target), state, progress
         )
+        return (state, progress), goes_on, _pack(progress)
 
-    return lax.fori_loop(jnp.int32(0), jnp.asarray(queue.length, jnp.int32), visit, table)
+    def advance(pool: tuple) -> tuple:
+        served, was_live, rows, held, table = pool
+        places = served + jnp.cumsum(~was_live, dtype=jnp.int32) - 1
+        is_live = was_live | (places < queue.length)
+        # A spare lane is started once too, so that it evaluates F at a proper point.
+        is_new = ~was_live & (is_live | (served == 0))
+        rows = jnp.where(is_new, queue.row_at(jnp.minimum(places, queue.length - 1)), rows)
+        held, goes_on, packed = in_lanes(partial(step, table), target, rows, is_new, is_live, held)
+        table = _store(table, jnp.where(is_live & ~goes_on, rows, table.shape[0]), packed.T, target)
+        return places[-1] + 1, goes_on, rows, held, table
 
-
-def first_widths(model: Model, lanes: int | None) -> list[int | None]:
-    """The ways to take a whole batch, by measurement the fastest first: in lanes, or in turn."""
-    if lanes is None or on_accelerator():
-        return [lanes]
-    if model.size > LARGEST_ELIMINATED or lanes < _KERNEL_LANES:
-        return [None, lanes]
-    return [_KERNEL_LANES, None, lanes]
-
-
-def _run_queue(method: Listed, queue: _Queue, table: Array, model: Model, lanes: int) -> Array:
-    """The fastest way that is one kernel, if the method can be that."""
-    widths = first_widths(model, lanes)
-    if queue.numbers is not None and not on_accelerator():  # the few that are left
-        widths = [None] if model.size > LARGEST_ELIMINATED else [None, lanes]
-
-    def way(width: int | None) -> Array:
-        if width is None:
-            return _in_turn(method, queue, table)
-        return pool.drain(method, queue, width, table)
-
-    return fused(model, *(functools.partial(way, width) for width in widths))
+    shapes = jax.eval_shape(begin, queue.table, jnp.int32(0))
+    held = jax.tree.map(lambda a: jnp.zeros((*a.shape, lanes), a.dtype), shapes)
+    pool = jnp.int32(0), jnp.zeros(lanes, bool), jnp.zeros(lanes, jnp.int32), held, queue.table
+    return lax.while_loop(lambda pool: (pool[0] < queue.length) | pool[1].any(), advance, pool)[-1]
 
 
-def run(
-    methods: Sequence[Listed],
-    model: Model,
-    task: Callable[..., Task],
-    batch: Batch,
-    lanes: int,
-    like: Progress,
-) -> Progress:
+def _store(table: Array, rows: Array, packed: Array, target: Target) -> Array:
+    """A row past the table's end is not written."""
+    if target is not Target.KERNEL:  # which cannot hold a scatter
+        return table.at[rows].set(packed, mode="drop", wrap_negative_indices=False)
+
+    def write(lane: Array, table: Array) -> Array:
+        row = take(rows, lane)
+        return only_if(row < table.shape[0], lambda: put(table, take(packed, lane), row), table)
+
+    return lax.fori_loop(0, len(rows), write, table)
+
+
+def run(methods: Sequence, task: Task, batch: Batch, like: Progress) -> Progress:
+    """`task` is that of any one instance."""
+    model, lanes = task.model, widths(task.model, task.target)[-1] or 1
+
     def run_block(first: Array, size: int) -> Progress:
-        def task_of(rows: Array) -> Task:
-            axes, count = (batch.axes[0], len(rows)) if rows.ndim else (None, None)
-            return task(batch.take(first + rows)[0], axes, count)
+        def task_of(row: Array, target: Target) -> Task:
+            return dataclasses.replace(task, data=batch.take(first + row)[0], target=target)
 
-        every_row = jnp.arange(size, dtype=jnp.int32)
-        earlier = batch.take(first + every_row)[1]
+        every_row, is_fresh = jnp.arange(size, dtype=jnp.int32), batch.varying[1] is None
         table = jnp.zeros((size, Layout.of(like).size), like.x.dtype)
-        if earlier is not None:
-            columns = [leaf.reshape(size, -1) for leaf in jax.tree.leaves(earlier)]
-            table = jnp.concatenate(columns, axis=1, dtype=table.dtype)
-        for number, method in enumerate(methods):
-            queue, width = _Queue(task_of, like, None, size), lanes
-            if number or earlier is not None:
-                waiting = _unpack(table, like).running
-                numbers = lax.sort(jnp.where(waiting, every_row, size))
-                queue = _Queue(task_of, like, numbers, jnp.sum(waiting, dtype=jnp.int32))
-                width = min(max(lanes // 8, 8), lanes)
-            width = min(width, size) if isinstance(size, int) else width
-            table = _run_queue(method, queue, table, model, width)
-        return _unpack(table, like)
+        if not is_fresh:
+            table = jax.vmap(lambda row: _pack(batch.take(first + row)[1]))(every_row)
+        for method in methods:
+            queue = _Queue(method, task_of, like, table, None, size)
+            if not is_fresh:
+                waits = jax.vmap(partial(_unpack, like))(table).running
+                rows = lax.sort(jnp.where(waits, every_row, size))
+                queue = _Queue(method, task_of, like, table, rows, waits.sum(dtype=jnp.int32))
+            choices = widths(model, task.target, is_fresh)
+            ways = (
+                partial(queue.drain, w and min(w, size) if isinstance(size, int) else w)
+                for w in choices
+            )
+            table, is_fresh = fused(model, task.target, *ways), False
+        return jax.vmap(partial(_unpack, like))(table)
 
-    largest = max(_BLOCK_ENTRIES // Layout.of(like).size, 16 * lanes)
-    return in_blocks(run_block, batch.size, largest)
+    return in_blocks(run_block, batch.size, max(_BLOCK_ENTRIES // Layout.of(like).size, 16 * lanes))

@@ -1,6 +1,5 @@
 """`diagnose`."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,19 +12,18 @@ from gcp_jax._diagnosis import Diagnosis
 from gcp_jax._diagnostics.examine import examine
 from gcp_jax._diagnostics.local import LARGEST_FACTORIZED
 from gcp_jax._front_ends import contact, games, programs, quadratic
+from gcp_jax._front_ends.contact import solve_contact
+from gcp_jax._front_ends.games import solve_game
+from gcp_jax._front_ends.programs import minimize
+from gcp_jax._front_ends.quadratic import solve_qp
 from gcp_jax._inputs.functions import check_callable
 from gcp_jax._inputs.pytrees import is_traced
+from gcp_jax._linalg.sparse import LARGEST_DENSE
 from gcp_jax._options import Options
 from gcp_jax._problem import intake
 from gcp_jax._solution import Solution, Status
 
-_FRONT_ENDS = (
-    quadratic.solve_qp,
-    programs.minimize,
-    games.solve_game,
-    contact.solve_contact,
-    solve_lcp,
-)
+_FRONT_ENDS = solve_qp, minimize, solve_game, solve_contact, solve_lcp
 _QP_DEFAULTS = [None, -math.inf, math.inf]  # A, l and u
 
 
@@ -71,33 +69,32 @@ def diagnose(
     if not size:
         raise ValueError("This problem has no variables, so there is nothing to diagnose.")
     if options.jacobian in ("auto", "dense") and not is_front_end:
-        is_large = size > intake.LARGEST_DENSE
-        options = intake.with_jacobian(options, "matrix-free" if is_large else "dense")
+        is_large = size > LARGEST_DENSE
+        options = intake.changed(options, jacobian="matrix-free" if is_large else "dense")
 
     def posed(options: Options) -> intake.Problem:
-        if F is quadratic.solve_qp:
-            P, q, A, low, high = list(G) + _QP_DEFAULTS[len(G) - 2 :]
-            return quadratic.pose(P, q, A, low, high, solution, lower, upper, soft, options)
+        bounds = lower, upper
+        given = G, solution, args, (equalities, inequalities), bounds, options
+        if F is solve_qp:
+            return quadratic.pose(
+                [*G, *_QP_DEFAULTS[len(G) - 2 :]], solution, bounds, soft, options
+            )
         if F is solve_lcp:
             return intake.from_matrix(G[0], G[1], solution, lower, upper, options)
-        if F is contact.solve_contact:
+        if F is solve_contact:
             return contact.pose(G[0], G[1], G[2], solution, options, compliance)
-        given = G, solution, args, equalities, inequalities, lower, upper, options
-        if F is programs.minimize:
-            return programs.pose(*given, soft).problem
-        if F is games.solve_game:
-            return games.pose(*given, (own_equalities, own_inequalities)).problem
+        if F is minimize:
+            return programs.pose(*given, soft)
+        if F is solve_game:
+            return games.pose(*given, (own_equalities, own_inequalities))
         if moving_bounds.apply_to(solution, lower, upper):
-            parts = moving_bounds.Parts(F, G, solution, args, lower, upper)
-            return moving_bounds.pose(parts, options)
-        return intake.from_functions(
-            F, G, solution, args, lower, upper, options, check_pattern=False
-        )
+            return moving_bounds.pose(moving_bounds.Parts(F, G, solution, args, *bounds), options)
+        return intake.from_functions(F, G, solution, args, bounds, options)
 
     problem = as_solved = posed(options)
-    if problem.model.size <= LARGEST_FACTORIZED and problem.model.jacobian != "dense":
+    if problem.model.size <= LARGEST_FACTORIZED and not problem.model.is_dense:
         problem = posed(
-            dataclasses.replace(options, jacobian="dense", sparsity=None, preconditioner=None)
+            intake.changed(options, jacobian="dense", sparsity=None, preconditioner=None)
         )
     with np.errstate(all="ignore"):
         return examine(problem, as_solved, Status(int(solution.status)))

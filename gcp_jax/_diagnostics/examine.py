@@ -44,7 +44,7 @@ def examine(problem: Problem, as_solved: Problem, status: Status) -> Diagnosis:
         verdict = uniqueness.judge(problem, local, sets, regular, epsilon)
     elif "alpha" in sets:
         verdict = uniqueness.without_matrices(sets)
-    if as_solved.model.jacobian != "dense" and not non_finite:
+    if not as_solved.model.is_dense and not non_finite:
         verdict = _with_own_solver(verdict, as_solved, names)
     may_conflict = "alpha" not in sets and not non_finite and local.of_f is not None
     may_conflict &= problem.model.is_affine and problem.model.g is None
@@ -137,15 +137,15 @@ def _test_regularity(
 
 def _with_own_solver(verdict: Verdict, problem: Problem, names: _Names) -> Verdict:
     """A sparse or matrix-free Jacobian can lose a derivative that the problem has."""
-    trial = try_derivative(problem)
-    if len(trial.missed_rows):
+    missed, is_solved = try_derivative(problem.model, problem.data)
+    if len(missed := np.flatnonzero(missed)):
         obstacle = (
-            f"The sparsity pattern lacks entries in {listing(names('F', trial.missed_rows))}, so "
+            f"The sparsity pattern lacks entries in {listing(names('F', missed))}, so "
             "steps are poor and derivatives NaN. Correct it, or leave it out to have it detected."
         )
-    elif trial.is_solved or verdict.is_smooth is False:
+    elif is_solved or verdict.is_smooth is False:
         return verdict
-    elif problem.model.jacobian == "matrix-free":
+    elif not problem.model.has_entries:
         obstacle = (
             "The iterative (Krylov) solve of a derivative is inaccurate here, which gives NaN. "
             "Give a preconditioner, or use float64 or Options(jacobian='sparse')."

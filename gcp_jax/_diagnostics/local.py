@@ -1,6 +1,5 @@
 """A problem at one point, in NumPy."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -12,14 +11,14 @@ import scipy.sparse
 from gcp_jax._judging.terms import ROUNDING
 from gcp_jax._linalg import checked
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.host import Sparse
-from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.sparse import Fixed
-from gcp_jax._linalg.vectors import all_finite, epsilon, generic, lane_arithmetic
+from gcp_jax._linalg.host import OnHost
+from gcp_jax._linalg.matrix import Jacobians
+from gcp_jax._linalg.vectors import all_finite, epsilon, generic, standard_arithmetic
 from gcp_jax._paper.b_jacobian import b_jacobian
 from gcp_jax._paper.reformulation import on_bounds, violations
 from gcp_jax._problem.intake import Problem
-from gcp_jax._problem.model import Data, Instances, Model
+from gcp_jax._problem.model import Data, Model
+from gcp_jax._problem.task import Task
 from gcp_jax._tracing.compiled import cached_jit
 
 LARGEST_FACTORIZED = 2000
@@ -56,58 +55,42 @@ def evaluate(problem: Problem, x: Any = None) -> Local:
 
 
 @functools.partial(cached_jit, static=1)
-@lane_arithmetic()
+@standard_arithmetic()
 def _evaluate(model: Model, data: Data) -> Local:
-    instances = Instances(model, data)
-    point = instances.linearize(data.x0)
-    slacks, jacobians = instances.slacks(point.f, point.g), instances.jacobians(point)
-    if isinstance(jacobians.f, Kkt):
-        jacobians = jacobians._replace(f=jacobians.f.explicit())
-    if isinstance(jacobians.f, Fixed):
-        jacobians = jacobians._replace(f=jacobians.f.in_coordinates())
-    if isinstance(jacobians.f, Sparse) and model.g is None and model.size <= LARGEST_FACTORIZED:
-        jacobians = jacobians._replace(f=Dense(jacobians.f.to_dense()))
-    of_f, of_g = jacobians
+    task = Task(model, data)
+    point = task.linearize(data.x0)
+    slacks, (of_f, of_g) = task.slacks(point.f, point.g), task.jacobians(point)
+    of_f = of_f.explicit().on_host() if model.storage.structure else of_f.explicit()
+    if model.has_entries and model.g is None and model.size <= LARGEST_FACTORIZED:
+        of_f = Dense(of_f.to_dense(), task.target)
+    jacobians = Jacobians(of_f, of_g)
     rounding = jnp.where(data.has_default_tol, ROUNDING * epsilon(point.x), 0).astype(point.x.dtype)
     allowances = [
         (rounding if data.rtol is None else rounding + data.rtol) * of_f.term_sizes(point.x),
         rounding * (jnp.abs(point.x) if of_g is None else of_g.term_sizes(point.x)),
     ]
-    local = Local(*point[:3], instances.lower, instances.upper, violations(slacks), *allowances)
-    if model.jacobian == "matrix-free":
+    local = Local(*point[:3], task.lower, task.upper, violations(slacks), *allowances)
+    if not model.has_entries:
         return local
     f_rows, g_rows = jacobians.row_norms()
     g_columns = jnp.zeros_like(point.x) if of_g is None else of_g.T.row_norms()
     local = local._replace(
         f_rows=f_rows, g_rows=g_rows, f_columns=of_f.T.row_norms(), g_columns=g_columns
     )
-    if isinstance(of_f, Sparse):
+    if isinstance(of_f, OnHost):
         return local._replace(of_f=(of_f.entries, of_f.rows, of_f.columns))
     v = b_jacobian(slacks, jacobians, any_direction=True)
-    assert isinstance(v, Dense) and isinstance(of_f, Dense)
-    g_entries = jnp.eye(model.size) if point.g_entries is None else point.g_entries
-    return local._replace(of_f=of_f.entries, of_g=g_entries, v=v.entries)
-
-
-@dataclasses.dataclass(frozen=True)
-class Trial:
-    """How a derivative's linear solve fares with the user's own kind of Jacobian."""
-
-    missed_rows: Any = ()  # of a sparse pattern
-    is_solved: bool = True
-
-
-def try_derivative(problem: Problem) -> Trial:
-    missed, is_solved = _try_derivative(problem.model, problem.data)
-    return Trial(np.flatnonzero(missed), bool(is_solved))
+    g_entries = jnp.eye(model.size) if of_g is None else of_g.entries
+    return local._replace(of_f=of_f.entries, of_g=g_entries, v=v.explicit().entries)
 
 
 @functools.partial(cached_jit, static=1)
-@lane_arithmetic()
-def _try_derivative(model: Model, data: Data) -> tuple[jax.Array, jax.Array]:
-    instances = Instances(model, data)
-    point = instances.linearize(data.x0)
-    held = jnp.logical_or(*on_bounds(instances.slacks(point.f, point.g))).astype(point.x.dtype)
-    matrix = instances.jacobians(point).combine(1 - held, held)
-    x = checked.solve(matrix, generic(point.x)[None], jnp.array(True), None, model.primal)[0]
-    return instances.missed_entries(point), all_finite(x)
+@standard_arithmetic()
+def try_derivative(model: Model, data: Data) -> tuple[jax.Array, jax.Array]:
+    """The rows in which a sparse pattern lacks entries, and whether a derivative's solve works."""
+    task = Task(model, data)
+    point = task.linearize(data.x0)
+    held = jnp.logical_or(*on_bounds(task.slacks(point.f, point.g))).astype(point.x.dtype)
+    matrix = task.jacobians(point).combine(1 - held, held)
+    x = checked.solve(matrix, generic(point.x)[None], model.kind.primal)[0]
+    return task.missed_entries(point), all_finite(x)

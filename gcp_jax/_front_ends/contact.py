@@ -8,22 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gcp_jax._api import failures, from_arrays
-from gcp_jax._api.core import search, solution_of
+from gcp_jax._api.core import solve_built, solve_problem
 from gcp_jax._autodiff.masking import guarded
-from gcp_jax._inputs.matrices import as_matrix, as_vector, dtype_of
+from gcp_jax._inputs.matrices import as_matrix, as_vector, dtype_of, for_matrices, matrix_constants
 from gcp_jax._inputs.pytrees import as_type, is_traced
-from gcp_jax._judging.progress import Progress
-from gcp_jax._linalg.vectors import lane_arithmetic, positive_or_one
-from gcp_jax._options import Options
+from gcp_jax._judging.terms import SMALL
+from gcp_jax._linalg.vectors import epsilon, max_norm, positive_or_one, standard_arithmetic
+from gcp_jax._options import DEFAULT, Options
+from gcp_jax._paper.reformulation import Slacks
 from gcp_jax._problem import intake
+from gcp_jax._problem.affine import Affine
+from gcp_jax._problem.model import Data, Kind, Model
 from gcp_jax._solution import Solution
 
-_DEFAULT = Options()
+_RIDGE = 1e-3  # times the residual; fixed on `benchmarks.cubes` and `benchmarks.contact`
 
 
 def solve_contact(
-    W: Any, q: Any, mu: Any, x0: Any = None, *, compliance: Any = 0.0, options: Options = _DEFAULT
+    W: Any, q: Any, mu: Any, x0: Any = None, *, compliance: Any = 0.0, options: Options = DEFAULT
 ) -> Solution:
     """Finds reactions r in Coulomb's cones for the velocities u = Wr + q.
 
@@ -53,17 +55,35 @@ def solve_contact(
     """
     arrays, options = _checked(W, q, mu, x0, options, compliance)
     if options.jacobian == "dense":
-        return from_arrays.solve(_build, None, arrays, options)
-    problem, finish = _build(None, arrays, options)  # which reads the pattern from W's values
-    return finish(search(problem, options))
+        return solve_built(_build, None, arrays, options)
+    return solve_problem(_build(None, arrays, options), options)  # the pattern needs W's values
 
 
 def pose(W: Any, q: Any, mu: Any, x0: Any, options: Options, compliance: Any) -> intake.Problem:
-    return _build(None, *_checked(W, q, mu, x0, options, compliance))[0]
+    return _build(None, *_checked(W, q, mu, x0, options, compliance))
+
+
+class _Contact(Kind):
+    """Its arrays are W, q and the units of the reactions."""
+
+    def ridge(self, errors: Array) -> Array:
+        """The matrix is singular if any contact is redundant."""
+        return jnp.maximum(_RIDGE * jnp.minimum(max_norm(errors), 1), epsilon(errors) ** 0.7)
+
+    def accepts(self, slacks: Slacks, terms: Array, tol: Array) -> Array:
+        """The largest speed is 1, and serves as every row's constant."""
+        rounding = epsilon(terms) * terms
+        is_near = slacks.hold_within(jnp.maximum(tol, 4 * rounding), tol).all()
+        return is_near & (max_norm(rounding) <= SMALL)
+
+    def restore(self, model: Model, data: Data, solution: Solution) -> Solution:
+        (W, q, units), solved = data.kind, solution.success
+        r = guarded(solved, jnp.multiply, units, solution.x)
+        return dataclasses.replace(solution, x=r, f=guarded(solved, _velocities, W, q, r), g=r)
 
 
 def _checked(
-    W: Any, q: Any, mu: Any, x0: Any, options: Options, compliance: Any = 0.0
+    W: Any, q: Any, mu: Any, x0: Any, options: Options, compliance: Any
 ) -> tuple[tuple, Options]:
     intake.check_options(options)
     x0 = intake.start_of(x0)
@@ -72,34 +92,30 @@ def _checked(
     mu = _friction(mu, size)
     x0 = np.zeros(size) if x0 is None else as_vector(x0, "x0", size, because)
     W = as_matrix(W, "W", (size, size), because)
-    options = intake.with_jacobian(options, intake.for_matrices(options, W))
+    options = intake.changed(options, jacobian=for_matrices(options, W))
     with jax.ensure_compile_time_eval():
-        W = intake.matrix_constants(W, dtype, options.jacobian)
+        W = matrix_constants(W, dtype, options.jacobian)
         if type(compliance) not in (int, float) or compliance:
             W = _softened(W, _compliance(compliance, len(mu), size, dtype))
     vectors = (as_type(a, dtype) for a in (q, mu, x0))
     return (W, *vectors, intake.schedules(options, dtype)), options
 
 
-def _build(_: None, arrays: tuple, options: Options) -> from_arrays.Built:
-    """The scaled problem, and the way back from it."""
-    W, q, mu, x0, schedules = arrays
+@standard_arithmetic()
+def _build(_: None, arrays: tuple, options: Options) -> intake.Problem:
+    """The scaled problem."""
+    W, q, mu, x0, (tol, has_default_tol, rtol, smoothing) = arrays
     dimension = len(q) // len(mu) if len(q) else 2
     units, speed, start = _scales(W, q.reshape(-1, dimension), x0)
-    lower = np.where(np.arange(len(q)) % dimension, -np.inf, 0)
-    args = W, q, mu, units, speed, schedules[0]
-    with lane_arithmetic():
-        problem = intake.from_functions(_equations, None, start, args, lower, np.inf, options)
-    model = dataclasses.replace(problem.model, has_equations=False, is_contact=True)
-    data = problem.data._replace(**dict(zip(intake.SCHEDULED, schedules, strict=True)))
-    problem = problem._replace(model=model, data=data)
-
-    def finish(progress: Progress | None) -> Solution:
-        scaled = solution_of(problem, intake.static_part(options), progress)
-        result = _in_users_terms(W, q, units, scaled)
-        return failures.handled(options.on_failure, model, data, result)
-
-    return problem, finish
+    bounds = np.where(np.arange(len(q)) % dimension, -np.inf, 0), np.inf
+    problem = intake.from_functions(
+        _equations, None, start, (W, q, mu, units, speed, tol), bounds, options
+    )
+    model = dataclasses.replace(problem.model, has_equations=False, kind=_Contact(first_force=0))
+    data = problem.data._replace(tol=tol, has_default_tol=has_default_tol, rtol=rtol)
+    return problem._replace(
+        model=model, data=data._replace(smoothing=smoothing, kind=(W, q, units))
+    )
 
 
 def _friction(mu: Any, size: int) -> Any:
@@ -126,33 +142,24 @@ def _compliance(given: Any, contacts: int, size: int, dtype: np.dtype) -> Any:
     return xp.repeat(xp.broadcast_to(given, (contacts,)), size // max(contacts, 1))
 
 
-@lane_arithmetic()
+@standard_arithmetic()
 def _softened(W: tuple, compliance: Any) -> tuple:
     if len(W) == 1:
         return (W[0] * (1 + compliance * np.eye(len(compliance), dtype=compliance.dtype)),)
     rows, columns, entries = W
-    return (
-        rows,
-        columns,
-        entries * (1 + jnp.where(rows == columns, jnp.asarray(compliance)[rows], 0)),
-    )
+    added = jnp.where(rows == columns, jnp.asarray(compliance)[rows], 0)
+    return rows, columns, entries * (1 + added)
 
 
 def _velocities(W: tuple, q: Array, r: Array) -> Array:
-    if len(W) == 1:
-        return jnp.matmul(W[0], r, precision="highest") + q
-    rows, columns, entries = W
-    return jnp.asarray(q).at[rows].add(entries * r[columns])
+    return Affine(is_sparse=len(W) > 1)(r, (*W, q))
 
 
 @jax.jit
-@lane_arithmetic()
+@standard_arithmetic()
 def _scales(W: tuple, q: Array, r: Array) -> tuple[Array, Array, Array]:
     """The units of the reactions and of the velocities, and r in its units."""
-    if len(W) == 1:
-        diagonal = jnp.diagonal(W[0])
-    else:
-        diagonal = jnp.zeros_like(r).at[W[0]].add(jnp.where(W[0] == W[1], W[2], 0))
+    diagonal = Affine(is_sparse=len(W) > 1).matrix((*W, r)).diagonal()
     mobility = positive_or_one(jnp.mean(jnp.abs(diagonal).reshape(q.shape), axis=1))
     # A contact that is separating fast says nothing of the others' speeds.
     speed = positive_or_one(jnp.max(jnp.abs(q.at[:, 0].min(0)), initial=0))
@@ -184,9 +191,3 @@ def _alart_curnier(r: Array, u: Array, mu: Array, tol: Array) -> Array:
     slopes = jnp.where(is_open, r[:, 1:], slopes)
     friction = lax.stop_gradient(friction) + (slopes - lax.stop_gradient(slopes))
     return jnp.concatenate([u[:, :1], friction], axis=1).ravel()
-
-
-@jax.jit
-def _in_users_terms(W: tuple, q: Array, units: Array, result: Solution) -> Solution:
-    r = guarded(result.success, jnp.multiply, units, result.x)
-    return dataclasses.replace(result, x=r, f=guarded(result.success, _velocities, W, q, r), g=r)

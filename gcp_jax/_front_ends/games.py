@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gcp_jax._api.core import solve_problem
 from gcp_jax._front_ends import kkt_systems
 from gcp_jax._inputs.functions import FlatFunction
 from gcp_jax._inputs.pytrees import Layout, as_arrays
-from gcp_jax._options import Options
+from gcp_jax._options import DEFAULT, Options
 from gcp_jax._problem import intake
 from gcp_jax._solution import Solution
-
-_DEFAULT = Options()
 
 
 def solve_game(
@@ -30,7 +29,7 @@ def solve_game(
     own_inequalities: Callable[..., Any] | None = None,
     lower: Any = -math.inf,
     upper: Any = math.inf,
-    options: Options = _DEFAULT,
+    options: Options = DEFAULT,
 ) -> Solution:
     """Finds a point at which each player's cost is stationary in its own variables.
 
@@ -62,8 +61,8 @@ def solve_game(
         3.000 3.000
     """
     own = own_equalities, own_inequalities
-    posed = pose(costs, x0, args, equalities, inequalities, lower, upper, options, own)
-    return kkt_systems.solve_posed(posed, options)
+    shared, bounds = (equalities, inequalities), (lower, upper)
+    return solve_problem(pose(costs, x0, args, shared, bounds, options, own), options)
 
 
 def _entries(container: Any) -> tuple[list, Any]:
@@ -72,16 +71,8 @@ def _entries(container: Any) -> tuple[list, Any]:
 
 
 def pose(
-    costs: Any,
-    x0: Any,
-    args: Any,
-    equalities: Any,
-    inequalities: Any,
-    lower: Any,
-    upper: Any,
-    options: Options,
-    own: tuple,
-) -> kkt_systems.Posed:
+    costs: Any, x0: Any, args: Any, shared: tuple, bounds: tuple, options: Options, own: tuple
+) -> intake.Problem:
     x, layout = intake.flatten_point(x0, "x0")
     if layout.is_array or not layout.size:
         raise TypeError(
@@ -120,6 +111,4 @@ def pose(
         for kind, function in zip(kkt_systems.OWN_KINDS, own, strict=True)
         if function is not None
     }
-    shared = equalities, inequalities
-    posed = kkt_systems.pose(flat, sizes, x0, shared, (lower, upper), options, own=owned)
-    return posed._replace(costs=Layout(container, ((),) * len(players)))
+    return kkt_systems.pose(flat, sizes, x0, shared, bounds, options, own=owned)

@@ -3,26 +3,30 @@
 import dataclasses
 import itertools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gcp_jax._api.core import solve_problem
 from gcp_jax._autodiff.masking import guarded
-from gcp_jax._batching.job import Job
+from gcp_jax._batching.job import Batch, Job
 from gcp_jax._batching.one_kernel import fused
 from gcp_jax._inputs.functions import FlatFunction
 from gcp_jax._inputs.matrices import check_prices
 from gcp_jax._inputs.pytrees import Layout, concatenate, flatten_bound
-from gcp_jax._judging.second_order import at_minimum
-from gcp_jax._linalg.vectors import where_needed
+from gcp_jax._linalg import curvature
+from gcp_jax._linalg.vectors import FROM_USER, Target, marked, only_if
 from gcp_jax._options import Options
+from gcp_jax._paper.problem import Point
 from gcp_jax._problem import intake
-from gcp_jax._problem.model import Data, Instances, Model
+from gcp_jax._problem.model import Data, Kind, Model
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Solution
+from gcp_jax._tracing.closures import Program
 
 KINDS = "equalities", "inequalities"
 OWN_KINDS = "own_equalities", "own_inequalities"
@@ -36,11 +40,6 @@ class Unknowns(NamedTuple):
     inequalities: Any
     own_equalities: Any = None
     own_inequalities: Any = None
-
-
-class Posed(NamedTuple):
-    problem: intake.Problem
-    costs: Layout
 
 
 def traced(name: str, function: Any, args: Any, x: Any, layout: Layout) -> FlatFunction:
@@ -63,7 +62,7 @@ def pose(
     options: Options,
     soft: Any = math.inf,
     own: dict[str, tuple[FlatFunction, list[int]]] | None = None,
-) -> Posed:
+) -> intake.Problem:
     """Each player's gradient of its cost less y·c, and then the constraints c.
 
     `own` holds, by kind, the players' own constraints and how many of them each player has.
@@ -75,12 +74,13 @@ def pose(
         for kind, function in zip(KINDS, constraints, strict=True)
         if function is not None
     }
-    owners, own_rows = {kind: np.array(-1) for kind in given}, []
+    owners, own_rows = cast(list, [None] * len(given)), []
     for kind, (function, counts) in (own or {}).items():
         first = layout.size + sum(earlier.layout.size for earlier in given.values())
         spans = itertools.pairwise(itertools.accumulate(counts, initial=first))
         own_rows += [(player, *span) for player, span in enumerate(spans)]
-        given[kind], owners[kind] = function, np.repeat(np.arange(len(counts)), counts)
+        given[kind] = function
+        owners.append(np.repeat(np.arange(len(counts)), counts))
 
     kinds = KINDS + OWN_KINDS
 
@@ -93,8 +93,8 @@ def pose(
         for k, span in enumerate(players):
             y = [-_flat(getattr(z, kind), x.dtype) for kind in given]
             y = [
-                a if who.ndim == 0 else jnp.where(who == k, a, 0)
-                for a, who in zip(y, owners.values(), strict=True)
+                a if who is None else jnp.where(who == k, a, 0)
+                for a, who in zip(y, owners, strict=True)
             ]
             slopes.append(pull_back((picks[k], y))[0][slice(*span)])
         rows = {kind: given[kind].layout.unflatten(one) for kind, one in zip(given, c, strict=True)}
@@ -108,23 +108,14 @@ def pose(
         low, high = (a if np.ndim(a) == 0 else layout.unflatten(a) for a in (low, high))
         lower = Unknowns(low, jax.tree.map(lambda price: -price, prices[0]), 0.0, -math.inf, 0.0)
     upper = Unknowns(math.inf if high is None else high, prices[0], prices[1], math.inf, math.inf)
-    problem = intake.from_functions(F, None, start, (), lower, upper, options, primal=layout.size)
-
-    def costs_of(z: Unknowns) -> Array:
-        return costs(_flat(z.x, x.dtype))
-
-    objective, constants, _ = intake.trace(
-        "objective", costs_of, (), problem.x_layout, problem.data.x0
+    problem = intake.from_functions(F, None, start, (), (lower, upper), options, layout.size)
+    program, constants, _ = intake.trace(
+        "objective", lambda z: costs(_flat(z.x, x.dtype)), (), problem.x_layout, problem.data.x0
     )
-    model = dataclasses.replace(
-        problem.model,
-        has_equations=False,
-        players=players,
-        own_rows=tuple(own_rows),
-        objective=objective,
-    )
-    problem = problem._replace(model=model, data=problem.data._replace(objective=constants))
-    return Posed(problem, costs.layout)
+    general = layout.size, layout.size, len(players) == 1, bool(own_rows), program
+    special = Players(*general, players, tuple(own_rows), costs.layout)
+    model = dataclasses.replace(problem.model, has_equations=False, kind=special)
+    return problem._replace(model=model, data=problem.data._replace(kind=constants))
 
 
 def _prices(soft: Any, kind: str, function: FlatFunction | None, dtype: np.dtype) -> Any:
@@ -157,37 +148,58 @@ def _first_multipliers(x0: Any, kind: str, function: FlatFunction | None, dtype:
     return jax.tree.map(lambda a: a.astype(dtype), earlier[kind])
 
 
-def solve_posed(posed: Posed, options: Options) -> Solution:
-    return solve_problem(posed.problem, options, _InUsersTerms(posed.costs))
-
-
 @dataclasses.dataclass(frozen=True)
-class _InUsersTerms:
-    costs: Layout
+class Players(Kind):
+    """A program has one. The arrays are the constants of `costs`."""
 
-    def __call__(self, model: Model, data: Data, result: Solution) -> Solution:
-        assert model.objective is not None
-        z = _flat(result.x, data.x0.dtype)
-        values = guarded(result.success, model.objective, z, data.objective)
+    spans: tuple[tuple[int, int], ...] = ()  # where each one's variables lie
+    own_rows: tuple[tuple[int, int, int], ...] = ()  # a player, and rows that bind no other
+    layout: Any = None  # of the costs
+
+    def methods(self, model: Model, options: Options) -> Sequence[str]:
+        return ("descent", "active_set", "interior", "lemke", "trust_region") * self.minimizes
+
+    def objective(self, task: Task, z: Array) -> Array:
+        return marked(FROM_USER, cast(Program, self.costs))(z, task.data.kind)[0]
+
+    def at_minimum(self, task: Task, point: Point) -> Array:
+        """Whether no player has downward curvature along the constraints that push on it."""
+        jacobian, near, index = task.jacobians(point).f, 10 * task.tol, np.arange(len(point.x))
+        gap = jnp.minimum(point.x - task.lower, task.upper - point.x)
+        is_held = (gap <= near) & (jnp.abs(point.f) > near) | (task.lower == task.upper)
+        passes = jnp.array(True)
+        for player, (start, stop) in enumerate(self.spans):
+            binds = index >= self.primal
+            for owner, first, end in self.own_rows:
+                binds[first:end] &= owner == player
+            if start < stop:
+                own = slice(start, stop)
+                passes &= curvature.has_no_descent(jacobian, own, ~is_held, binds & (gap > near))
+        return passes
+
+    def is_local_minimum(self, model: Model, data: Data, z: Array, solved: Array) -> Array | None:
+        """None where the Jacobian is not stored, and so cannot be tested."""
+        if not model.has_entries:
+            return None
+        return (
+            solved & _SecondOrderTest(model, z.dtype)((data, z, solved)) if self.primal else solved
+        )
+
+    def restore(self, model: Model, data: Data, result: Solution) -> Solution:
+        z, solved = _flat(result.x, data.x0.dtype), result.success
         own = tuple(kind for kind in OWN_KINDS if getattr(result.x, kind) is not None)
         return dataclasses.replace(
-            result,
-            x=result.x.x,
-            f=result.f.x,
-            g=result.g.x,
+            without_multipliers(result),
             multipliers={kind: getattr(result.x, kind) for kind in KINDS + own},
-            objective=self.costs.unflatten(values),
-            is_local_minimum=is_local_minimum(model, data, z, result.success),
+            objective=self.layout.unflatten(
+                guarded(solved, cast(Program, self.costs), z, data.kind)
+            ),
+            is_local_minimum=self.is_local_minimum(model, data, z, solved),
         )
 
 
-def is_local_minimum(model: Model, data: Data, z: Array, solved: Array) -> Array | None:
-    """None where the Jacobian is not stored, and so cannot be tested."""
-    if model.jacobian == "matrix-free":
-        return None
-    if model.is_convex or not model.primal:
-        return solved
-    return solved & _SecondOrderTest(model, z.dtype)((data, z, solved))
+def without_multipliers(result: Solution) -> Solution:
+    return dataclasses.replace(result, x=result.x.x, f=result.f.x, g=result.g.x)
 
 
 class _SecondOrderTest(Job):
@@ -195,13 +207,12 @@ class _SecondOrderTest(Job):
     def results(self) -> Any:
         return jax.ShapeDtypeStruct((), bool)
 
-    def one(self, arguments: tuple[Data, Array, Array]) -> Array:
-        data, z, solved = arguments
-        instances = Instances(self.model, data)
-
-        def test() -> Array:
-            point = instances.linearize(z)
+    def run(self, batch: Batch, target: Target) -> Array:
+        def test(number: Array, target: Target) -> Array:
+            data, z, solved = batch.take(number)
+            task, kind = Task(self.model, data, target), cast(Players, self.model.kind)
+            point = task.linearize(z)
             # The branch also keeps XLA from copying F's Jacobian into each operation that reads it.
-            return where_needed(solved, lambda: at_minimum(instances, point, solved), solved)
+            return only_if(solved, lambda: kind.at_minimum(task, point), solved)
 
-        return fused(self.model, test)
+        return batch.map(lambda k: fused(self.model, target, partial(test, k)), None, target)

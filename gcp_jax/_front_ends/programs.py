@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from gcp_jax._api.core import solve_problem
 from gcp_jax._front_ends import kkt_systems
-from gcp_jax._options import Options
+from gcp_jax._options import DEFAULT, Options
 from gcp_jax._problem import intake
 from gcp_jax._solution import Solution
-
-_DEFAULT = Options()
 
 
 def minimize(
@@ -22,7 +21,7 @@ def minimize(
     lower: Any = -math.inf,
     upper: Any = math.inf,
     soft: Any = math.inf,
-    options: Options = _DEFAULT,
+    options: Options = DEFAULT,
 ) -> Solution:
     """Finds a local minimum of a smooth function under constraints, through its KKT system.
 
@@ -51,21 +50,19 @@ def minimize(
         >>> print(sol.x.round(3), sol.is_local_minimum)
         [-1. -1.] True
     """
-    posed = pose(objective, x0, args, equalities, inequalities, lower, upper, options, soft)
-    return kkt_systems.solve_posed(posed, options)
+    constraints, bounds = (equalities, inequalities), (lower, upper)
+    return solve_problem(pose(objective, x0, args, constraints, bounds, options, soft), options)
 
 
 def pose(
     objective: Any,
     x0: Any,
     args: Any,
-    equalities: Any,
-    inequalities: Any,
-    lower: Any,
-    upper: Any,
+    constraints: tuple,
+    bounds: tuple,
     options: Options,
     soft: Any,
-) -> kkt_systems.Posed:
+) -> intake.Problem:
     x, layout = intake.flatten_point(x0, "x0")
     cost = kkt_systems.traced("objective", objective, args, x, layout)
     if not cost.layout.is_array or cost.layout.size != 1:
@@ -73,6 +70,4 @@ def pose(
             f"objective must return a scalar, but it returned {cost.layout}. Sum it; or use "
             "gcp.solve_game for several players, and jax.vmap for a batch."
         )
-    return kkt_systems.pose(
-        cost, [layout.size], x0, (equalities, inequalities), (lower, upper), options, soft
-    )
+    return kkt_systems.pose(cost, [layout.size], x0, constraints, bounds, options, soft)

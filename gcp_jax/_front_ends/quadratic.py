@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +15,24 @@ import scipy.sparse
 from jax import Array
 
 from gcp_jax import _pattern
-from gcp_jax._api import from_arrays
-from gcp_jax._api.core import solution_of
+from gcp_jax._api.core import solve_built
 from gcp_jax._autodiff.masking import guarded
-from gcp_jax._front_ends import kkt_systems
-from gcp_jax._inputs.matrices import as_matrix, as_vector, check_prices, dtype_of
+from gcp_jax._front_ends.kkt_systems import Players, without_multipliers
+from gcp_jax._inputs.matrices import as_matrix, as_vector, check_prices, dtype_of, matrix_constants
 from gcp_jax._inputs.pytrees import Layout, as_bound, as_type, is_traced
 from gcp_jax._linalg import curvature, kkt
-from gcp_jax._linalg.vectors import lane_arithmetic
-from gcp_jax._options import Options
+from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.sparse import LARGEST_DENSE
+from gcp_jax._linalg.sparse.structure import Structure
+from gcp_jax._linalg.vectors import Target, standard_arithmetic
+from gcp_jax._methods.defaults import LARGEST, LCP_METHODS
+from gcp_jax._options import DEFAULT, Options
 from gcp_jax._problem import intake
-from gcp_jax._problem.model import Data, Model, Quadratic
+from gcp_jax._problem.affine import Quadratic
+from gcp_jax._problem.model import Data, Model
+from gcp_jax._problem.storage import Storage
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Solution, Status
-
-_DEFAULT = Options()
 
 
 class _Unknowns(NamedTuple):
@@ -46,7 +52,7 @@ def solve_qp(
     lower: Any = -math.inf,
     upper: Any = math.inf,
     soft: Any = math.inf,
-    options: Options = _DEFAULT,
+    options: Options = DEFAULT,
 ) -> Solution:
     """Minimizes ½xᵀPx + qᵀx subject to l <= Ax <= u and lower <= x <= upper.
 
@@ -74,27 +80,55 @@ def solve_qp(
         >>> print(sol.x.round(3), sol.multipliers.round(3))
         [1. 1.] [2.]
     """
-    form, arrays = _checked(P, q, A, l, u, x0, lower, upper, soft, options)
-    return from_arrays.solve(_build, form, arrays, options)
+    form, arrays = _checked((P, q, A, l, u), x0, (lower, upper), soft, options)
+    return solve_built(_build, form, arrays, options)
 
 
-def pose(*arguments: Any) -> intake.Problem:
-    """Takes those of `_checked`."""
-    return _build(*_checked(*arguments), arguments[-1])[0]
+def pose(program: Sequence, x0: Any, bounds: tuple, soft: Any, options: Options) -> intake.Problem:
+    return _build(*_checked(program, x0, bounds, soft, options), options)
 
 
-def _checked(
-    P: Any,
-    q: Any,
-    A: Any,
-    low: Any,
-    high: Any,
-    x0: Any,
-    lower: Any,
-    upper: Any,
-    soft: Any,
-    options: Options,
-) -> tuple[tuple[Model, Layout], tuple]:
+@dataclasses.dataclass(frozen=True)
+class _Program(Players):
+    """Its array says whether P is only a triangle."""
+
+    is_convex: bool = False  # whether P is known to be positive semidefinite
+    has_start: bool = False  # whether the user gave x0
+
+    def methods(self, model: Model, options: Options) -> Sequence[str]:
+        """A QP's short list rests on all its methods."""
+        is_whole = options.active_set_start and options.interior and model.has_entries
+        dropped = set() if cast(Quadratic, model.f).may_be_definite else {"dual"}
+        if is_whole and self.primal:
+            dropped |= {"lemke", "trust_region"} if self.is_convex else set()
+            dropped |= {"trust_region"} if model.size <= LARGEST["lemke"] else set()
+            # A Newton step on the KKT system pays only if it knows the active rows.
+            dropped |= set() if self.has_start or self.primal == model.size else {"active_set"}
+        return [name for name in LCP_METHODS if name not in dropped]
+
+    def objective(self, task: Task, z: Array) -> Array:
+        return _objective(task.model, z[: self.primal], task.data.f)
+
+    def restore(self, model: Model, data: Data, result: Solution) -> Solution:
+        z, solved = jnp.concatenate(jax.tree.leaves(result.x)), result.success
+        is_plain = self.is_convex and model.has_entries
+        return dataclasses.replace(
+            without_multipliers(result),
+            status=jnp.where(data.kind, jnp.int32(Status.INVALID_MATRIX), result.status),
+            multipliers=-sum(jax.tree.leaves(result.x[1:])),
+            objective=guarded(solved, partial(_objective, model), result.x.x, data.f),
+            is_local_minimum=solved if is_plain else self.is_local_minimum(model, data, z, solved),
+        )
+
+
+def _objective(model: Model, x: Array, constants: tuple) -> Array:
+    gradient = model.f(jnp.pad(x, (0, model.size - len(x))), constants)
+    return x @ (gradient + constants[-1])[: len(x)] / 2
+
+
+def _checked(program: Sequence, x0: Any, bounds: tuple, soft: Any, options: Options) -> tuple:
+    """The model with the layout of its variables, and the arrays."""
+    P, q, A, low, high = program
     intake.check_options(options)
     dtype, q = dtype_of(intake.start_of(x0), P, q, A), as_vector(q, "q")
     n, because = len(q), f"q has {len(q)} entries"
@@ -103,61 +137,45 @@ def _checked(
     m, is_sparse = A.shape[0], options.jacobian == "sparse" or any(map(_pattern.is_sparse, (P, A)))
     jacobian = "sparse" if is_sparse else "dense"
     # Matrices that are stored whole are as well factorized, for as long as that fits.
-    if options.jacobian == "matrix-free" and (is_sparse or n + m > intake.LARGEST_DENSE):
+    if options.jacobian == "matrix-free" and (is_sparse or n + m > LARGEST_DENSE):
         is_sparse, jacobian = True, "matrix-free"
     intake.check_dense_size(n + m, dtype, jacobian)
     low, high, soft, is_two_sided = _sides(low, high, soft, m, dtype)
-    y0 = (
-        x0.multipliers
-        if isinstance(x0, Solution) and hasattr(x0.multipliers, "shape")
-        else np.zeros(m)
-    )
+    y0: Any = x0.multipliers if isinstance(x0, Solution) else None
+    y0 = y0 if hasattr(y0, "shape") else np.zeros(m)
     y0 = as_vector(y0, "x0.multipliers", m, f"A has {m} rows")
     has_start = x0 is not None
     x0 = np.zeros(n) if x0 is None else as_vector(intake.start_of(x0), "x0", n, because)
-    bounds = intake.flatten_bounds(lower, upper, Layout.of(q), dtype)
+    bounds = intake.flatten_bounds(*bounds, Layout.of(q), dtype)
 
     is_definite = _is_definite(P)
     is_convex = P is None or is_definite or _is_known_convex(P, dtype)
-    P = (
-        (scipy.sparse.coo_array((n, n)) if is_sparse else np.zeros((n, n), dtype))
-        if P is None
-        else P
-    )
+    if P is None:
+        P = scipy.sparse.coo_array((n, n)) if is_sparse else np.zeros((n, n), dtype)
     storage = "sparse" if is_sparse else "dense"
     with jax.ensure_compile_time_eval():
-        matrices = [intake.matrix_constants(matrix, dtype, storage) for matrix in (P, A)]
+        matrices = [matrix_constants(matrix, dtype, storage) for matrix in (P, A)]
     if not is_traced(matrices[0]) and _is_triangle(tuple(map(np.asarray, matrices[0])), np):
         raise ValueError(Status.INVALID_MATRIX.message)
     has_bounds = is_traced(bounds) or bounds[1] is not None or np.isfinite(bounds[0]).any()
     structure = None
     if jacobian == "sparse" and not is_traced([matrix[:2] for matrix in matrices]):
         rows, columns = _positions(matrices[0], matrices[1], n, np)
-        structure = intake.structure_of(rows, columns, n + m, n)
-    twins = m if is_two_sided else 0
-    f = Quadratic(is_sparse, n, twins, bool(has_bounds) or not m, structure=structure)
+        structure = Structure.of(rows, columns, n + m, n).if_it_fits() if n + m else None
+    twins, has_bounds = m if is_two_sided else 0, bool(has_bounds) or not m
+    f = Quadratic(is_sparse, n, twins, has_bounds, is_definite is not False, structure=structure)
     layout = Layout.of(_Unknowns(q, y0, y0 if f.twins else None))
-    model = Model(
-        f,
-        None,
-        layout.size,
-        jacobian,
-        has_equations=False,
-        players=((0, n),),
-        is_convex=is_convex,
-        may_be_definite=is_definite is not False,
-        has_start=has_start,
-    )
-    arrays = *matrices, low, high, soft, *bounds, *(as_type(a, dtype) for a in (q, x0, y0))
+    kind = _Program(n, n, minimizes=True, spans=((0, n),), is_convex=is_convex, has_start=has_start)
+    model = Model(f, None, layout.size, Storage(jacobian, structure), kind=kind)
+    arrays = matrices, (low, high, soft), bounds, [as_type(a, dtype) for a in (q, x0, y0)]
     return (model, layout), (arrays, intake.schedules(options, dtype))
 
 
-def _build(form: tuple[Model, Layout], given: tuple, options: Options) -> from_arrays.Built:
+def _build(form: tuple[Model, Layout], given: tuple, options: Options) -> intake.Problem:
     (model, layout), (arrays, schedules) = form, given
     start, lower, upper, constants, is_triangle = _assemble(model.f, *arrays)
-    data = Data(start, lower, upper, constants, (), *schedules)._replace(objective=(is_triangle,))
-    problem = intake.Problem(model, data, layout, layout, layout)
-    return problem, lambda progress: solution_of(problem, options, progress, _in_users_terms)
+    data = Data(start, lower, upper, constants, (), *schedules)._replace(kind=is_triangle)
+    return intake.Problem(model, data, layout, layout, layout)
 
 
 def _positions(P: tuple, A: tuple, n: int, xp: Any) -> tuple:
@@ -233,21 +251,10 @@ def _sides(low: Any, high: Any, soft: Any, m: int, dtype: np.dtype) -> tuple[Any
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@lane_arithmetic()
-def _assemble(
-    f: Quadratic,
-    P: tuple,
-    A: tuple,
-    low: Array,
-    high: Array,
-    soft: Array,
-    lower: Array,
-    upper: Array | None,
-    q: Array,
-    x0: Array,
-    y0: Array,
-) -> tuple:
+@standard_arithmetic()
+def _assemble(f: Quadratic, matrices: list, sides: Any, bounds: tuple, vectors: list) -> tuple:
     """Each side b of a row has F = Ax - b and the multiplier -y, held at 0 if b is infinite."""
+    (P, A), (low, high, soft), (lower, upper), (q, x0, y0) = matrices, sides, bounds, vectors
     n, dtype, inf = len(q), P[-1].dtype, jnp.inf
     low, high = (jnp.broadcast_to(side, y0.shape) for side in (low, high))
     has_low, has_high, is_equality = low != -inf, high != inf, low == high
@@ -268,36 +275,13 @@ def _assemble(
     if f.is_sparse:
         entries = jnp.concatenate([P[2] / 2, P[2] / 2, -A[2], A[2]])
         matrices = (
-            (f.structure.laid_out(entries),)
-            if f.structure
-            else (*_positions(P, A, n, jnp), entries)
+            [f.structure.laid_out(entries)] if f.structure else [*_positions(P, A, n, jnp), entries]
         )
     else:
-        matrices = (P[0] + P[0].T) / 2, A[0]
+        matrices = [(P[0] + P[0].T) / 2, A[0]]
         if not kkt.is_tall(n, len(y0)):  # a product is then one operation, not three
-            matrices = (kkt.Blocks(*matrices).in_full().entries,)
+            matrices = [kkt.Blocks(Dense(matrices[0], Target.CPU), A[0]).explicit().entries]
     upper = joined(inf if upper is None else upper, most)
     is_triangle = _is_triangle(P, jnp)  # and then a start of NaN ends the solve at once
     start = joined(jnp.where(is_triangle, jnp.nan, x0), starts)
     return start, joined(lower, least), upper, (*matrices, joined(q, offsets)), is_triangle
-
-
-@lane_arithmetic()
-def _in_users_terms(model: Model, data: Data, result: Solution) -> Solution:
-    n, z = model.primal, jnp.concatenate(jax.tree.leaves(result.x))
-
-    def objective(x: Array, constants: tuple) -> Array:
-        gradient = model.f(jnp.pad(x, (0, model.size - n)), constants)[:n]
-        return jnp.sum(x * (gradient + constants[-1][:n])) / 2
-
-    solved = result.success
-    return dataclasses.replace(
-        result,
-        status=jnp.where(data.objective[0], jnp.int32(Status.INVALID_MATRIX), result.status),
-        x=result.x.x,
-        f=result.f.x,
-        g=result.g.x,
-        multipliers=-sum(jax.tree.leaves(result.x[1:])),
-        objective=guarded(solved, objective, result.x.x, data.f),
-        is_local_minimum=kkt_systems.is_local_minimum(model, data, z, solved),
-    )

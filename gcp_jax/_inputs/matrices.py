@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from gcp_jax import _pattern
 from gcp_jax._inputs.pytrees import as_array, is_traced, working_dtype
+from gcp_jax._options import Options
 
 
 def as_matrix(value: Any, name: str, shape: tuple[int | None, int], because: str) -> Any:
@@ -51,3 +54,27 @@ def dtype_of(x0: Any, *arrays: Any) -> np.dtype:
         return working_dtype(x0, "x0")
     typed = [np.zeros((), a.dtype) if _pattern.is_sparse(a) else a for a in arrays]
     return working_dtype(typed, "The problem's data")
+
+
+def matrix_constants(M: Any, dtype: np.dtype, jacobian: str) -> tuple:
+    """A matrix as the constants of `Affine` hold it: whole, or by rows, columns and entries."""
+    rows: Any
+    columns: Any
+    if not _pattern.is_sparse(M):
+        if jacobian != "sparse":
+            return (M if M.dtype == dtype else M.astype(dtype),)
+        rows, columns = np.indices(M.shape).reshape(2, -1) if is_traced(M) else np.nonzero(M)
+        return rows.astype(np.int32), columns.astype(np.int32), M[rows, columns].astype(dtype)
+    rows, columns, entries = _pattern.coordinates(M)
+    entries = as_array(entries, "M").astype(dtype)
+    if isinstance(rows, Array):  # BCOO pads with positions past the end
+        stored = (rows < M.shape[0]) & (columns < M.shape[1])
+        rows, columns, entries = (jnp.where(stored, part, 0) for part in (rows, columns, entries))
+    return rows.astype(np.int32), columns.astype(np.int32), entries
+
+
+def for_matrices(options: Options, *matrices: Any) -> str:
+    """The kind of Jacobian for a problem that is given by these. A dense one's zeros may change."""
+    if options.jacobian not in ("auto", "dense"):
+        return options.jacobian
+    return "sparse" if any(map(_pattern.is_sparse, matrices)) else "dense"

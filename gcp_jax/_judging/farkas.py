@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._judging.progress import PROVED_UNBOUNDED, RUNNING, UNDECIDED
-from gcp_jax._linalg.vectors import epsilon, every, indices, max_norm, positive_or_one, some, total
+from gcp_jax._linalg.vectors import epsilon, max_norm, positive_or_one
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Status
@@ -25,9 +25,9 @@ def cleaned(direction: Array) -> Array:
 
 def verdict(task: Task, y: Array) -> Array:
     """The status that y, or a vector made from it, proves. Otherwise UNDECIDED or RUNNING."""
-    point = task.linearize(jnp.clip(jnp.zeros_like(y), task.lower, task.upper))
-    is_curved = task.jacobians(point).f.diagonal_signs() != 0
-    is_primal = indices(y) < (task.model.primal if task.model.is_program else 0)
+    point = task.linearize(task.clip(jnp.zeros_like(y)))
+    is_curved = task.jacobians(point).f.diagonal() != 0
+    is_primal = task.is_primal & task.model.kind.minimizes
     in_integers = jnp.round(_DENOMINATOR * y / positive_or_one(max_norm(y)))
 
     def attempt(k: Array, status: Array) -> Array:
@@ -35,12 +35,12 @@ def verdict(task: Task, y: Array) -> Array:
         weights = jnp.where(k & 1 == 1, in_integers, y)
         weights = jnp.where(((k >= 2) & is_curved) | ((k >= 4) & is_primal), 0, weights)
         is_near, is_proof = _certificate(task, point, weights, is_curved)
-        is_unbounded = some(is_primal & (weights != 0))
+        is_unbounded = jnp.any(is_primal & (weights != 0))
         proved = jnp.where(is_unbounded, PROVED_UNBOUNDED, jnp.int32(Status.INFEASIBLE))
         return jnp.where(is_proof, proved, jnp.where(is_near & (status < 0), UNDECIDED, status))
 
-    count = 6 if task.model.is_program else 4
-    return lax.fori_loop(0, count, attempt, jnp.full(y.shape[1:], RUNNING, jnp.int32))
+    count = 6 if task.model.kind.minimizes else 4
+    return lax.fori_loop(0, count, attempt, jnp.int32(RUNNING))
 
 
 def _certificate(task: Task, point: Point, y: Array, is_curved: Array) -> tuple[Array, Array]:
@@ -55,17 +55,17 @@ def _certificate(task: Task, point: Point, y: Array, is_curved: Array) -> tuple[
     gain = jnp.where(is_flat & jnp.isinf(room), 0, slope * room + noise * jnp.abs(room))
     # A conflict smaller than the tolerance, or near rounding, still leaves room for a success.
     # With the default tolerance, no cost is too small to count.
-    tol = jnp.where((indices(y) < task.model.primal) & task.has_default_tol, 0, task.tol)
+    tol = jnp.where(task.is_primal & task.data.has_default_tol, 0, task.tol)
     margin = tol + 100 * rounding * (jnp.abs(point.f) + of_f.term_sizes(point.x))
-    is_near = total(gain + y * point.f + jnp.abs(y) * margin) < 0
+    is_near = jnp.sum(gain + y * point.f + jnp.abs(y) * margin) < 0
 
     # An ill-conditioned matrix has such a y too. So the flat slopes must be exactly zero, or the
     # rows linear. Linear rows suffice if they are few, or if they outnumber the slight slopes,
     # which a change of y can then make zero.
     is_slight = (jnp.abs(slope) < epsilon(y) ** 0.5 / rounding * noise) & is_open
-    weights, flat = (total(mask.astype(y.dtype)) for mask in (y != 0, is_slight))
-    is_exact = ~some(is_flat & (noise > 0)) | (
-        every(~is_flat | (slope == 0)) & every(y == jnp.round(y))
+    weights, flat = (jnp.sum(mask.astype(y.dtype)) for mask in (y != 0, is_slight))
+    is_exact = ~jnp.any(is_flat & (noise > 0)) | (
+        jnp.all(~is_flat | (slope == 0)) & jnp.all(y == jnp.round(y))
     )
-    is_linear = ~some(is_curved & (y != 0))
+    is_linear = ~jnp.any(is_curved & (y != 0))
     return is_near, is_near & (is_exact | (is_linear & ((flat < weights) | (weights <= _FEW_ROWS))))

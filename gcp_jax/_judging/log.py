@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gcp_jax._linalg.vectors import indices, select
 from gcp_jax._options import Options
 from gcp_jax._solution import History, Phase
 
@@ -13,12 +12,8 @@ from gcp_jax._solution import History, Phase
 def blank(options: Options, like: Array) -> History | None:
     if not options.history:
         return None
-    nans = jnp.full((options.max_iterations + 1, *like.shape), jnp.nan, like.dtype)
+    nans = jnp.full(options.max_iterations + 1, jnp.nan, like.dtype)
     return History(nans, nans, nans, nans, jnp.full(nans.shape, -1, jnp.int32))
-
-
-def add(history: History, entry: History, is_logged: Array, iteration: Array) -> History:
-    return select(is_logged & (indices(history.merit) == iteration), entry, history)
 
 
 def printing_effects() -> frozenset:
@@ -26,10 +21,6 @@ def printing_effects() -> frozenset:
 
 
 def show(entry: History, is_logged: Array, iteration: Array, evaluations: Array) -> None:
-    jax.debug.callback(_print, entry, is_logged, iteration, evaluations)
-
-
-def _print(entry: History, is_logged: Array, iteration: Array, evaluations: Array) -> None:
     if not is_logged:
         return
     if iteration == 0:

@@ -9,7 +9,7 @@ from jax import Array
 
 from gcp_jax._judging import log, success
 from gcp_jax._judging.terms import ROUNDING, SMALL
-from gcp_jax._linalg.vectors import epsilon, largest, max_norm, select
+from gcp_jax._linalg.vectors import epsilon, indices, max_norm, select
 from gcp_jax._options import Options
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
@@ -38,7 +38,7 @@ class Progress(NamedTuple):
     idle_evaluations: Array
     status: Array
     history: History | None
-    method: Array | None = None  # None while one is at work
+    method: Array  # the number of the last one that worked on it
 
     @property
     def has_succeeded(self) -> Array:
@@ -48,7 +48,7 @@ class Progress(NamedTuple):
     def running(self) -> Array:
         return self.status <= RUNNING
 
-    def stop(self, where: Array, status: int | Array) -> "Progress":
+    def stop(self, where: Array | bool, status: int | Array) -> "Progress":
         """Whatever ends a solve that has had a success, it ends as one."""
         status = jnp.where(self.has_succeeded, jnp.int32(Status.SUCCESS), jnp.int32(status))
         return self._replace(status=jnp.where(self.running & where, status, self.status))
@@ -77,28 +77,19 @@ def starting_point(task: Task) -> Array:
 
 def init(task: Task) -> Progress:
     x = starting_point(task)
-    worst, count = jnp.full(x.shape[1:], jnp.inf, x.dtype), jnp.zeros(x.shape[1:], jnp.int32)
+    worst, count = jnp.array(jnp.inf, x.dtype), jnp.int32(0)
     has_room = (task.lower <= task.upper) & (task.lower < jnp.inf) & (task.upper > -jnp.inf)
     faults = jnp.where(jnp.isfinite(task.x0), RUNNING, jnp.int32(Status.INVALID_START))
     faults = jnp.where(has_room, faults, jnp.int32(Status.INVALID_BOUNDS))
-    unknown = jnp.full_like(x, jnp.nan)
+    unknown, status = jnp.full_like(x, jnp.nan), faults.max(initial=RUNNING)
+    point = x, unknown, None if task.g_is_x else unknown, jnp.zeros_like(x)
     return Progress(
-        x=x,
-        f=unknown,
-        g=None if task.g_is_x else unknown,
-        sides=jnp.zeros_like(x),
-        merit=worst,
-        distance=worst,
-        iterations=count,
-        evaluations=count,
-        idle_evaluations=count,
-        status=jnp.maximum(largest(faults), RUNNING),
-        history=log.blank(task.options, worst),
+        *point, worst, worst, count, count, count, status, log.blank(task.options, worst), count
     )
 
 
 def shapes(model: Model, dtype: np.dtype, options: Options) -> Progress:
-    """Those of one instance's progress, between methods."""
+    """Those of one instance's progress."""
     of: Any = jax.ShapeDtypeStruct
     vector, real, count, history = of((model.size,), dtype), of((), dtype), of((), np.int32), None
     if options.history:
@@ -121,7 +112,7 @@ def without_variables(task: Task) -> Progress:
 def residual_of(task: Task, x: Array, f: Array, g: Array) -> Array:
     finite = jnp.isfinite(x) & jnp.isfinite(f) & jnp.isfinite(g)
     violations = reformulation.violations(task.slacks(f, g))
-    return jnp.maximum(max_norm(jnp.where(finite, violations, jnp.inf)), 0)  # 0 if n = 0
+    return max_norm(jnp.where(finite, violations, jnp.inf))
 
 
 def observe(
@@ -131,15 +122,13 @@ def observe(
     newton_step: Array | None = None,
     may_end: Any = True,
     is_nearer: Array | bool = False,
-    is_quick: bool = False,
 ) -> tuple[Progress, Quality]:
     """Counts an evaluation and keeps the best point. Only here is a point found a success.
 
     A success ends the solve if it is near enough and `may_end`, which can be a costly function of
     the successes. Otherwise it is kept, and the solve goes on for as long as it comes nearer.
     `newton_step` is the step that led to the point where that was an undamped Newton step, and
-    infinite elsewhere. A point that `is_nearer` to a solution is kept whatever its Φ. `is_quick`
-    spares the full test for a point that a better one will follow.
+    infinite elsewhere. A point that `is_nearer` to a solution is kept whatever its Φ.
     """
     residual = residual_of(task, point.x, point.f, point.g)
     merit = reformulation.merit(task.slacks(point.f, point.g))
@@ -149,21 +138,16 @@ def observe(
     is_first, fall = progress.evaluations == 0, merit / progress.merit
     # Only a point that is within `tol`, or has settled, or has landed exactly, is worth judging.
     has_settled = is_short(task, point.x, jnp.minimum(abs(newton_step), abs(point.x - best.x)))
-    if task.model.is_qp:  # where multipliers are not unique they drift, and only Φ settles
+    if task.model.is_affine:  # where x is not unique it drifts, and only Φ settles
         has_settled |= fall > 0.5
     is_near = (has_settled | (fall < epsilon(fall))) & ~is_first
-    is_near |= (residual <= task.tol) | (task.rtol is not None)
+    is_near |= (residual <= task.tol) | (task.data.rtol is not None)
     # While Newton steps converge on a curved F, the next one costs less than the full test does.
     is_fast = (fall < 1e-2) & (residual > task.tol / 100) & ~is_first
-    is_thorough = not is_quick and (~is_fast | task.model.is_affine)
-    distance, sides, is_at_rounding, has_faded = success.judge(
-        task,
-        point,
-        best,
-        newton_step,
-        progress.running & is_near & (residual < jnp.inf),
-        is_thorough,
-    )
+    is_thorough = ~is_fast | task.model.is_affine
+    is_near &= progress.running & (residual < jnp.inf)
+    verdict = success.judge(task, point, best, newton_step, is_near, is_thorough)
+    distance, sides, is_at_rounding, has_faded = verdict
     may_end = may_end(distance < jnp.inf) if callable(may_end) else may_end
     # A kept point that is that near was not allowed to end the solve, and must not prevail.
     ends = may_end & (distance <= jnp.where(progress.distance <= 1, ROUNDING, 1))
@@ -189,19 +173,23 @@ def is_short(task: Task, x: Array, step: Array) -> Array:
     return max_norm(step) <= SMALL * max_norm(jnp.maximum(jnp.abs(x), jnp.abs(task.x0)))
 
 
-def after_method(task: Task, progress: Progress, has_ended: Array, is_last: bool) -> Progress:
-    """Gives a status to the instances that a method has left, unless the next may do better."""
-    is_limited = progress.status == UNDECIDED
+def given_up(progress: Progress, where: Array | bool = True) -> Progress:
+    """Ends a solve that is still running, with the status that its methods have suspected."""
     status = jnp.where(progress.status < RUNNING, RUNNING - progress.status, int(Status.STALLED))
-    status = jnp.where(progress.merit < jnp.inf, status, jnp.int32(Status.INVALID_START))
-    # On an affine problem, another method may yet land exactly.
-    is_final = (progress.distance <= ROUNDING) | (is_limited & (not task.model.is_affine))
-    return progress.stop(has_ended & (is_last | is_final), status)
+    return progress.stop(
+        where, jnp.where(progress.merit < jnp.inf, status, int(Status.INVALID_START))
+    )
+
+
+def is_final(task: Task, progress: Progress) -> Array:
+    """Whether no further method could do better. On an affine problem, one may yet land exactly."""
+    is_limited = (progress.status == UNDECIDED) & (not task.model.is_affine)
+    return (progress.distance <= ROUNDING) | is_limited
 
 
 def final_status(task: Task, status: Array, residual: Array) -> Array:
     """An explicit `tol` must hold for the F that is returned, which XLA may round another way."""
-    is_absolute = ~task.has_default_tol & (task.rtol is None or task.rtol == 0)
+    is_absolute = ~task.data.has_default_tol & (task.data.rtol is None or task.data.rtol == 0)
     misses = (status == int(Status.SUCCESS)) & is_absolute & (residual > task.tol)
     status = jnp.where(status == PROVED_UNBOUNDED, jnp.int32(Status.INFEASIBLE), status)
     return jnp.where(misses, jnp.int32(Status.PRECISION_LIMIT), status)
@@ -221,19 +209,16 @@ def count_step(
     accepted = accepted & ~is_start
     progress = progress._replace(iterations=progress.iterations + accepted)
     if task.options.history or task.options.verbose:
-        entry = History(
-            quality.merit,
-            quality.residual,
-            jnp.where(is_start, jnp.nan, radius).astype(quality.merit.dtype),
-            jnp.where(is_start, jnp.nan, ratio).astype(quality.merit.dtype),
-            jnp.where(is_start, jnp.int32(Phase.START), jnp.int32(phase)),
-        )
+        steps = (jnp.where(is_start, jnp.nan, a).astype(progress.x.dtype) for a in (radius, ratio))
+        phase = jnp.where(is_start, jnp.int32(Phase.START), jnp.int32(phase))
+        entry = History._make([quality.merit, quality.residual, *steps, phase])
         is_logged = accepted | is_start
         if task.options.verbose:
-            log.show(entry, is_logged, progress.iterations, progress.evaluations)
-        history = progress.history and log.add(
-            progress.history, entry, is_logged, progress.iterations
-        )
-        progress = progress._replace(history=history)
+            jax.debug.callback(
+                log.show, entry, is_logged, progress.iterations, progress.evaluations
+            )
+        if history := progress.history:
+            is_row = is_logged & (indices(history.merit) == progress.iterations)
+            progress = progress._replace(history=select(is_row, entry, history))
     status = jnp.where(progress.status == UNDECIDED, Status.PRECISION_LIMIT, Status.MAX_ITERATIONS)
     return progress.stop(progress.iterations >= task.options.max_iterations, status)

@@ -11,13 +11,11 @@ from jax import Array
 
 from gcp_jax._judging import terms
 from gcp_jax._judging.terms import LEFTOVER, ROUNDING, SMALL, Rows
-from gcp_jax._linalg import vectors as lanes
-from gcp_jax._linalg.matrix import Identity
-from gcp_jax._linalg.vectors import epsilon, every, finite_or_zero, max_norm, some, usually_needed
+from gcp_jax._linalg.matrix import Identity, Jacobians
+from gcp_jax._linalg.vectors import epsilon, finite_or_zero, indices, max_norm, only_if, usually_if
 from gcp_jax._options import default_tolerance
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
-from gcp_jax._problem.model import Affine
 from gcp_jax._problem.task import Task
 
 _LARGEST_SHALLOW = 64  # in larger problems, rounding averages out over long chains of rows
@@ -33,15 +31,14 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    task: Task, point: Point, best: Point, newton_step: Array, needed: Array, is_thorough: Any
+    task: Task, point: Point, best: Point, newton_step: Array, is_near: Array, is_thorough: Array
 ) -> Verdict:
     """`newton_step` led to the point, or is infinite. Unless `is_thorough`, a hard case fails."""
-    x, (of_f, of_g), slacks = point.x, task.jacobians(point), task.slacks(point.f, point.g)
-    no = jnp.zeros_like(needed)
+    x, no, slacks = point.x, jnp.array(False), task.slacks(point.f, point.g)
     failure = Verdict(jnp.full_like(x[0], jnp.inf), jnp.zeros_like(x), no, no)
 
     def closely() -> Verdict:
-        bound = task.nearer_bound(point.g)
+        (of_f, of_g), bound = task.jacobians(point), task.nearer_bound(point.g)
         values = (point.f, best.f), (point.g - bound, best.g - bound)
         rows = [
             Rows(matrix, *pair, finite_or_zero(matrix.term_sizes(x)))
@@ -52,65 +49,64 @@ def judge(
         goal = _allowed(task, rows, sizes, is_goal=True)
         holds = slacks.hold_within(*goal) & (task.model.is_affine | ~rows[0].has_vanished())
         for a, allowed in zip(rows[: 2 - task.g_is_x], goal, strict=False):
-            holds &= ~(a.is_tight(allowed) & a.hides(a.value - a.matrix @ x))
-        distance = jnp.where(every(holds), 0, failure.distance)
+            holds &= ~(a.is_tight(allowed) & a.loses(a.value - a.matrix @ x))
+        distance = jnp.where(holds.all(), 0, failure.distance)
         verdict = failure._replace(distance=distance, sides=_sides(task, slacks, sizes))
-        if is_thorough is False:
-            return verdict
-        is_open, step = needed & (distance > 0) & (is_thorough | _is_given(task)), x - best.x
+        is_open, step = (distance > 0) & (is_thorough | _is_given(task)), x - best.x
         is_newton = jnp.abs(step - newton_step) <= SMALL * jnp.abs(step) + epsilon(x) * jnp.abs(x)
         step = jnp.where(is_newton, step, jnp.nan)
-        return usually_needed(is_open, lambda: _in_full(task, point, rows, step, is_open), verdict)
+        return usually_if(is_open, lambda: _in_full(task, point, rows, step), verdict)
 
-    return usually_needed(needed, closely, failure)
+    return usually_if(is_near, closely, failure)
 
 
 def _is_given(task: Task) -> Array:
     """Whether `tol` alone decides."""
-    return ~task.has_default_tol if task.options.scaling else jnp.array(True)
+    return ~task.data.has_default_tol if task.options.scaling else jnp.array(True)
 
 
 def _sides(task: Task, slacks: reformulation.Slacks, sizes: list[Array]) -> Array:
     at_lower, at_upper = reformulation.on_bounds(slacks.in_units(*sizes))
     sides = at_lower.astype(slacks.f.dtype) - at_upper.astype(slacks.f.dtype)
-    if task.model.players or task.model.is_contact:
+    if (first := task.model.kind.first_force) is not None:
         # Wherever x has a derivative, a constraint that is tight stays so, whatever its force.
         is_tight = (abs(slacks.f) < 16 * epsilon(sides) * sizes[0]) & (task.lower < task.upper)
-        sides = jnp.where(is_tight & (lanes.indices(sides) >= task.model.primal), 0, sides)
+        sides = jnp.where(is_tight & (indices(sides) >= first), 0, sides)
     return sides
 
 
 def _tolerances(task: Task, rows: list[Rows]) -> tuple[Array, Array]:
     """F's terms excuse an error in F, but never a distance from a bound, which has other units."""
-    if task.rtol is None:
+    if task.data.rtol is None:
         return task.tol, task.tol
-    of_g = 0 if task.g_is_x else task.rtol * jnp.minimum(rows[0].terms, rows[1].terms)
-    return task.tol + task.rtol * rows[0].terms, task.tol + of_g
+    of_g = 0 if task.g_is_x else task.data.rtol * jnp.minimum(rows[0].terms, rows[1].terms)
+    return task.tol + task.data.rtol * rows[0].terms, task.tol + of_g
 
 
 def _allowed(task: Task, rows: list[Rows], sizes: list[Array], is_goal: bool) -> list[Array]:
     """The errors in F and G that end a solve, or else those that a success may have."""
     dtype, eps = sizes[0].dtype, epsilon(sizes[0])
     goal, limit = (1e-8, 1e-7) if dtype == jnp.float64 else (16 * eps, 1e-5)
-    if dtype == jnp.float64 and task.model.is_affine and task.model.jacobian != "matrix-free":
-        # A Newton step is exact, unless players repeat a constraint and so make it singular.
-        goal, limit = 1e-11 if task.model.own_rows else 16 * eps, 1e-11
+    if dtype == jnp.float64 and task.model.is_affine and task.model.has_entries:
+        # A Newton step is exact, unless repeated rows make it singular.
+        goal, limit = 1e-11 if task.model.kind.repeats_rows else 16 * eps, 1e-11
     share: Any = limit
     rounding: Any = ROUNDING * eps
     if is_goal:
         share = jnp.where(_is_given(task), 10 * task.tol + default_tolerance(dtype), goal)
         rounding = jnp.where(_is_given(task), 0, jnp.asarray(eps, dtype))
-    share += 0 if task.rtol is None else task.rtol
+    share += 0 if task.data.rtol is None else task.data.rtol
     return [
         jnp.maximum(jnp.minimum(share * size, most), rounding * a.terms)
         for a, size, most in zip(rows, sizes, _tolerances(task, rows), strict=True)
     ]
 
 
-def _in_full(task: Task, point: Point, rows: list[Rows], step: Array, needed: Array) -> Verdict:
+def _in_full(task: Task, point: Point, rows: list[Rows], step: Array) -> Verdict:
+    """The test for rows that have no constant of their own, or that lose it in rounding."""
     (x, f, g, *_), of_f, tol = point, rows[0], default_tolerance(point.x.dtype)
     origin, bound, own = jnp.zeros_like(x), task.nearer_bound(g), slice(2 - task.g_is_x)
-    f0, g0 = task.values(jnp.clip(origin, task.lower, task.upper) if task.g_is_x else origin)
+    f0, g0 = task.values(task.clip(origin) if task.g_is_x else origin)
     pairs = zip((f0, bound if task.g_is_x else g0 - bound), rows, strict=True)
     constants = [jnp.where(jnp.isfinite(c), jnp.abs(c), a.terms) for c, a in pairs]
     leftover = LEFTOVER * max_norm(constants[0]) if task.model.is_affine else 0
@@ -123,36 +119,36 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array, needed: Ar
     ]
 
     f = jnp.where((of_f.slopes == 0) & (ROUNDING * constants[0] < leftover), 0, f)
-    has_faded, reach = jnp.zeros_like(needed), tol * (1 + max_norm(x))
-    if not isinstance(task.model.f, Affine):
+    has_faded, reach = jnp.array(False), tol * (1 + max_norm(x))
+    if task.has_hidden_terms:
         predicted, before = of_f.predicted(step), jnp.abs(of_f.before)
         f = jnp.where(of_f.is_rounding(predicted, reach), 0, f)
         is_flat = ~(before > tol * jnp.abs(f0)) & ~(predicted < before / 2)
-        has_faded = some(of_f.has_vanished() & is_flat) & (not task.model.is_affine)
+        has_faded = jnp.any(of_f.has_vanished() & is_flat) & (not task.model.is_affine)
     if not task.g_is_x:
         g = jnp.where(rows[1].is_rounding(rows[1].predicted(step), reach), bound, g)
     slacks, allowed = task.slacks(f, g), _allowed(task, rows, sizes, is_goal=False)
-    holds, sides = every(slacks.hold_within(*allowed)) & ~has_faded, _sides(task, slacks, sizes)
+    holds, sides = jnp.all(slacks.hold_within(*allowed)) & ~has_faded, _sides(task, slacks, sizes)
 
     is_tight = [a.is_tight(most) for a, most in zip(rows, allowed, strict=True)]
-    constants = terms.spread(rows, is_tight, constants, jnp.where(abs(x) > tol * least, x, 0))
+    constants = terms.nearby_constants(
+        rows, is_tight, constants, jnp.where(abs(x) > tol * least, x, 0)
+    )
     is_hidden: Any = False
     for k, a in enumerate(rows[own]):
         # A row that has slack must only show it above its rounding, and an empty one hides nothing.
         counts = jnp.where((sides == 0) == (k == 0), is_tight[k], a.is_tight(0 * x))
-        is_hidden |= counts & (a.terms > SMALL * sizes[k]) & a.hides_any(constants[k], x, tol)
-    is_determined = ~some(is_hidden)
-    if (task.model.primal or task.model.size) > _LARGEST_SHALLOW:
-        is_open = needed & holds & ~is_determined
-        given = task.jacobians(point), rows, jnp.abs(sides), size, is_open
-        is_determined = lanes.where_needed(is_open, lambda: terms.is_regular(*given), is_determined)
+        is_hidden |= counts & (a.terms > SMALL * sizes[k]) & a.loses_any(constants[k], x, tol)
+    is_determined = ~jnp.any(is_hidden)
+    if (task.model.kind.primal or task.model.size) > _LARGEST_SHALLOW:
+        given = Jacobians(of_f.matrix, task.model.g and rows[1].matrix), rows, jnp.abs(sides), size
+        is_determined = only_if(
+            holds & ~is_determined, lambda: terms.is_regular(*given), is_determined
+        )
     is_limited, holds = holds & (is_determined | task.model.is_affine), holds & is_determined
 
-    is_within = every(task.slacks(point.f, point.g).hold_within(*_tolerances(task, rows)))
-    if task.model.is_contact:  # in which the largest speed is 1, and is every row's constant
-        rounding = epsilon(x) * of_f.terms
-        is_near = every(slacks.hold_within(jnp.maximum(task.tol, 4 * rounding), task.tol))
-        holds |= is_near & (max_norm(rounding) <= SMALL)
+    is_within = jnp.all(task.slacks(point.f, point.g).hold_within(*_tolerances(task, rows)))
+    holds |= task.model.kind.accepts(slacks, of_f.terms, task.tol)
     is_success = jnp.where(_is_given(task), is_within, holds)
     distance = reformulation.residual(slacks.in_units(*_allowed(task, rows, sizes, is_goal=True)))
     distance = jnp.minimum(distance, _FARTHEST) * task.options.scaling

@@ -5,16 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.matrix import Jacobians
 from gcp_jax._linalg.vectors import (
     epsilon,
-    every,
     finite_or_zero,
     generic,
     max_norm,
     positive_or_one,
-    repeat,
     select,
 )
 
@@ -43,16 +40,16 @@ class Rows(NamedTuple):
         """Whether a row has just fallen to zero, and most of its slope with it."""
         return (self.value == 0) & (self.terms < 10 * jnp.abs(self.before))
 
-    def hides(self, constant: Array) -> Array:
+    def loses(self, constant: Array) -> Array:
         """Whether a constant term of this size is lost in the value, or in the rounding."""
         error = jnp.maximum(4 * jnp.abs(self.value), epsilon(constant) * self.terms)
         return error > SMALL * jnp.abs(constant)
 
-    def hides_any(self, constants: Array, x: Array, tol: float) -> Array:
+    def loses_any(self, constants: Array, x: Array, tol: float) -> Array:
         """Likewise, of these and the linearization's own, unless they are zero or leftovers."""
         leftover = LEFTOVER * jnp.minimum(max_norm(jnp.minimum(constants, self.terms)), self.terms)
         is_real = constants > jnp.where(epsilon(x) * self.terms < tol, leftover, 0)
-        return is_real & self.hides(jnp.maximum(constants, jnp.abs(self.value - self.matrix @ x)))
+        return is_real & self.loses(jnp.maximum(constants, jnp.abs(self.value - self.matrix @ x)))
 
     def predicted(self, step: Array) -> Array:
         """The size of the value that the slopes here predict, after a Newton step from `before`."""
@@ -88,7 +85,9 @@ def least_sizes(
     return jnp.where(sensitivity == 0, share * largest, sizes), empty
 
 
-def spread(rows: list[Rows], is_tight: list[Array], constants: list[Array], x: Array) -> list:
+def nearby_constants(
+    rows: list[Rows], is_tight: list[Array], constants: list[Array], x: Array
+) -> list:
     """The constants that each row must resolve: its own, or those of rows up to three steps away.
 
     A term counts as a constant by the share that constants have in its variable's tight rows. Far
@@ -106,26 +105,21 @@ def spread(rows: list[Rows], is_tight: list[Array], constants: list[Array], x: A
         return list(map(jnp.maximum, constants, (a.matrix.term_sizes(shares * x) for a in rows)))
 
     totals = positive_or_one(gathered(weights))
-    return repeat(3, widen, constants)
+    return lax.fori_loop(0, 3, widen, constants)
 
 
-def is_regular(
-    jacobians: Jacobians, rows: list[Rows], held: Array, size: Array, needed: Array
-) -> Array:
+def is_regular(jacobians: Jacobians, rows: list[Rows], held: Array, size: Array) -> Array:
     """Whether the Newton correction is small beside `size`, with errors that rounding may hide.
 
     A singular matrix can pass one such trial by chance, so there are two.
     """
-    matrix = jacobians.combine(1 - held, held)
-    matrix = matrix.explicit() if isinstance(matrix, Kkt) else matrix
+    matrix, eps = jacobians.combine(1 - held, held).explicit(), epsilon(size)
     value, terms = select(held > 0, *((a.value, a.terms) for a in rows[::-1]))
 
     def trial(passes: Array, signs: Array) -> tuple[Array, None]:
-        errors = epsilon(size) * signs * terms - value
-        correction = matrix.solve(errors, needed)
-        is_met = jnp.abs(matrix @ correction - errors) <= 16 * SMALL * epsilon(
-            size
-        ) * matrix.term_sizes(size)
-        return passes & every(is_met & (jnp.abs(correction) <= SMALL * size)), None
+        errors = eps * signs * terms - value
+        correction = matrix.solve(errors)
+        is_met = jnp.abs(matrix @ correction - errors) <= 16 * SMALL * eps * matrix.term_sizes(size)
+        return passes & jnp.all(is_met & (jnp.abs(correction) <= SMALL * size)), None
 
-    return lax.scan(trial, needed, jnp.stack([generic(size, seed) for seed in (1, 2)]))[0]
+    return lax.scan(trial, jnp.array(True), jnp.stack([generic(size, 1), generic(size, 2)]))[0]

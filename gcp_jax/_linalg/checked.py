@@ -8,28 +8,26 @@ S's rank is beyond doubt. That needs a monotone S, such as a KKT matrix. Any oth
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.matrix import Matrix, Stored, equilibrate_any_units
+from gcp_jax._linalg.host import OnHost
+from gcp_jax._linalg.kkt import Blocks, Kkt
+from gcp_jax._linalg.matrix import Linear, equilibrate_any_units
 from gcp_jax._linalg.matrix_free import MatrixFree
-from gcp_jax._linalg.sparse import Fixed, Skew
+from gcp_jax._linalg.sparse import Skew, Sparse
 from gcp_jax._linalg.vectors import (
-    anywhere,
-    as_vector,
-    dot,
     entry,
     epsilon,
     generic,
     indices,
     max_norm,
+    only_if,
     positive_or_one,
-    where_needed,
 )
 
 _ROUNDS = 8  # of a shifted solve; each leaves δ/(λ + δ) of the error along an eigenvalue λ
@@ -56,8 +54,8 @@ def limits(like: Array) -> _Limits:
 
 def trial_error(terms: Array, number: Array) -> Array:
     """An error that rounding terms of these sizes could cause (Arioli, Demmel and Duff 1989)."""
-    signs = jnp.stack([generic(terms.ravel()[: len(terms)], 1 + k) for k in range(TRIALS)])
-    return epsilon(terms) * as_vector(entry(signs, number), terms) * terms
+    signs = jnp.stack([generic(terms, 1 + k) for k in range(TRIALS)])
+    return epsilon(terms) * entry(signs, number) * terms
 
 
 def for_each(function: Callable[..., Any], *stacks: Any) -> Any:
@@ -66,13 +64,7 @@ def for_each(function: Callable[..., Any], *stacks: Any) -> Any:
     return jax.vmap(function)(*stacks)
 
 
-def solve(
-    matrix: Matrix,
-    right_sides: Array,
-    needed: Array,
-    witness: Callable[[Array], Array] | None = None,
-    primal: int = 0,
-) -> Array:
+def solve(matrix: Any, right_sides: Array, primal: int, witness: Linear | None = None) -> Array:
     """A⁻¹b for each b along the first axis, from one factorization; NaN where it is in doubt.
 
     A b outside the range of a singular A gives NaN too, unless `witness(seed)` is in that of Aᵀ:
@@ -82,41 +74,35 @@ def solve(
     like = right_sides[0]
     if isinstance(matrix, MatrixFree):
         rows, columns, operator = matrix.balanced()
-        return columns * for_each(lambda b: _by_krylov(operator, rows * b, needed), right_sides)
-    if isinstance(matrix, Kkt) and isinstance(matrix.core, Fixed):
-        matrix = cast(Matrix, matrix.explicit())
-    rows, columns = equilibrate_any_units(cast(Stored, matrix), like)
+        return columns * for_each(lambda b: _by_krylov(operator, rows * b), right_sides)
+    if not (isinstance(matrix, Kkt) and isinstance(matrix.core, Blocks | OnHost)):
+        matrix = matrix.explicit()
+    rows, columns = equilibrate_any_units(matrix, like)
     scaled, right_sides = matrix.scale_rows(rows).scale_columns(columns), rows * right_sides
     other = witness and (lambda seed: columns * witness(seed))
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, answers, is_open = carry
-        x, is_right = _attempt(scaled, right_sides, is_open, number > 0, other, primal)
-        answers = jnp.where(is_open & is_right[:, None], x, answers)
-        return number + 1, answers, is_open & ~jnp.all(is_right, axis=0)
+        number, answers, _ = carry
+        x, is_right = _attempt(scaled, right_sides, number > 0, other, primal)
+        return number + 1, jnp.where(is_right[:, None], x, answers), ~is_right.all()
 
-    start = jnp.int32(0), jnp.full_like(right_sides, jnp.nan), needed
     if primal:
-        return columns * lax.while_loop(lambda c: (c[0] < 2) & anywhere(c[2]), attempt, start)[1]
-    x, is_right = _attempt(scaled, right_sides, needed, False, None, 0)
-    x, is_open = jnp.where(is_right[:, None], x, jnp.nan), needed & ~jnp.all(is_right, axis=0)
+        start = jnp.int32(0), jnp.full_like(right_sides, jnp.nan), jnp.array(True)
+        return columns * lax.while_loop(lambda carry: (carry[0] < 2) & carry[2], attempt, start)[1]
+    x, is_right = _attempt(scaled, right_sides, False, None, 0)
+    x = jnp.where(is_right[:, None], x, jnp.nan)
 
     def embedded() -> Array:
-        padded = jnp.concatenate([right_sides, 0 * right_sides], axis=1)
+        padded = jnp.hstack([right_sides, 0 * right_sides])
         lowered = other and (lambda seed: jnp.concatenate([0 * like, other(seed)]))
-        both, is_right = _attempt(cast(Stored, scaled).skew(), padded, is_open, True, lowered, 0)
+        both, is_right = _attempt(scaled.explicit().skew(), padded, True, lowered, 0)
         return jnp.where(is_right[:, None], both[:, len(like) :], x)
 
-    return columns * where_needed(is_open, embedded, x)
+    return columns * only_if(~is_right.all(), embedded, x)
 
 
 def _attempt(
-    matrix: Matrix,
-    right_sides: Array,
-    needed: Array,
-    is_shifted: Array | bool,
-    witness: Callable[[Array], Array] | None,
-    primal: int,
+    matrix: Any, right_sides: Array, is_shifted: Array | bool, witness: Linear | None, primal: int
 ) -> tuple[Array, Array]:
     """The answers from S or from S + δI, and whether each is right. One loop serves both.
 
@@ -128,8 +114,8 @@ def _attempt(
     limit, eps = limits(like), epsilon(like)
     shift = jnp.where(is_shifted, limit.shift, jnp.zeros((), like.dtype))
     shifted = matrix.plus_diagonal(shift + jnp.zeros_like(like))
-    inverse = (shifted.factorize_uniformly if isinstance(shifted, Fixed) else shifted.factorize)(
-        needed
+    inverse = (
+        shifted.factorize(is_uniform=True) if isinstance(shifted, Sparse) else shifted.factorize()
     )
 
     def rounds(b: Array, is_probe: Any) -> tuple[Array, Array, Array]:
@@ -154,7 +140,7 @@ def _attempt(
     has_probe = is_shifted is not False
     vectors = jnp.concatenate([generic(like)[None], right_sides]) if has_probe else right_sides
     stacks = vectors, np.arange(len(vectors)) < has_probe
-    if isinstance(matrix, Fixed | Skew):  # `vmap` would run every branch
+    if isinstance(matrix, Sparse | Skew):  # `vmap` would run every branch
         x, outside, error = lax.map(lambda pair: rounds(*pair), stacks)
     else:
         x, outside, error = for_each(rounds, *stacks)
@@ -180,7 +166,7 @@ def _attempt(
         if witness is not None:
             others = jax.vmap(witness)(jnp.arange(2, dtype=like.dtype))  # one can pass by chance
             allowed = limit.consistency * sizes(others) * max_norm(null)
-            is_consistent |= jnp.all(abs(for_each(lambda b: dot(b, null), others)) <= allowed, 0)
+            is_consistent |= jnp.all(abs(for_each(lambda b: b @ null, others)) <= allowed, 0)
         return is_sure & is_consistent
 
     if isinstance(is_shifted, bool):
@@ -188,7 +174,7 @@ def _attempt(
     return x, lax.cond(is_shifted, is_well_defined, is_accurate)
 
 
-def _by_krylov(matrix: MatrixFree, b: Array, needed: Array) -> Array:
+def _by_krylov(matrix: MatrixFree, b: Array) -> Array:
     """Refines until the residual is as small as a direct solver's."""
     rounding = limits(b).zero * epsilon(b)
 
@@ -199,10 +185,10 @@ def _by_krylov(matrix: MatrixFree, b: Array, needed: Array) -> Array:
         count, x = carry
         left = b - matrix @ x
         unit = positive_or_one(max_norm(left))
-        return count + 1, x + unit * matrix.pseudo_solve(left / unit, needed)
+        return count + 1, x + unit * matrix.pseudo_solve(left / unit)
 
     x = lax.while_loop(
-        lambda carry: needed & (carry[0] < _KRYLOV_ROUNDS) & ~is_done(carry[1]),
+        lambda carry: (carry[0] < _KRYLOV_ROUNDS) & ~is_done(carry[1]),
         improve,
         (jnp.int32(0), jnp.zeros_like(b)),
     )[1]

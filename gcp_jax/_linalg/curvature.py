@@ -7,13 +7,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.dense import solves as dense_solves
-from gcp_jax._linalg.host import Sparse, superlu
-from gcp_jax._linalg.kkt import Kkt
+from gcp_jax._linalg.host import superlu
 from gcp_jax._linalg.matrix import Matrix
-from gcp_jax._linalg.sparse import Fixed
-from gcp_jax._linalg.vectors import anywhere, epsilon, indices, largest, positive_or_one, some
+from gcp_jax._linalg.vectors import epsilon, indices, positive_or_one
 
 _LIGHT_PENALTY = 10.0  # on constraints of unit length, beside a Hessian of unit rows
 
@@ -36,9 +32,7 @@ def is_semidefinite(P: Any, dtype: np.dtype) -> bool:
         return False
 
 
-def is_convex(
-    matrix: Matrix, own: slice, moves: Array, weights: Array, shift: Array, needed: Array
-) -> Array:
+def is_convex(matrix: Matrix, own: slice, moves: Array, weights: Array, shift: Array) -> Array:
     """Whether H + Aᵀ diag(weights) A + diag(shift) is positive definite.
 
     H is the block of the variables in `own`, of which only those count that `moves` says. The
@@ -47,29 +41,11 @@ def is_convex(
     index = indices(moves)
     moves = moves & (index >= own.start) & (index < own.stop)
     columns, shift = moves.astype(weights.dtype), jnp.where(moves, shift, 1)
-    matrix = matrix.explicit() if isinstance(matrix, Kkt) else matrix
-    kept = (
-        matrix.scale_rows(columns + jnp.sqrt(weights))
-        .scale_columns(columns)
-        .plus_diagonal(jnp.where(weights > 0, 0, shift))
-    )
-    if isinstance(kept, Sparse):
-        return kept.is_definite_with(penalized=weights > 0)
-    if isinstance(kept, Fixed):
-        return kept.is_definite_with(weights > 0, needed)
-    assert isinstance(kept, Dense)
-
-    def test(table: Array, is_penalized: Array) -> Array:
-        rows = jnp.where(is_penalized[:, None], table, 0)
-        total = table[own] + jnp.matmul(rows.T, rows, precision="highest")
-        return jnp.all(jnp.isfinite(jnp.linalg.cholesky(total)))
-
-    return dense_solves.each_lane(test, needed, kept.entries[:, own], weights > 0)
+    kept = matrix.explicit().scale_rows(columns + jnp.sqrt(weights)).scale_columns(columns)
+    return kept.plus_diagonal(jnp.where(weights > 0, 0, shift)).is_definite_with(weights > 0, own)
 
 
-def has_no_descent(
-    matrix: Matrix, own: slice, moves: Array, is_active: Array, needed: Array
-) -> Array:
+def has_no_descent(matrix: Matrix, own: slice, moves: Array, is_active: Array) -> Array:
     """The second-order test: H is semidefinite along the active constraints, whatever the units."""
     index = indices(moves)
     mask = (moves & (index >= own.start) & (index < own.stop)).astype(matrix.row_norms().dtype)
@@ -80,16 +56,10 @@ def has_no_descent(
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """A light penalty can allow for rounding. A heavy one must pass in spite of its own."""
-        count, passes = carry
+        count = carry[0]
         penalty = jnp.where(count == 0, _LIGHT_PENALTY * active, eps**-0.45 * active)
-        margin = eps * jnp.where(count == 0, 16 + 2 * largest(penalty), -4 * largest(penalty))
-        is_open = needed & ~passes
-        return count + 1, passes | (
-            is_open & is_convex(scaled, own, moves, penalty, margin + 0 * mask, is_open)
-        )
+        margin = eps * jnp.where(count == 0, 16 + 2 * penalty.max(), -4 * penalty.max())
+        return count + 1, is_convex(scaled, own, moves, penalty, margin)
 
-    def is_undecided(carry: tuple[Array, Array]) -> Array:
-        count, passes = carry
-        return (count < 2) & anywhere(needed & ~passes & ((count == 0) | some(is_active)))
-
-    return lax.while_loop(is_undecided, attempt, (jnp.int32(0), jnp.zeros_like(needed)))[1]
+    start = jnp.int32(0), jnp.array(False)
+    return lax.while_loop(lambda c: ~c[1] & (c[0] < 1 + is_active.any()), attempt, start)[1]

@@ -1,26 +1,34 @@
 """All that the iteration asks of a Jacobian, whether it is dense, sparse or never formed."""
 
+import abc
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.vectors import anywhere, positive_or_one
+from gcp_jax._linalg.vectors import (
+    Target,
+    all_finite,
+    epsilon,
+    generic,
+    max_norm,
+    only_if,
+    positive_or_one,
+    select,
+)
+
+Linear = Callable[[Array], Array]
 
 _BALANCED, _MOST_PASSES = 0.1, 20  # enough for the units of `benchmarks.planted`
+_MOST_REFINEMENTS = 10
 
 
 class Matrix(Protocol):
-    """A square matrix.
-
-    In the solves, lanes that are not `needed` may return anything. `held` is a hint that those
-    rows are the identity's.
-    """
+    """A square matrix."""
 
     def __matmul__(self, vector: Array) -> Array: ...
-
-    def __add__(self, other: Self) -> Self: ...
 
     @property
     def T(self) -> Self: ...
@@ -29,7 +37,8 @@ class Matrix(Protocol):
 
     def scale_rows(self, factors: Array) -> Self: ...
 
-    def scale_columns(self, factors: Array) -> Self: ...
+    def scale_columns(self, factors: Array) -> Self:
+        return self.T.scale_rows(factors).T
 
     def row_norms(self) -> Array:
         """The Euclidean norms of the rows, or an estimate of them."""
@@ -37,37 +46,118 @@ class Matrix(Protocol):
     def term_sizes(self, vector: Array) -> Array:
         """|A| |vector|, or a lower bound on it."""
 
-    def diagonal_signs(self) -> Array:
-        """The signs of the diagonal; ones where that is not known."""
+    def diagonal(self) -> Array:
+        """The diagonal; ones where that is not known."""
 
-    def factorize(self, needed: Array) -> Callable[[Array], Array]:
+    def explicit(self) -> Any:
+        """With no structure beyond its pattern: a `Stored` matrix, unless it has no entries."""
+        return self
+
+    def factorize(self) -> Linear:
         """b -> A⁻¹b, for one factorization however often it is called."""
 
-    def solve(
-        self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
-    ) -> Array:
-        """A⁻¹b; for a singular A, anything. `pivot=False` accepts that risk for a regular A too."""
+    def solve(self, b: Array, held: Array | None = None, *, pivot: bool = True) -> Array:
+        """A⁻¹b; for a singular A, anything. `pivot=False` accepts that risk for a regular A too.
 
-    def least_squares(self, b: Array, free: Array, needed: Array) -> Array:
+        `held` is a hint that those rows are the identity's.
+        """
+        return self.factorize()(b)
+
+    def least_squares(self, b: Array, free: Array) -> Array:
         """The s that minimizes ‖As - b‖ among those that are zero outside `free`, at any rank."""
+        return self.explicit().least_squares(b, free)
 
-    def pseudo_solve(self, b: Array, needed: Array) -> Array:
+    def pseudo_solve(self, b: Array) -> Array:
         """A⁻¹b; for a singular A, the least-squares answer of least norm."""
+        return self.explicit().pseudo_solve(b)
 
 
-class Stored(Matrix, Protocol):
-    """A matrix whose entries are at hand."""
+@dataclasses.dataclass(frozen=True)
+class Stored(Matrix):
+    """What the dense and the sparse matrices share."""
 
+    entries: Array
+    target: Target
+
+    @abc.abstractmethod
+    def row_sums(self) -> Array: ...
+
+    @abc.abstractmethod
     def to_dense(self) -> Array: ...
 
-    def mapped(self, function: Callable[[Array], Array]) -> Self:
-        """With a multiplicative function, such as a power of the magnitude, of each entry."""
-
-    def skew(self) -> "Stored":
+    @abc.abstractmethod
+    def skew(self) -> Any:
         """[[0, A], [-Aᵀ, 0]]."""
+
+    def with_entries(self, entries: Array) -> Self:
+        return dataclasses.replace(self, entries=entries)
+
+    def mapped(self, function: Linear) -> Self:
+        """With a multiplicative function, such as a power of the magnitude, of each entry."""
+        return self.with_entries(function(self.entries))
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.scale_columns(vector).row_sums()
+
+    def __add__(self, other: Self) -> Self:
+        return self.with_entries(self.entries + other.entries)
 
     def times_transpose(self) -> Self:
         """The matrix of the products A_ij A_ji."""
+        return self.with_entries(self.entries * self.T.entries)
+
+    def row_sizes(self) -> Array:
+        return self.mapped(jnp.abs).row_sums()
+
+    def row_norms(self) -> Array:
+        norms = jnp.sqrt(self.mapped(jnp.square).row_sums())
+        if norms.dtype == jnp.float32:  # whose squares overflow from 1e19
+            return jnp.where(norms < jnp.inf, norms, self.row_sizes())
+        return norms
+
+    def term_sizes(self, vector: Array) -> Array:
+        return self.scale_columns(vector).row_sizes()
+
+    def damped(self, damping: Any, like: Array) -> Linear:
+        """b -> the x that minimizes ‖Ax - b‖² + δ²‖x‖², without squaring A."""
+        zero = jnp.zeros_like(like)
+        inverse = self.skew().plus_diagonal(jnp.tile(zero + damping, 2)).factorize()
+        return lambda b: inverse(jnp.concatenate([b, zero]))[len(b) :]
+
+    def least_squares(self, b: Array, free: Array) -> Array:
+        unit = jnp.where(free, 1 / positive_or_one(self.T.row_norms()), 0)
+        return unit * self.scale_columns(unit).damped(epsilon(b) ** 0.5, b)(b)
+
+    def iterated_least_squares(self, b: Array) -> tuple[Array, Array]:
+        """Damped solves, repeated on what they leave; and whether they fail to meet b."""
+        sizes = positive_or_one(self.row_sizes())
+        return refined(self, self.damped(4 * epsilon(b) ** 0.5 * max_norm(sizes), b), sizes, b)
+
+    def pseudo_solve(self, b: Array) -> Array:
+        """A singular matrix has no answer for a generic right side."""
+        x, probe = lax.map(self.factorize(), jnp.stack([b, generic(b) * self.row_sizes()]))
+        is_regular = all_finite(x) & (max_norm(probe) <= epsilon(b) ** -0.8)
+        return only_if(~is_regular, lambda: self.iterated_least_squares(b)[0], x)
+
+
+def refined(A: Any, inverse: Linear, sizes: Array, b: Array) -> tuple[Array, Array]:
+    """A⁻¹b from an inexact inverse, and whether it fails. `sizes` are those of A's rows."""
+    eps, whole = epsilon(b), max_norm(b / sizes)
+
+    def refine(carry: tuple) -> tuple:
+        count, x, left, error, _ = carry
+        new_x = x + inverse(left)
+        new_left = b - A @ new_x
+        new_error = max_norm(new_left / sizes)
+        # A residual that is the rounding of its terms is as small as pivoting would leave.
+        new_error = jnp.where(new_error <= 4 * eps * max_norm(new_x), 0, new_error)
+        is_open = (new_error > eps**0.6 * whole) & (new_error < error / 2)
+        is_kept = (new_error < error) | (count == 0)
+        return count + 1, *select(is_kept, (new_x, new_left, new_error), carry[1:4]), is_open
+
+    start = jnp.int32(0), jnp.zeros_like(b), b, jnp.full_like(whole, jnp.inf), jnp.array(True)
+    _, x, _, error, _ = lax.while_loop(lambda c: (c[0] < _MOST_REFINEMENTS) & c[4], refine, start)
+    return x, ~(error <= eps**0.45 * whole) & (whole < jnp.inf)
 
 
 class Identity:
@@ -87,8 +177,8 @@ class Identity:
 class Jacobians(NamedTuple):
     """∇Fᵀ and ∇Gᵀ in the paper's notation. `g` is None for the identity."""
 
-    f: Matrix
-    g: Matrix | None
+    f: Any
+    g: Any
 
     def combine(self, of_f: Array, of_g: Array) -> Matrix:
         """diag(of_f) ∇Fᵀ + diag(of_g) ∇Gᵀ, the form (2.3)."""
@@ -119,7 +209,7 @@ def equilibrate(
     return lax.fori_loop(0, 3, balance, start or (jnp.ones_like(like),) * 2)
 
 
-def equilibrate_any_units(matrix: Stored, like: Array) -> tuple[Array, Array]:
+def equilibrate_any_units(matrix: Any, like: Array) -> tuple[Array, Array]:
     """`equilibrate`, after the typical entry of each row and column has been brought near 1.
 
     Norms see only the largest entries, so Ruiz's iteration alone keeps much of the units that it is
@@ -134,12 +224,8 @@ def equilibrate_any_units(matrix: Stored, like: Array) -> tuple[Array, Array]:
         of_rows = positive_or_one(rows * (roots @ columns) / counts[0])
         of_columns = positive_or_one(columns * (roots.T @ rows) / counts[1])
         is_off = jnp.maximum(jnp.abs(of_rows - 1), jnp.abs(of_columns - 1)) > _BALANCED
-        return (
-            count + 1,
-            rows * lax.rsqrt(of_rows),
-            columns * lax.rsqrt(of_columns),
-            anywhere(is_off),
-        )
+        rows, columns = rows * lax.rsqrt(of_rows), columns * lax.rsqrt(of_columns)
+        return count + 1, rows, columns, is_off.any()
 
     start = jnp.int32(0), ones, ones, jnp.array(True)
     _, rows, columns, _ = lax.while_loop(lambda c: c[3] & (c[0] < _MOST_PASSES), balance, start)

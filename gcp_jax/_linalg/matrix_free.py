@@ -1,7 +1,6 @@
-"""A `Matrix` known only by its products, for one instance at a time, with Krylov solves."""
+"""A `Matrix` known only by its products, with Krylov solves."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import bicgstab, gmres
 
-from gcp_jax._linalg.vectors import dot, epsilon, irregular, positive_or_one
+from gcp_jax._linalg.matrix import Linear, Matrix
+from gcp_jax._linalg.vectors import epsilon, irregular, positive_or_one
 
-Linear = Callable[[Array], Array]
 _RESTART = 40
 _PASSES = 5
 _PROBES = 8  # products with random signs, the largest of which stands for a sum of magnitudes
@@ -28,28 +27,28 @@ def _transposed(function: Linear, like: Array) -> Linear:
 
 
 @dataclasses.dataclass(frozen=True)
-class MatrixFree:
-    """diag(rows) J diag(columns) + diag(diagonal), which keeps J's preconditioner usable."""
+class MatrixFree(Matrix):
+    """diag(rows) J diag(columns) + diag(shift), which keeps J's preconditioner usable."""
 
     product: Linear  # v -> Jv
     inverse: Linear | None  # v -> about J⁻¹v
     rows: Array
     columns: Array
-    diagonal: Array
+    shift: Array
 
     @classmethod
     def of(cls, product: Linear, like: Array, inverse: Linear | None = None) -> "MatrixFree":
         return cls(product, inverse, jnp.ones_like(like), jnp.ones_like(like), jnp.zeros_like(like))
 
     def __matmul__(self, vector: Array) -> Array:
-        return self.rows * self.product(self.columns * vector) + self.diagonal * vector
+        return self.rows * self.product(self.columns * vector) + self.shift * vector
 
     def __add__(self, other: "MatrixFree") -> "MatrixFree":
         # For preconditioning, the second term counts as a diagonal of its rows' sizes.
         def product(vector: Array) -> Array:
             return self @ vector + other @ vector
 
-        stand_in = self.plus_diagonal(other.rows * other.columns + other.diagonal)
+        stand_in = self.plus_diagonal(other.rows * other.columns + other.shift)
         inverse = None if self.inverse is None else stand_in._preconditioner()
         return MatrixFree.of(product, self.rows, inverse)
 
@@ -57,18 +56,19 @@ class MatrixFree:
     def T(self) -> "MatrixFree":
         inverse = None if self.inverse is None else _transposed(self.inverse, self.rows)
         product = _transposed(self.product, self.rows)
-        return MatrixFree(product, inverse, self.columns, self.rows, self.diagonal)
+        return MatrixFree(product, inverse, self.columns, self.rows, self.shift)
 
     def plus_diagonal(self, diagonal: Array) -> "MatrixFree":
-        return dataclasses.replace(self, diagonal=self.diagonal + diagonal)
+        return dataclasses.replace(self, shift=self.shift + diagonal)
 
     def scale_rows(self, factors: Array) -> "MatrixFree":
-        return dataclasses.replace(self, rows=factors * self.rows, diagonal=factors * self.diagonal)
+        return dataclasses.replace(self, rows=factors * self.rows, shift=factors * self.shift)
 
     def scale_columns(self, factors: Array) -> "MatrixFree":
-        return dataclasses.replace(
-            self, columns=factors * self.columns, diagonal=factors * self.diagonal
-        )
+        return dataclasses.replace(self, columns=factors * self.columns, shift=factors * self.shift)
+
+    def to_dense(self) -> Array:
+        return jax.vmap(self.__matmul__, out_axes=1)(jnp.diag(jnp.ones_like(self.rows)))
 
     def _typical_row_norm(self) -> Array:
         """The root mean square of J's row norms, from one product with random signs."""
@@ -76,7 +76,7 @@ class MatrixFree:
         return jnp.sqrt(jnp.mean(self.product(self.columns * signs) ** 2))
 
     def row_norms(self) -> Array:
-        return jnp.hypot(self.rows * self._typical_row_norm(), self.diagonal)
+        return jnp.hypot(self.rows * self._typical_row_norm(), self.shift)
 
     def term_sizes(self, vector: Array) -> Array:
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (_PROBES, len(vector)))
@@ -96,17 +96,17 @@ class MatrixFree:
         is_plain = self.inverse is None  # and then the built-in row scaling would undo this one
         return rows, columns, MatrixFree.of(scaled.__matmul__, rows) if is_plain else scaled
 
-    def diagonal_signs(self) -> Array:
+    def diagonal(self) -> Array:
         return jnp.ones_like(self.rows)
 
-    def factorize(self, needed: Array) -> Linear:
-        return lambda b: self.solve(b, needed)
+    def factorize(self) -> Linear:
+        return self.solve
 
     def _preconditioner(self) -> Linear:
         """J's own in the rows where J outweighs the diagonal, and a row scaling elsewhere."""
         weight = self.rows * self._typical_row_norm()
-        coupled = jnp.abs(weight) > jnp.abs(self.diagonal)
-        scale = weight + self.diagonal
+        coupled = jnp.abs(weight) > jnp.abs(self.shift)
+        scale = weight + self.shift
         scale = jnp.where(scale == 0, 1, scale)
         inverse = self.inverse
         if inverse is None:
@@ -123,11 +123,9 @@ class MatrixFree:
 
     def _misses(self, x: Array, b: Array) -> Array:
         left = b - self @ x
-        return ~(dot(left, left) <= epsilon(b) ** 0.8 * dot(b, b))
+        return ~(left @ left <= epsilon(b) ** 0.8 * (b @ b))
 
-    def solve(
-        self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
-    ) -> Array:
+    def solve(self, b: Array, held: Array | None = None, *, pivot: bool = True) -> Array:
         """BiCGSTAB, and GMRES if that breaks down."""
         unit = positive_or_one(jnp.linalg.norm(b))
         b, tol, precondition = b / unit, epsilon(b) ** 0.75, self._preconditioner()
@@ -145,30 +143,28 @@ class MatrixFree:
         x = precondition(bicgstab(system, b, tol=tol, maxiter=self._step_limit())[0])
         return unit * lax.cond(self._misses(x, b), by_gmres, lambda: x)
 
-    def least_squares(self, b: Array, free: Array, needed: Array) -> Array:
+    def least_squares(self, b: Array, free: Array) -> Array:
         """CGLS from zero, which tends to the answer of least norm and improves at every step."""
         face = self.scale_columns(free.astype(b.dtype))
         transposed = face.T
         slope = transposed @ b
-        enough = epsilon(b) ** 1.5 * dot(slope, slope)
+        enough = epsilon(b) ** 1.5 * (slope @ slope)
 
         def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             count, x, left, direction, steepness = carry
             image = face @ direction
-            length = steepness / positive_or_one(dot(image, image))
+            length = steepness / positive_or_one(image @ image)
             left = left - length * image
             slope = transposed @ left
-            next_direction = slope + dot(slope, slope) / steepness * direction
-            return count + 1, x + length * direction, left, next_direction, dot(slope, slope)
+            next_direction = slope + slope @ slope / steepness * direction
+            return count + 1, x + length * direction, left, next_direction, slope @ slope
 
-        start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(b), b, slope, dot(slope, slope)
+        start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(b), b, slope, slope @ slope
         return lax.while_loop(
             lambda carry: (carry[0] < self._step_limit()) & (carry[-1] > enough), improve, start
         )[1]
 
-    def pseudo_solve(self, b: Array, needed: Array) -> Array:
-        x = self.solve(b, needed)
+    def pseudo_solve(self, b: Array) -> Array:
+        x = self.solve(b)
         everywhere = jnp.ones(b.shape, bool)
-        return lax.cond(
-            self._misses(x, b), lambda: self.least_squares(b, everywhere, needed), lambda: x
-        )
+        return lax.cond(self._misses(x, b), lambda: self.least_squares(b, everywhere), lambda: x)

@@ -8,29 +8,25 @@ one way in all its entries (Bokanowski, Maroso and Zidani 2009), and so cannot c
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gcp_jax._judging.progress import Progress, Quality, count_step, is_short, observe
 from gcp_jax._linalg.matrix import Jacobians, Matrix
 from gcp_jax._linalg.vectors import (
     all_finite,
     cancelled_sum,
-    dot,
     epsilon,
-    largest,
     max_norm,
     positive_or_one,
-    repeat,
-    select,
-    some,
-    usually_needed,
+    usually_if,
 )
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import on_bounds
-from gcp_jax._problem.model import Affine, Model, Quadratic
+from gcp_jax._problem.affine import Quadratic
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
 
@@ -39,7 +35,6 @@ _PATIENCE = 5  # steps without progress, after which the next method takes over
 _KKT_STEP_COST = 3  # what such a step counts as, where the diagonal has zeros
 _SUFFICIENT_FALL = 0.5  # the fall in Φ that counts as progress
 _TRUSTED_CLIP = 0.01  # a Newton step that the bounds cut by more had the wrong active set
-_CONTACT_RIDGE = 1e-3  # times the residual; fixed on `benchmarks.cubes` and `benchmarks.contact`
 # These were fixed on `benchmarks.optimal_control`.
 _MOST_ONE_WAY = 25  # steps that move x one way; past that, the interior method is quicker
 _LARGEST_BY_CHANCE = 16  # a problem whose steps may do so without converging
@@ -54,20 +49,11 @@ class State(NamedTuple):
     one_way_steps: Array | None  # None where they are not counted
     frees_all: Array | None  # for a general G: whether the last choice of rows was singular
 
-    @property
-    def is_active(self) -> Array:
-        return self.stalled_steps < _PATIENCE
-
-
-def unmet_need(model: Model) -> str | None:
-    return None
-
 
 def init(task: Task, progress: Progress) -> State:
-    count = jnp.zeros_like(progress.iterations)
-    may_be_control = task.model.size > _LARGEST_BY_CHANCE and not (
-        task.model.players or (task.g_is_x and task.model.is_affine)
-    )
+    count, model = jnp.int32(0), task.model
+    is_other = model.kind.primal or (task.g_is_x and model.is_affine)
+    may_be_control = model.size > _LARGEST_BY_CHANCE and not is_other
     return State(
         trial=progress.x,
         newton_step=jnp.full_like(progress.x, jnp.inf),
@@ -79,23 +65,20 @@ def init(task: Task, progress: Progress) -> State:
     )
 
 
-def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
+def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
     point = task.linearize(state.trial)
     is_nearer = state.one_way_steps is not None and state.one_way_steps == _MOST_ONE_WAY
     progress, quality = observe(task, progress, point, state.newton_step, is_nearer=is_nearer)
     progress = count_step(task, progress, quality, quality.residual < jnp.inf, Phase.ACTIVE_SET)
     state = _with_progress(task, state, progress, point, quality)
-    needed = progress.running & state.is_active
-    trial, is_newton = usually_needed(
-        needed, lambda: _propose(task, state, point, progress.x, needed), (progress.x, needed)
-    )
+    gives_up = state.stalled_steps >= _PATIENCE
+    propose = partial(_propose, task, state, point, progress.x)
+    trial, is_newton = usually_if(progress.running & ~gives_up, propose, (progress.x, False))
     if state.frees_all is not None:
         is_singular = ~is_newton & (quality.residual < jnp.inf) & ~state.frees_all
         trial, state = jnp.where(is_singular, point.x, trial), state._replace(frees_all=is_singular)
-    if task.lanes is not None and isinstance(task.model.f, Affine):
-        progress = _end_if_solved(task, progress, trial)
     newton_step = jnp.where(is_newton, trial - point.x, jnp.inf)
-    return state._replace(trial=trial, newton_step=newton_step), progress
+    return state._replace(trial=trial, newton_step=newton_step), progress, gives_up
 
 
 def _with_progress(
@@ -104,7 +87,7 @@ def _with_progress(
     improved = quality.merit < state.target
     is_stalled = ~improved
     if state.one_way_steps is not None:
-        rise, fall = largest(state.newton_step), largest(-state.newton_step)
+        rise, fall = jnp.max(state.newton_step), jnp.max(-state.newton_step)
         is_one_way = jnp.minimum(rise, fall) < 1e-3 * jnp.maximum(rise, fall)
         is_one_way &= is_stalled & (rise < jnp.inf)
         is_stalled &= ~is_one_way | (state.one_way_steps >= _MOST_ONE_WAY)
@@ -116,17 +99,10 @@ def _with_progress(
         shrinks = is_short(task, point.x, state.newton_step) & (length < 0.9 * state.length)
         stalled_steps = jnp.where(improved | shrinks, 0, stalled_steps)
         state = state._replace(length=length)
-    elif (
-        task.g_is_x
-    ):  # sweeps can crawl for ever, so stalls add up. They do nothing for a KKT system
-
-        def has_zero_diagonal() -> Array:
-            is_zero = task.jacobians(point).f.diagonal_signs() == 0
-            return some(is_zero & (task.lower < task.upper))
-
+    elif task.g_is_x:  # sweeps can crawl for ever, so stalls add up
+        has_zero = jnp.any((task.jacobians(point).f.diagonal() == 0) & (task.lower < task.upper))
         cost = _PATIENCE if _has_multipliers(task) else _KKT_STEP_COST
-        is_kkt = usually_needed(is_stalled, has_zero_diagonal, is_stalled)
-        stalled_steps = jnp.where(is_kkt, state.stalled_steps + cost, stalled_steps)
+        stalled_steps = jnp.where(is_stalled & has_zero, state.stalled_steps + cost, stalled_steps)
     # With no finite point, or in a cycle through the best one, there is nothing more to gain.
     is_cycle = quality.merit * _SUFFICIENT_FALL == state.target
     is_cycle &= task.model.is_affine or ~shrinks
@@ -141,29 +117,20 @@ def _has_multipliers(task: Task) -> bool:
     return isinstance(task.model.f, Quadratic) and task.model.f.primal < task.model.size
 
 
-def _end_if_solved(task: Task, progress: Progress, trial: Array) -> Progress:
-    """An LCP's trial point is cheap to test and usually solves it, which frees its lane early."""
-    seen, quality = observe(task, progress, task.linearize(trial), is_quick=True)
-    seen = count_step(task, seen, quality, quality.ends, Phase.ACTIVE_SET)
-    return select(progress.running & quality.ends, seen, progress)
-
-
-def _propose(
-    task: Task, state: State, point: Point, best: Array, needed: Array
-) -> tuple[Array, Array]:
+def _propose(task: Task, state: State, point: Point, best: Array) -> tuple[Array, Array]:
     """The next trial point, and whether it is Newton's. If not finite, halfway to `best`."""
     jacobians = task.jacobians(point)
     f_norms, g_norms = jacobians.row_norms()
     rates = g_norms / positive_or_one(f_norms)  # these bring F to the units of G
     if state.frees_all is None:
         is_slow = state.stalled_steps > 0
-        trial, is_newton = _step_in_box(task, point, jacobians, rates, is_slow, needed)
+        trial, is_newton = _step_in_box(task, point, jacobians, rates, is_slow)
     else:  # F = 0 in every row, the policy of never intervening, is regular where others are not
-        inside = jnp.clip(point.g, task.lower, task.upper)
+        inside = task.clip(point.g)
         sides = on_bounds(task.slacks(rates * point.f, point.g))
         is_tie = (point.f == 0) & (point.g == inside)
         may_hold = ~(state.frees_all | is_tie) | (task.lower == task.upper)
-        trial = _newton_point(task, point, jacobians, [may_hold & side for side in sides], needed)
+        trial = _newton_point(task, point, jacobians, [may_hold & side for side in sides])
         reach = max_norm(point.x) + max_norm(point.f / positive_or_one(f_norms))
         is_newton = max_norm(trial) <= (reach + max_norm(inside - point.g)) / epsilon(reach) ** 0.75
     is_finite = all_finite(trial + point.f + point.g)
@@ -171,40 +138,35 @@ def _propose(
 
 
 def _step_in_box(
-    task: Task, point: Point, jacobians: Jacobians, rates: Array, is_slow: Array, needed: Array
+    task: Task, point: Point, jacobians: Jacobians, rates: Array, is_slow: Array
 ) -> tuple[Array, Array]:
     """For G(x) = x: sweep, take the Newton step, and fall back on the sweeps if it is no good."""
     x, reach = point.x, max_norm(rates * point.f)
     if task.model.has_equations:  # which may be written in either sign
-        rates = jnp.where(task.is_equation, jacobians.f.diagonal_signs() * rates, rates)
+        rates = jnp.where(task.is_equation, jnp.sign(jacobians.f.diagonal()) * rates, rates)
     pull = rates * point.f
     # A step out of all proportion to the residual comes from a singular system.
     longest = reach / epsilon(x) ** 0.75
-    if _has_multipliers(task):  # on which sweeps would only circle
-        newton = _newton_point(task, point, jacobians, on_bounds(task.slacks(pull, x)), needed)
-        is_regular = max_norm(newton - x) <= longest
-        return jnp.clip(select(is_regular, newton, x), task.lower, task.upper), is_regular
-    if not _sweeps_pay(task):
+    if _has_multipliers(task) or not _sweeps_pay(task):  # sweeps circle on a KKT system
         # A held tie would be freed only after its neighbour, one a step.
-        may_hold = (pull != 0) | (task.lower == task.upper) | (jacobians.f.diagonal_signs() == 0)
+        may_hold = (pull != 0) | (task.lower == task.upper) | (jacobians.f.diagonal() == 0)
         held = [side & may_hold for side in on_bounds(task.slacks(pull, x))]
-        newton = _newton_point(task, point, jacobians, held, needed)
+        newton = _newton_point(task, point, jacobians, held)
         is_regular = max_norm(newton - x) <= longest
-        return jnp.clip(select(is_regular, newton, x - pull), task.lower, task.upper), is_regular
-    sweeps = needed & (is_slow | _is_unsettled(task, x, pull))
-    swept, swept_pull = usually_needed(
+        fallback = x if _has_multipliers(task) else x - pull
+        return task.clip(jnp.where(is_regular, newton, fallback)), is_regular
+    sweeps = is_slow | _is_unsettled(task, x, pull)
+    swept, swept_pull = usually_if(
         sweeps, lambda: _sweep(task, point, jacobians.f, rates), (jnp.zeros_like(x), pull)
     )
     sides = on_bounds(task.slacks(swept_pull, x + swept))
-    newton = _newton_point(task, point, jacobians, sides, needed)
-    inside = jnp.clip(newton, task.lower, task.upper)
+    newton = _newton_point(task, point, jacobians, sides)
+    inside = task.clip(newton)
     cut, kept = newton - inside, inside - x
-    is_trusted = dot(cut, cut) <= _TRUSTED_CLIP**2 * dot(kept, kept)
-    is_trusted |= task.model.has_equations and some(
-        task.is_equation
-    )  # where sweeps need not converge
+    is_trusted = cut @ cut <= _TRUSTED_CLIP**2 * (kept @ kept)
+    is_trusted |= task.model.has_equations and task.is_equation.any()  # sweeps need not converge
     is_trusted &= max_norm(kept) <= longest
-    fallback = jnp.clip(x + jnp.where(sweeps, swept, -pull), task.lower, task.upper)
+    fallback = task.clip(x + jnp.where(sweeps, swept, -pull))
     return jnp.where(is_trusted, inside, fallback), is_trusted
 
 
@@ -214,7 +176,7 @@ def _sweep_count(task: Task) -> int:
 
 def _sweeps_pay(task: Task) -> bool:
     """Whether they cost less than the factorization that they save."""
-    structure = task.model.structure
+    structure = task.model.storage.structure
     return not (structure and structure.fits(_sweep_count(task) * structure.rows.size / 4))
 
 
@@ -222,7 +184,7 @@ def _is_unsettled(task: Task, x: Array, pull: Array) -> Array:
     """Whether the bounds that x is on differ from those that hold it."""
     at_lower, at_upper = on_bounds(task.slacks(pull, x))
     is_on_bound = jnp.minimum(x - task.lower, task.upper - x) <= 256 * epsilon(x) * max_norm(x)
-    return some((at_lower | at_upper) != is_on_bound)
+    return jnp.any((at_lower | at_upper) != is_on_bound)
 
 
 def _sweep(task: Task, point: Point, jacobian: Matrix, rates: Array) -> tuple[Array, Array]:
@@ -236,25 +198,20 @@ def _sweep(task: Task, point: Point, jacobian: Matrix, rates: Array) -> tuple[Ar
         new_s = jnp.clip(s - length * pull, lower, upper)
         new_pull = rates * (f + jacobian @ new_s)
         moved, changed = new_s - s, new_pull - pull
-        length = jnp.sqrt(dot(moved, moved) / dot(changed, changed))
+        length = jnp.sqrt(moved @ moved / (changed @ changed))
         return new_s, new_pull, jnp.where(length < longest, length, longest)
 
-    return repeat(count, sweep, (jnp.zeros_like(f), rates * f, jnp.ones_like(f[0])))[:2]
+    return lax.fori_loop(0, count, sweep, (jnp.zeros_like(f), rates * f, jnp.ones_like(f[0])))[:2]
 
 
-def _newton_point(
-    task: Task, point: Point, jacobians: Jacobians, sides: Sequence[Array], needed: Array
-) -> Array:
+def _newton_point(task: Task, point: Point, jacobians: Jacobians, sides: Sequence[Array]) -> Array:
     """Solves the linearized problem, with these rows on their lower and upper bounds."""
     at_lower, at_upper = sides
     is_held, bound = at_lower | at_upper, jnp.where(at_lower, task.lower, task.upper)
     held = is_held.astype(point.x.dtype)
-    ridge: Array | int = 0
-    if task.model.is_contact:  # whose matrix is singular if any contact is redundant
-        ridge = _CONTACT_RIDGE * jnp.minimum(max_norm((1 - held) * point.f), 1)
-        ridge = jnp.maximum(ridge, epsilon(held) ** 0.7)
+    ridge = task.model.kind.ridge((1 - held) * point.f)
     matrix = jacobians.combine(1 - held, held + ridge * (1 - held))
     right_side = jnp.where(is_held, bound - point.g, -point.f)
-    step = matrix.solve(right_side, needed, is_held if task.g_is_x else None, pivot=False)
+    step = matrix.solve(right_side, is_held if task.g_is_x else None, pivot=False)
     newton = cancelled_sum(point.x, step) if task.model.is_affine else point.x + step
     return jnp.where(is_held, bound, newton) if task.g_is_x else newton

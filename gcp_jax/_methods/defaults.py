@@ -1,74 +1,85 @@
-"""Which methods run, and in what order. `docs/benchmarks.md` shows what each one is there for."""
+"""Which methods run, and in what order. `docs/benchmarks.md` shows what each one is there for.
 
-from collections.abc import Callable
+A built-in method is a module with `init(task, progress)` and `step(task, state, progress)`. A step
+returns the state, the progress, and whether it gives up. If nothing has been evaluated yet, the
+first step evaluates `progress.x`, which is the start. A method knows no other.
+"""
 
-from gcp_jax._methods.method import BY_NAME, Listed
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from gcp_jax._linalg.kkt.range_space import LARGEST_RANGE_SPACE
+from gcp_jax._method import Method
+from gcp_jax._methods import active_set, damped, descent, dual, interior, lemke, trust_region
+from gcp_jax._methods.custom import Custom
 from gcp_jax._options import Options
-from gcp_jax._problem.model import Affine, Model
+from gcp_jax._problem.affine import Affine
+from gcp_jax._problem.model import Model
+from gcp_jax._solution import CUSTOM, METHODS
 
+LCP_METHODS = "active_set", "dual", "interior", "lemke", "trust_region"
 _LARGEST_SMALL = 16  # up to which `benchmarks.robustness` needs no interior method
 # Past these sizes, dense pivots cost more than the methods after them (`benchmarks.matrices`).
-_LARGEST = {"dual": 400, "lemke": 512}
-
-# The first kind that fits is taken. Methods that cannot apply to the problem are left out.
-KINDS: dict[str, tuple[Callable[[Model], bool], tuple[str, ...]]] = {
-    "convex QP": (lambda m: m.is_qp and m.is_convex, ("active_set", "dual", "interior")),
-    "QP": (
-        lambda m: m.is_qp and m.size <= _LARGEST["lemke"],
-        ("active_set", "dual", "interior", "lemke"),
+LARGEST = {"dual": LARGEST_RANGE_SPACE, "lemke": 512}
+_AFFINE = "an affine F, G(x) = x and "
+# What a method needs, beside a Jacobian that is stored.
+_NEEDS: dict[str, tuple[str, Callable[[Model], bool]]] = {
+    "dual": (_AFFINE, lambda m: m.g is None and m.is_affine),
+    "interior": ("", lambda m: True),
+    "lemke": (_AFFINE, lambda m: m.g is None and m.is_affine),
+    "damped": (
+        "equations, with lower=-inf and upper=inf, and ",
+        lambda m: m.g is None and m.may_be_system,
     ),
-    "LCP": (
-        lambda m: isinstance(m.f, Affine),
-        ("active_set", "dual", "interior", "lemke", "trust_region"),
-    ),
-    "affine": (
-        lambda m: m.is_affine,
-        ("descent", "active_set", "interior", "lemke", "trust_region"),
-    ),
-    "program": (
-        lambda m: m.is_program,
-        ("descent", "active_set", "interior", "trust_region"),
-    ),
-    "equations": (lambda m: m.has_equations, ("active_set", "damped", "interior", "trust_region")),
-    "small": (lambda m: m.size <= _LARGEST_SMALL, ("active_set", "trust_region")),
-    "general": (lambda m: True, ("active_set", "interior", "trust_region")),
+    "descent": ("the objective of minimize or solve_qp, and ", lambda m: m.kind.minimizes),
 }
-# The options that take a method out of a default list.
+# The methods that an option takes out of a default list.
 _SWITCHES = {
-    "active_set": ["active_set_start"],
-    "dual": ["active_set_start"],
-    "lemke": ["active_set_start"],
-    "interior": ["interior"],
-    "damped": ["active_set_start", "proximal"],
-    "descent": ["proximal"],
+    "active_set_start": ("active_set", "dual", "lemke", "damped"),
+    "interior": ("interior",),
+    "proximal": ("damped", "descent"),
 }
+_MODULES = trust_region, active_set, dual, interior, lemke, damped, descent  # as in `METHODS`
 
 
-def methods_for(model: Model, options: Options) -> tuple[Listed, ...]:
-    names = list(options.methods or _default(model, options))
-    for name in names:
-        if need := BY_NAME[name].unmet_need(model):
+def implementation(method: str | Method) -> tuple[Any, int]:
+    """What has `init` and `step`, and its number in `Solution.method`."""
+    if isinstance(method, Method):
+        return Custom(method), CUSTOM
+    return _MODULES[METHODS.index(method)], METHODS.index(method)
+
+
+def methods_for(model: Model, options: Options) -> tuple[str | Method, ...]:
+    methods = tuple(options.methods or _default(model, options))
+    for name in methods:
+        if isinstance(name, str) and not _applies(name, model):
             raise ValueError(
-                f"The method {name!r} cannot solve this problem: it needs {need}. Take it out of "
-                f"Options(methods=...). The default here is {_default(model, options)}."
+                f"The method {name!r} cannot solve this problem: it needs {_NEEDS[name][0]}a "
+                "Jacobian that is stored. Take it out of Options(methods=...). The default here is "
+                f"{_default(model, options)}."
             )
-    return tuple(Listed(name, k == len(names) - 1) for k, name in enumerate(names))
+    return methods
+
+
+def _applies(name: str, model: Model) -> bool:
+    return name not in _NEEDS or (model.has_entries and _NEEDS[name][1](model))
 
 
 def _default(model: Model, options: Options) -> tuple[str, ...]:
-    def is_worthwhile(name: str) -> bool:
-        if name == "dual" and (model.jacobian != "dense" or not model.may_be_definite):
-            return False
-        return model.size <= _LARGEST.get(name, model.size) and not BY_NAME[name].unmet_need(model)
+    names = model.kind.methods(model, options) or _general(model)
+    off = {
+        name for switch, own in _SWITCHES.items() if not getattr(options, switch) for name in own
+    }
+    off |= {name for name, size in LARGEST.items() if model.size > size}
+    off |= set() if model.is_dense else {"dual"}
+    return tuple(name for name in names if name not in off and _applies(name, model))
 
-    def is_switched_on(name: str) -> bool:
-        return all(getattr(options, switch) for switch in _SWITCHES.get(name, []))
 
-    names = next(names for fits, names in KINDS.values() if fits(model))
-    # A QP's short list rests on all its methods.
-    if model.is_qp and (model.jacobian == "matrix-free" or not all(map(is_switched_on, names))):
-        names = KINDS["LCP"][1]
-    elif model.is_qp and not model.has_start and model.primal < model.size:
-        # A Newton step on the KKT system pays only if it knows the active rows.
-        names = tuple(name for name in names if name != "active_set")
-    return tuple(name for name in names if is_switched_on(name) and is_worthwhile(name))
+def _general(model: Model) -> Sequence[str]:
+    if isinstance(model.f, Affine):
+        return LCP_METHODS
+    if model.is_affine:
+        return "active_set", "interior", "lemke", "trust_region"
+    if model.has_equations:
+        return "active_set", "damped", "interior", "trust_region"
+    return "active_set", *["interior"] * (model.size > _LARGEST_SMALL), "trust_region"

@@ -6,18 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._linalg.matrix import Matrix
-from gcp_jax._linalg.vectors import (
-    anywhere,
-    dot,
-    epsilon,
-    every,
-    max_norm,
-    positive_or_one,
-    select,
-    smallest,
-    some,
-    where_needed,
-)
+from gcp_jax._linalg.vectors import epsilon, max_norm, only_if, positive_or_one, select
 
 # With capped iterations, a step that leaves this share of the model is not improved further.
 _GOOD_ENOUGH = 1e-3
@@ -48,7 +37,7 @@ class BoxQP(NamedTuple):
 def _best_length(residual: Array, change: Array, longest: Array | float) -> Array:
     """The t in [0, longest] that minimizes ‖residual + t change‖."""
     unit = positive_or_one(max_norm(change))
-    length = -dot(residual, change / unit) / positive_or_one(dot(change, change / unit))
+    length = -residual @ (change / unit) / positive_or_one(change @ (change / unit))
     return jnp.where(length > 0, jnp.minimum(length, longest), 0)
 
 
@@ -57,7 +46,7 @@ def cauchy_step(qp: BoxQP) -> Array:
     gradient = qp.v.T @ qp.h
     gradient = gradient / positive_or_one(max_norm(gradient))
     direction = gradient * jnp.where(gradient > 0, qp.lower, -qp.upper)
-    longest = smallest(qp.room(jnp.zeros_like(direction), direction))
+    longest = jnp.min(qp.room(jnp.zeros_like(direction), direction))
     return qp.clip(_best_length(qp.h, qp.v @ direction, longest) * direction)
 
 
@@ -72,7 +61,7 @@ class _Face(NamedTuple):
 def _projected_search(qp: BoxQP, face: _Face, direction: Array) -> tuple[Array, Array, Array]:
     """The best of the step to the first bound and longer, projected ones; and if it is whole."""
     room = qp.room(face.s, direction)
-    first = jnp.minimum(smallest(room), 1)
+    first = jnp.minimum(jnp.min(room), 1)
     wall = jnp.where(direction > 0, qp.upper, qp.lower)
 
     def consider(best: tuple[Array, Array], length: Array) -> tuple[tuple[Array, Array], None]:
@@ -81,53 +70,49 @@ def _projected_search(qp: BoxQP, face: _Face, direction: Array) -> tuple[Array, 
         residual = qp.residual(s)
         change = residual - best[1]
         # The step to the first bound can only fail by rounding, and must still fix its variable.
-        slack = jnp.where(length == first, 16 * epsilon(s) * dot(best[1], best[1]), 0)
-        return select(dot(change, residual + best[1]) <= slack, (s, residual), best), None
+        slack = jnp.where(length == first, 16 * epsilon(s) * (best[1] @ best[1]), 0)
+        return select(change @ (residual + best[1]) <= slack, (s, residual), best), None
 
     lengths = jnp.array((0.0, *_PROJECTED_LENGTHS), face.s.dtype)
     (s, residual), _ = lax.scan(consider, (face.s, face.residual), lengths)
     return s, residual, first == 1
 
 
-def _active_set(qp: BoxQP, s: Array, needed: Array, limit: int, good_enough: Array) -> Array:
+def _active_set(qp: BoxQP, s: Array, limit: int, good_enough: Array) -> Array:
     """Minimizes on a face, fixes the variables that meet a bound, frees those that pull away."""
 
     def iterate(carry: tuple[Array, _Face]) -> tuple[Array, _Face]:
         count, face = carry
-        direction = qp.v.least_squares(-face.residual, face.free, face.running)
+        direction = qp.v.least_squares(-face.residual, face.free)
         s, residual, is_minimum = _projected_search(qp, face, direction)
         downhill = -(qp.v.T @ residual)
         released = is_minimum & ~face.free & (downhill != 0) & ~qp.blocks(s, downhill)
         free = (face.free & ~qp.blocks(s, direction)) | released
-        value = dot(residual, residual)
+        value = residual @ residual
         # Without a gain since the last minimum, only rounding is releasing variables.
         has_gained = ~is_minimum | (value < (1 - 4 * epsilon(s)) * face.last_minimum)
-        running = some(free != face.free) & has_gained & (value > good_enough)
-        moved = _Face(s, residual, free, jnp.where(is_minimum, value, face.last_minimum), running)
-        return count + 1, select(face.running, moved, face)
+        running = jnp.any(free != face.free) & has_gained & (value > good_enough)
+        minimum = jnp.where(is_minimum, value, face.last_minimum)
+        return count + 1, _Face(s, residual, free, minimum, running)
 
     residual = qp.residual(s)
     free = ~qp.blocks(s, -(qp.v.T @ residual)) & (qp.lower < qp.upper)
-    running = needed & (dot(residual, residual) > good_enough)
+    running = residual @ residual > good_enough
     start = _Face(s, residual, free, jnp.full_like(good_enough, jnp.inf), running)
-    return lax.while_loop(
-        lambda carry: (carry[0] < limit) & anywhere(carry[1].running),
-        iterate,
-        (jnp.int32(0), start),
-    )[1].s
+    return lax.while_loop(lambda c: (c[0] < limit) & c[1].running, iterate, (0, start))[1].s
 
 
-def solve_box_qp(qp: BoxQP, max_iterations: int | None, needed: Array) -> Array:
+def solve_box_qp(qp: BoxQP, max_iterations: int | None) -> Array:
     """A step with at least the Cauchy decrease; the minimizer if `max_iterations` is None."""
     # A singular V leaves many minimizers. Take the shortest, if the solve is to be exact.
-    newton = (qp.v.pseudo_solve if max_iterations is None else qp.v.solve)(-qp.h, needed)
+    newton = (qp.v.pseudo_solve if max_iterations is None else qp.v.solve)(-qp.h)
     clipped = qp.clip(jnp.where(jnp.isfinite(newton), newton, 0))
     left = qp.residual(clipped)
     rounding = (64 * epsilon(qp.h)) ** 2
-    good_enough = dot(qp.h, qp.h) * (rounding if max_iterations is None else _GOOD_ENOUGH)
-    is_inside = every(clipped == newton)
+    good_enough = qp.h @ qp.h * (rounding if max_iterations is None else _GOOD_ENOUGH)
+    is_inside = jnp.all(clipped == newton)
     # A Newton step inside the box solves (3.1), unless an inexact solve has spoiled it.
-    is_done = dot(left, left) <= dot(qp.h, qp.h) * jnp.where(is_inside, _GOOD_ENOUGH**2, rounding)
+    is_done = left @ left <= qp.h @ qp.h * jnp.where(is_inside, _GOOD_ENOUGH**2, rounding)
 
     def constrained_step() -> Array:
         cauchy = cauchy_step(qp)
@@ -135,6 +120,6 @@ def solve_box_qp(qp: BoxQP, max_iterations: int | None, needed: Array) -> Array:
         share = _best_length(at_cauchy, left - at_cauchy, 1.0)
         s = jnp.where(share == 1, clipped, qp.clip(cauchy + share * (clipped - cauchy)))
         limit = 10 * len(s) + 20 if max_iterations is None else max_iterations
-        return _active_set(qp, s, needed & ~is_done, limit, good_enough) if limit else s
+        return _active_set(qp, s, limit, good_enough) if limit else s
 
-    return where_needed(needed & ~is_done, constrained_step, clipped)
+    return only_if(~is_done, constrained_step, clipped)

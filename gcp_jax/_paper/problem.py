@@ -1,6 +1,6 @@
 """All that the method asks of the problem that it is handed."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
@@ -11,15 +11,14 @@ class Point(NamedTuple):
     x: Array
     f: Array
     g: Array
-    f_entries: Array | None = None  # of the Jacobians, where they are stored
-    g_entries: Array | None = None
+    entries: Any = None  # of the Jacobians of F and G, once they have been computed
 
 
 class Problem(Protocol):
     def merit(self, point: Point) -> Array:
         """Φ."""
 
-    def h_and_v(self, point: Point, needed: Array) -> tuple[Array, Matrix]:
+    def h_and_v(self, point: Point) -> tuple[Array, Matrix]:
         """H, and an element V of ∂_B H."""
 
     def evaluate(self, point: Point, s: Array) -> Point:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._linalg.vectors import dot, max_norm
+from gcp_jax._linalg.vectors import max_norm
 
 
 class Slacks(NamedTuple):
@@ -129,7 +129,7 @@ def kinks(slacks: Slacks) -> Array:
 def merit(slacks: Slacks, penalty: float = 0.0) -> Array:
     """Φ = ½‖H‖²."""
     h = equations(slacks, penalty)
-    return dot(h, h) / 2
+    return h @ h / 2
 
 
 def violations(slacks: Slacks) -> Array:

@@ -6,12 +6,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from gcp_jax import _pattern
 from gcp_jax._inputs.functions import FlatFunction, check_layouts
+from gcp_jax._inputs.matrices import for_matrices, matrix_constants
 from gcp_jax._inputs.pytrees import (
     Layout,
     as_array,
@@ -24,10 +23,11 @@ from gcp_jax._inputs.pytrees import (
 )
 from gcp_jax._linalg.sparse import LARGEST_DENSE
 from gcp_jax._linalg.sparse.structure import Structure
-from gcp_jax._linalg.vectors import full_precision
-from gcp_jax._options import Options, default_tolerance
+from gcp_jax._options import DEFAULT, Options, default_tolerance
 from gcp_jax._problem import sparsity
-from gcp_jax._problem.model import Affine, Data, Model, Quadratic
+from gcp_jax._problem.affine import Affine, Quadratic
+from gcp_jax._problem.model import Data, Model
+from gcp_jax._problem.storage import Storage
 from gcp_jax._solution import Solution
 from gcp_jax._tracing import varying
 from gcp_jax._tracing.closures import Program, convert
@@ -37,7 +37,6 @@ _CARRIED = {
     name: getattr(Options, name)
     for name in ("tol", "rtol", "derivative_smoothing", "on_failure", "sparsity", "preconditioner")
 }
-SCHEDULED = "tol", "has_default_tol", "rtol", "smoothing"  # the fields of `Data`
 _LARGEST_UNSTRUCTURED = 24
 _DENSE_COPIES = 12  # about how many n by n arrays the trust-region step holds at once
 
@@ -58,24 +57,20 @@ def check_options(options: Any) -> None:
         )
 
 
+def changed(options: Options, **changes: Any) -> Options:
+    """As `dataclasses.replace` would, without checking every option again."""
+    copy = object.__new__(Options)
+    vars(copy).update(vars(options), **changes)
+    return copy
+
+
 def static_part(options: Options) -> Options:
     """The options without those that no method reads from them, which must not compile anew."""
-    if all(getattr(options, name) is value for name, value in _CARRIED.items()):
-        return options
-    stripped = object.__new__(Options)
-    vars(stripped).update(vars(options) | _CARRIED)
-    return stripped
-
-
-def with_jacobian(options: Options, jacobian: str) -> Options:
-    """As `dataclasses.replace` would, without checking every option again."""
-    changed = object.__new__(Options)
-    vars(changed).update(vars(options), jacobian=jacobian)
-    return changed
+    return options if options is DEFAULT else changed(options, **_CARRIED)
 
 
 def schedules(options: Options, dtype: np.dtype) -> list[Any]:
-    """The values of the `SCHEDULED` fields; None for a plain zero."""
+    """The fields of `Data` from `tol` to `smoothing`; None for a plain zero."""
 
     def carried(value: Any) -> Any:
         if is_traced(value):
@@ -133,7 +128,7 @@ def _checked_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> 
     return lower, upper if has_upper else None
 
 
-def _model(f: Program | Affine, g: Program | None, jacobian: str, data: Data) -> Model:
+def _model(f: Program | Affine, g: Program | None, storage: Storage, data: Data) -> Model:
     """With what the bounds show, where their values are known."""
     lower, upper = data.lower, np.inf if data.upper is None else data.upper
     is_unbounded = True if is_traced(lower) else np.asarray(lower) == -np.inf
@@ -141,7 +136,17 @@ def _model(f: Program | Affine, g: Program | None, jacobian: str, data: Data) ->
     if has_equations and not is_traced((lower, upper)):
         lower, upper = np.asarray(lower), np.asarray(upper)
         may_be_system = bool(np.all((is_unbounded & (upper == np.inf)) | (lower == upper)))
-    return Model(f, g, len(data.x0), jacobian, has_equations, may_be_system=may_be_system)
+    return Model(f, g, len(data.x0), storage, has_equations, may_be_system)
+
+
+def _storage(name: str, options: Options, layout: Layout, x0: Any) -> tuple[Storage, tuple]:
+    """With any preconditioner, and then that one's constants."""
+    if options.preconditioner is None:
+        return Storage(name), ()
+    program, constants, result = trace("preconditioner", options.preconditioner, (), layout, x0)
+    if result.size != layout.size:
+        raise ValueError(f"preconditioner returned {result}. Return {layout}, like x.")
+    return Storage(name, preconditioner=program), constants
 
 
 def check_dense_size(size: int, dtype: np.dtype, jacobian: str) -> None:
@@ -159,7 +164,9 @@ def trace(
     name: str, function: Callable, args: Any, layout: Layout, x0: Any
 ) -> tuple[Program, tuple, Layout]:
     flat = FlatFunction(name, function, args, layout)
-    with full_precision(), explaining_rules(name):
+    # A GPU's default for float32 products is TF32, whose errors exceed the tolerance.
+    precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
+    with jax.default_matmul_precision(precision), explaining_rules(name):
         like = x0 if varying.axes_in(x0) else jax.ShapeDtypeStruct((layout.size,), x0.dtype)
         program, constants = convert(flat, like)
         if program.mesh.explicit_axes and not varying.axes_in(x0):  # which x will be typed with
@@ -170,32 +177,8 @@ def trace(
     return program, constants, flat.layout
 
 
-def _with_preconditioner(problem: Problem, options: Options) -> Problem:
-    if options.preconditioner is None:
-        return problem
-    model, data = problem.model, problem.data
-    program, constants, layout = trace(
-        "preconditioner", options.preconditioner, (), problem.f_layout, data.x0
-    )
-    if layout.size != model.size:
-        raise ValueError(f"preconditioner returned {layout}. Return {problem.x_layout}, like x.")
-    return problem._replace(
-        model=dataclasses.replace(model, preconditioner=program),
-        data=data._replace(preconditioner=constants),
-    )
-
-
 def from_functions(
-    F: Callable,
-    G: Callable | None,
-    x0: Any,
-    args: Any,
-    lower: Any,
-    upper: Any,
-    options: Options,
-    *,
-    check_pattern: bool = True,
-    primal: int = 0,
+    F: Callable, G: Any, x0: Any, args: Any, bounds: tuple, options: Options, primal: int = 0
 ) -> Problem:
     """`primal` is the number of variables before the multipliers, in a KKT system."""
     check_options(options)
@@ -207,24 +190,17 @@ def from_functions(
     if g is not None and g.is_identity:
         g, g_constants = None, ()
     g_layout = g_layout or x_layout
-    data = Data(
-        x0,
-        *flatten_bounds(lower, upper, g_layout, x0.dtype),
-        f_constants,
-        g_constants,
-        *schedules(options, x0.dtype),
-    )
+    name = "dense" if options.jacobian == "auto" else options.jacobian
+    storage, arrays = _storage(name, options, f_layout, x0)
+    flat = flatten_bounds(*bounds, g_layout, x0.dtype)
+    data = Data(x0, *flat, f_constants, g_constants, *schedules(options, x0.dtype), arrays)
     axes = varying.axes_in(data)
     if axes != varying.axes_in(x0):  # within shard_map, x differs between devices as the data does
         start = x_layout.unflatten(varying.widened(x0, axes))
-        return from_functions(
-            F, G, start, args, lower, upper, options, check_pattern=check_pattern, primal=primal
-        )
-    model = _model(f, g, "dense" if options.jacobian == "auto" else options.jacobian, data)
+        return from_functions(F, G, start, args, bounds, options, primal)
+    model = _model(f, g, storage, data)
     if options.jacobian == "sparse" and model.size:
         model, data = sparsity.coloured(model, data, options.sparsity, primal, reads_floats=True)
-        if options.sparsity is not None and check_pattern:
-            sparsity.check_given(model, data)
     elif options.jacobian == "auto" and model.size <= LARGEST_DENSE:
         model, data = sparsity.where_cheaper(model, data, primal)
     elif options.jacobian == "auto":
@@ -232,39 +208,7 @@ def from_functions(
             model, data = sparsity.coloured(model, data, None, primal, reads_floats=False)
         except ValueError:
             check_dense_size(model.size, x0.dtype, "dense")
-    return _with_preconditioner(Problem(model, data, x_layout, f_layout, g_layout), options)
-
-
-def matrix_constants(M: Any, dtype: np.dtype, jacobian: str) -> tuple:
-    """A matrix as the constants of `Affine` hold it: whole, or by rows, columns and entries."""
-    rows: Any
-    columns: Any
-    if not _pattern.is_sparse(M):
-        if jacobian != "sparse":
-            return (M if M.dtype == dtype else M.astype(dtype),)
-        rows, columns = np.indices(M.shape).reshape(2, -1) if is_traced(M) else np.nonzero(M)
-        return rows.astype(np.int32), columns.astype(np.int32), M[rows, columns].astype(dtype)
-    rows, columns, entries = _pattern.coordinates(M)
-    entries = as_array(entries, "M").astype(dtype)
-    if isinstance(rows, Array):  # BCOO pads with positions past the end
-        stored = (rows < M.shape[0]) & (columns < M.shape[1])
-        rows, columns, entries = (jnp.where(stored, part, 0) for part in (rows, columns, entries))
-    return rows.astype(np.int32), columns.astype(np.int32), entries
-
-
-def for_matrices(options: Options, *matrices: Any) -> str:
-    """The kind of Jacobian for a problem that is given by these. A dense one's zeros may change."""
-    if options.jacobian not in ("auto", "dense"):
-        return options.jacobian
-    return "sparse" if any(map(_pattern.is_sparse, matrices)) else "dense"
-
-
-def structure_of(rows: Any, columns: Any, size: int, primal: int = 0) -> Structure | None:
-    """None if the positions are not known, or leave too much fill-in for the program's own LU."""
-    if is_traced((rows, columns)) or not size:
-        return None
-    structure = Structure.of(rows, columns, size, primal)
-    return structure if structure.fits() else None
+    return Problem(model, data, x_layout, f_layout, g_layout)
 
 
 def _primal_size(M: Any) -> int:
@@ -305,19 +249,17 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
     layout = Layout.of(q)
     with jax.ensure_compile_time_eval():
         matrix = matrix_constants(M, dtype, jacobian)
-    structure = structure_of(matrix[0], matrix[1], size) if jacobian == "sparse" else None
-    constants = *((structure.laid_out(matrix[2]),) if structure else matrix), q.astype(dtype)
-    data = Data(
-        x0.astype(dtype),
-        *flatten_bounds(lower, upper, layout, dtype),
-        constants,
-        (),
-        *schedules(options, dtype),
-    )
-    f = Affine(is_sparse or jacobian == "sparse", structure=structure)
-    model = _model(f, None, jacobian, data)
-    if jacobian == "dense" and (n := _primal_size(constants[0])):
-        known = np.asarray(constants[0])
-        model = Model(Quadratic(False, n, 0), None, size, jacobian, has_equations=False)
-        data = data._replace(f=(known[:n, :n], known[n:, :n], constants[-1]))
-    return _with_preconditioner(Problem(model, data, layout, layout, layout), options)
+    is_fixed = size and jacobian == "sparse" and not is_traced(matrix[:2])
+    structure = Structure.of(matrix[0], matrix[1], size).if_it_fits() if is_fixed else None
+    f = Affine(len(matrix) > 1, structure=structure)
+    if structure:
+        matrix = (structure.laid_out(matrix[2]),)
+    elif jacobian == "dense" and (n := _primal_size(matrix[0])):
+        f, matrix = Quadratic(False, n, 0), tuple(np.split(np.asarray(matrix[0])[:, :n], [n]))
+    x0, bounds = x0.astype(dtype), flatten_bounds(lower, upper, layout, dtype)
+    storage, arrays = _storage(jacobian, options, layout, x0)
+    data = Data(x0, *bounds, (*matrix, q.astype(dtype)), (), *schedules(options, dtype), arrays)
+    model = _model(f, None, dataclasses.replace(storage, structure=structure), data)
+    if isinstance(f, Quadratic):  # whose rows have their signs
+        model = dataclasses.replace(model, has_equations=False)
+    return Problem(model, data, layout, layout, layout)

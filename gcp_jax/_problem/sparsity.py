@@ -10,28 +10,22 @@ import numpy as np
 from jax import Array
 
 from gcp_jax._inputs.pytrees import is_traced
-from gcp_jax._linalg.sparse.colouring import colour, colours_of
-from gcp_jax._linalg.vectors import lane_arithmetic
+from gcp_jax._linalg.sparse.colouring import MOST_STORED, Colouring, colour
+from gcp_jax._linalg.sparse.structure import Structure
+from gcp_jax._linalg.vectors import standard_arithmetic
 from gcp_jax._pattern import Pattern
-from gcp_jax._problem.model import Data, Instances, Model
+from gcp_jax._problem.model import Data, Model
+from gcp_jax._problem.storage import Coloured
+from gcp_jax._problem.task import Task
 from gcp_jax._tracing import dependence, moving_entries
 from gcp_jax._tracing.compiled import cached_jit
 from gcp_jax._tracing.dependence_rules import TooDense, Value
 from gcp_jax._tracing.jaxprs import operations
 
 _LARGEST_NEARLY_DENSE = 1000  # above this size, a detected pattern may be a quarter full at most
-_MOST_STORED = 10**8
-_SMALLEST_SPARSE = (
-    100  # below it, a dense step costs less than detection and compilation would save
-)
+_SMALLEST_SPARSE = 100  # below it, a dense step costs less than detection would save
 _DENSE_ADVANTAGE = 50  # n³ over the sparse updates that take as long as LAPACK's LU
-_MOST_UNROLLED = (
-    2000  # operations in scans, each of which costs detection a fraction of a millisecond
-)
-_REMEDY = (
-    "Give it as Options(jacobian='sparse', sparsity=matrix), or use "
-    "Options(jacobian='matrix-free')."
-)
+_MOST_UNROLLED = 2000  # operations in scans, each of which costs detection under a millisecond
 _TOO_DENSE = (
     "The Jacobian's pattern is nearly dense, or has too long a row, so jacobian='sparse' would not "
     "help. Sums over x, traced indices, and operations such as products with a full matrix and "
@@ -40,41 +34,28 @@ _TOO_DENSE = (
 )
 
 
-def _with_row_lengths(model: Model, data: Data) -> Model:
-    """`model`, with a note of each function whose Jacobian has columns that move."""
-
-    def length(function: Any, constants: tuple) -> int:
-        x, *shapes = map(_shape, (data.x0, *constants))
-        return 0 if function is None else moving_entries.row_length(function, x, tuple(shapes))
-
-    lengths = length(model.f, data.f), length(model.g, data.g)
-    return dataclasses.replace(model, row_lengths=lengths)
-
-
 def where_cheaper(model: Model, data: Data, primal: int) -> tuple[Model, Data]:
     """The problem with a sparse Jacobian if that is clearly the cheaper, and else as it is."""
     scans = (e for f in model.programs for e in operations(f.jaxpr) if e.primitive.name == "scan")
     unrolled = sum(eqn.params["length"] * len(eqn.params["jaxpr"].eqns) for eqn in scans)
     if model.size < _SMALLEST_SPARSE or unrolled > _MOST_UNROLLED:
         return model, data
-    pattern = _cheap_pattern(_Question.about(model, data, reads_floats=False), primal)
-    return (model, data) if pattern is None else _with_pattern(model, data, pattern, primal)
+    found = _if_cheap(_Question.about(model, data, reads_floats=False), primal)
+    return (model, data) if found is None else _with_storage(model, data, *found)
 
 
 @functools.lru_cache(maxsize=32)
-def _cheap_pattern(question: "_Question", primal: int) -> Pattern | None:
-    size, can_transpose = question.model.size, _can_transpose(question.model)
+def _if_cheap(question: "_Question", primal: int) -> tuple[Coloured, Colouring] | None:
+    size = question.model.size
     try:
-        pattern = _detect(question)
+        pattern = _detect(question, frozenset())
+        if len(pattern.positions) > size**2:  # 8 bytes each
+            return None
+        storage, colouring = _colour(pattern, _can_transpose(question.model), primal, frozenset())
     except Exception:  # whatever detection cannot follow, the dense Jacobian may
         return None
-    if len(pattern.positions) > size**2:  # 8 bytes each
-        return None
-    colouring = colour(pattern, can_transpose, _MOST_STORED)
-    if colouring is None or 3 * len(colouring.rows) > size**2:
-        return None
-    structure = colours_of(pattern, can_transpose, _MOST_STORED, primal).structure
-    return pattern if structure.fits(size**3 / _DENSE_ADVANTAGE) else None
+    is_cheap = storage.structure and storage.structure.fits(size**3 / _DENSE_ADVANTAGE)
+    return (storage, colouring) if is_cheap and 3 * len(colouring.rows) <= size**2 else None
 
 
 def _can_transpose(model: Model) -> bool:
@@ -90,31 +71,36 @@ def coloured(
             f"sparsity is {given.size} by {given.size}, but x has {model.size} entries. "
             "Give one row and one column for each entry of the flattened x."
         )
-    if given is None:
-        model = _with_row_lengths(model, data)
-    pattern = given or _detect(_Question.about(model, data, reads_floats))
-    return _with_pattern(
-        dataclasses.replace(model, has_given_pattern=bool(given)), data, pattern, primal
-    )
+    parts = () if given else zip(model.functions, (data.f, data.g), strict=False)
+    x = _shape(data.x0)
+    moving = frozenset(f for f, c in parts if moving_entries.applies(f, x, tuple(map(_shape, c))))
+    pattern = given or _detect(_Question.about(model, data, reads_floats), moving)
+    storage, colouring = _colour(pattern, _can_transpose(model), primal, moving)
+    return _with_storage(model, data, dataclasses.replace(storage, is_given=bool(given)), colouring)
 
 
-def _with_pattern(model: Model, data: Data, pattern: Pattern, primal: int) -> tuple[Model, Data]:
-    colouring, colours = colour(pattern, _can_transpose(model), _MOST_STORED), None
+def _with_storage(model: Model, data: Data, storage: Coloured, arrays: Any) -> tuple[Model, Data]:
+    return dataclasses.replace(model, storage=storage), data._replace(storage=arrays)
+
+
+@functools.lru_cache(maxsize=8)
+def _colour(
+    pattern: Pattern, can_transpose: bool, primal: int, moving: frozenset
+) -> tuple[Coloured, Colouring]:
+    colouring, positions = colour(pattern, can_transpose), pattern.coordinates()
     if colouring is None:
         raise ValueError(
-            f"With this sparsity pattern, the Jacobian would take over {_MOST_STORED:,} numbers: n "
+            f"With this sparsity pattern, the Jacobian would take over {MOST_STORED:,} numbers: n "
             "for each group of columns that share no row. Use Options(jacobian='matrix-free')."
         )
-    if not any(model.row_lengths):
-        colours = colours_of(pattern, _can_transpose(model), _MOST_STORED, primal)
-        colours = colours if colours.structure.fits() else None
-    model = dataclasses.replace(model, jacobian="sparse", colours=colours)
-    return model, data._replace(colouring=colouring)
+    structure = None if moving else Structure.of(*positions, pattern.size, primal).if_it_fits()
+    places = colouring.places(*positions)
+    return Coloured("sparse", structure, False, None, moving, can_transpose, places), colouring
 
 
 def check_given(model: Model, data: Data) -> None:
     """Where values are known, refuses a pattern that lacks an entry of the Jacobians at x0."""
-    if is_traced(data):
+    if not model.storage.is_given or is_traced(data):
         return
     misses = _misses_at_start(model, data)
     if not is_traced(misses) and np.any(misses):
@@ -125,11 +111,10 @@ def check_given(model: Model, data: Data) -> None:
 
 
 @functools.partial(cached_jit, static=1)
-@lane_arithmetic()
+@standard_arithmetic()
 def _misses_at_start(model: Model, data: Data) -> Array:
-    instances = Instances(model, data)
-    x = jnp.clip(data.x0, instances.lower, instances.upper) if instances.g_is_x else data.x0
-    return instances.missed_entries(instances.linearize(x))
+    task = Task(model, data)
+    return task.missed_entries(task.linearize(task.clip(data.x0) if task.g_is_x else data.x0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,7 +132,7 @@ class _Question:
             is_index = jnp.issubdtype(constant.dtype, jnp.integer) or constant.dtype == bool
             is_structure = is_index or reads_floats and constant.shape == (model.size, model.size)
             is_known = is_structure and not is_traced(constant)
-            return np.asarray(constant, _dtype(constant)).tobytes() if is_known else None
+            return np.asarray(constant, _shape(constant).dtype).tobytes() if is_known else None
 
         constants = *data.f, *data.g
         shapes = tuple(map(_shape, (data.x0, *constants)))
@@ -155,21 +140,18 @@ class _Question:
 
 
 def _shape(array: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape, _dtype(array))
-
-
-def _dtype(array: Any) -> Any:
-    return jax.typeof(array).dtype
+    return jax.ShapeDtypeStruct(array.shape, jax.typeof(array).dtype)
 
 
 @functools.lru_cache(maxsize=8)
-def _detect(question: _Question) -> Pattern:
+def _detect(question: _Question, moving: frozenset) -> Pattern:
     model, size, (x, *constants) = question.model, question.model.size, question.shapes
     parts = (model.f, slice(question.split)), (model.g, slice(question.split, None))
-    fixed = [part for part, length in zip(parts, model.row_lengths, strict=True) if not length]
 
     def derivative(direction: Array, x: Array, *constants: Array) -> list[Array]:
-        return [f.along(x, constants[own], direction)[1] for f, own in fixed if f is not None]
+        return [
+            f.along(x, constants[own], direction)[1] for f, own in parts if f and f not in moving
+        ]
 
     inputs = [dependence.independent(size), Value(x.shape)] + [
         Value(a.shape)
@@ -178,13 +160,14 @@ def _detect(question: _Question) -> Pattern:
         for a, contents in zip(constants, question.contents, strict=True)
     ]
     try:
-        with lane_arithmetic():
+        with standard_arithmetic():
             outputs = dependence.follow(jax.make_jaxpr(derivative)(x, x, *constants), inputs)
     except TooDense:
         raise ValueError(_TOO_DENSE) from None
     except NotImplementedError as error:
         raise ValueError(
-            f"The Jacobian's pattern could not be detected ({error}). {_REMEDY}"
+            f"The Jacobian's pattern could not be detected ({error}). Give it as "
+            "Options(jacobian='sparse', sparsity=matrix), or use Options(jacobian='matrix-free')."
         ) from error
     found = [output.sources for output in outputs if output.sources is not None]
     if size > _LARGEST_NEARLY_DENSE and any(4 * part.nnz > size**2 for part in found):

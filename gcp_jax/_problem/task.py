@@ -1,13 +1,203 @@
-"""What a method and the judge are handed."""
+"""One instance, as the methods, the judge and the derivative see it."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
-from gcp_jax._options import Options
-from gcp_jax._problem.model import Instances
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._linalg import shortcuts
+from gcp_jax._linalg.dense.lu import LARGEST_IN_LANES
+from gcp_jax._linalg.kkt import Kkt
+from gcp_jax._linalg.kkt.range_space import LARGEST_RANGE_SPACE, RangeSpace
+from gcp_jax._linalg.matrix import Jacobians, Linear, Matrix, equilibrate
+from gcp_jax._linalg.matrix_free import MatrixFree
+from gcp_jax._linalg.vectors import FROM_USER, Target, all_finite, epsilon, generic, indices, marked
+from gcp_jax._options import DEFAULT, Options
+from gcp_jax._paper.problem import Point
+from gcp_jax._paper.reformulation import Slacks, slacks_of
+from gcp_jax._problem.affine import Affine, Quadratic
+from gcp_jax._problem.model import Data, Model
+from gcp_jax._problem.storage import Storage
+from gcp_jax._tracing.closures import Program
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Task(Instances):
-    """Instances, and the options to solve them with."""
+class Shared(NamedTuple):
+    """What is worked out once for a batch whose instances have the same M in F = Mx + q."""
 
-    options: Options
+    space: RangeSpace | None = None
+    powers: tuple = ()  # of a `Kkt`
+
+
+@functools.lru_cache(maxsize=16)
+def _differentiator(storage: Storage, function: Program) -> Callable:
+    """Traced once, however many methods call it."""
+    return marked(FROM_USER, partial(storage.differentiate, function))
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    model: Model
+    data: Data
+    target: Target = Target.CPU
+    options: Options = DEFAULT
+    shared: Shared = Shared()
+
+    @property
+    def x0(self) -> Array:
+        return self.data.x0
+
+    @property
+    def tol(self) -> Array:
+        return self.data.tol
+
+    @property
+    def lower(self) -> Array:
+        return jnp.broadcast_to(self.data.lower, self.x0.shape)
+
+    @property
+    def upper(self) -> Array:
+        return jnp.full_like(self.x0, jnp.inf if self.data.upper is None else self.data.upper)
+
+    @property
+    def g_is_x(self) -> bool:
+        return self.model.g is None
+
+    @property
+    def is_equation(self) -> Array:
+        return (self.lower == -jnp.inf) & (self.upper == jnp.inf)
+
+    @property
+    def is_primal(self) -> Array:
+        return indices(self.x0) < self.model.kind.primal
+
+    @property
+    def has_hidden_terms(self) -> bool:
+        """Whether terms may cancel inside F, where no slope shows them."""
+        return isinstance(self.model.f, Program)
+
+    def clip(self, values: Array) -> Array:
+        return jnp.clip(values, self.lower, self.upper)
+
+    def slacks(self, f: Array, g: Array) -> Slacks:
+        return slacks_of(f, g, self.lower, None if self.data.upper is None else self.upper)
+
+    def nearer_bound(self, g: Array) -> Array:
+        if self.data.upper is None:
+            return self.lower
+        return jnp.where(self.upper - g < g - self.lower, self.upper, self.lower)
+
+    def _value(self, function: Any, constants: tuple, x: Array) -> Array:
+        if isinstance(function, Program):
+            return marked(FROM_USER, function)(x, constants)
+        return x if function is None else function(x, constants)
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        return self._value(self.model.f, self.data.f, x), self._value(self.model.g, self.data.g, x)
+
+    def _differentiate(self, function: Any, constants: tuple, x: Array) -> tuple[Array, Any]:
+        if not (isinstance(function, Program) and self.model.has_entries):
+            return self._value(function, constants, x), None
+        return _differentiator(self.model.storage, function)(x, constants, self.data.storage)
+
+    def linearize(self, x: Array) -> Point:
+        f, of_f = self._differentiate(self.model.f, self.data.f, x)
+        g, of_g = self._differentiate(self.model.g, self.data.g, x)
+        if isinstance(of_f, Array):
+            # A row of F that a bound makes irrelevant may have an infinite slope, like √x at 0.
+            idle = jnp.where(f > 0, g <= self.lower, g >= self.upper)
+            idle = self.model.storage.by_entry(idle, self.data.storage)
+            of_f = jnp.where(idle & ~jnp.isfinite(of_f), 0, of_f)
+        return Point(x, f, g, (of_f, of_g))
+
+    def blank_point(self) -> Point:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(self.linearize, self.x0))
+
+    def _matrix(self, function: Any, constants: tuple, x: Array, entries: Any) -> Any:
+        storage, arrays = self.model.storage, self.data.storage
+        if not self.model.has_entries:
+            program = storage.preconditioner if function is self.model.f else None
+            inverse = program and partial(program, constants=arrays)
+            return MatrixFree.of(_product(function, constants, x), x, inverse)
+        if entries is not None:
+            return storage.matrix(entries, arrays, self.target)
+        matrix, powers = function.matrix(constants, self.target), self.shared.powers
+        return dataclasses.replace(matrix, powers=powers) if powers else matrix
+
+    def jacobians(self, point: Point) -> Jacobians:
+        (of_f, of_g), x = point.entries or self.linearize(point.x).entries, point.x
+        of_g = self.model.g and self._matrix(self.model.g, self.data.g, x, of_g)
+        return Jacobians(self._matrix(self.model.f, self.data.f, x, of_f), of_g)
+
+    def linearize_g(self, x: Array) -> tuple[Array, Matrix]:
+        g, entries = self._differentiate(self.model.g, self.data.g, x)
+        return g, self._matrix(self.model.g, self.data.g, x, entries)
+
+    def is_smooth_at(self, point: Point) -> Array:
+        """Whether F, G and their Jacobians are finite."""
+        f_norms, g_norms = self.jacobians(point).row_norms()
+        return all_finite(jnp.abs(point.f) + jnp.abs(point.g) + f_norms + g_norms)
+
+    def missed_entries(self, point: Point) -> Array:
+        """The rows in which coloured Jacobians differ from true products: the pattern is wrong."""
+        missed, x = jnp.zeros(point.x.shape, bool), point.x
+        parts = zip(
+            self.model.functions, (self.data.f, self.data.g), self.jacobians(point), strict=False
+        )
+        for function, constants, matrix in parts if self.model.storage.is_given else ():
+            # Every variable moves F by about as much, so that none is lost in rounding.
+            direction = generic(x) * equilibrate(matrix, x)[1]
+            error = jnp.abs(matrix @ direction - function.along(x, constants, direction)[1])
+            missed |= (error > 4 * epsilon(x) ** 0.5 * matrix.term_sizes(direction)) & (
+                error < jnp.inf
+            )
+        return missed
+
+    def affine_parts(self) -> tuple[Any, Array]:
+        """M and q, if F = Mx + q."""
+        if isinstance(self.model.f, Affine):
+            return self._matrix(self.model.f, self.data.f, self.x0, None), self.data.f[-1]
+        origin = self.linearize(jnp.zeros_like(self.x0))
+        return self.jacobians(origin).f, origin.f
+
+    def range_space(self) -> RangeSpace:
+        has_bounds = not isinstance(self.model.f, Quadratic) or self.model.f.has_bounds
+        return self.shared.space or RangeSpace.of(self.affine_parts()[0], has_bounds)
+
+    def for_batch(self, varies: Data) -> Shared:
+        """What a batch can share, if these of its arrays differ between instances.
+
+        XLA does not move such work out of a loop by itself. It does drop what no method reads.
+        """
+        if not (isinstance(self.model.f, Affine) and self.model.is_dense) or any(varies.f[:-1]):
+            return Shared()
+        M = self.affine_parts()[0]
+        powers = (M.power(1), M.power(2)) if isinstance(M, Kkt) else ()
+        return Shared(self.range_space().for_many(), powers)
+
+    @property
+    def has_shortcut(self) -> bool:
+        """Whether one of `_linalg.shortcuts` is worth trying for the derivative."""
+        f, size = self.model.f, self.model.size
+        if not (isinstance(f, Affine) and self.model.is_dense and self.data.smoothing is None):
+            return False
+        if isinstance(f, Quadratic):
+            return f.may_be_definite and size <= LARGEST_RANGE_SPACE
+        return self.target is not Target.ACCELERATOR and size > LARGEST_IN_LANES
+
+    def shortcut(self, known: Array, right_sides: Array, is_transposed: bool) -> tuple:
+        M = self.affine_parts()[0]
+        if isinstance(M, Kkt):
+            return shortcuts.of_qp(M, self.range_space(), known, right_sides, is_transposed)
+        return shortcuts.of_lcp(M, known, right_sides, is_transposed)
+
+
+def _product(function: Any, constants: tuple, x: Array) -> Linear:
+    """v -> Jv."""
+    if function.has_reverse_rule:
+        return lambda v: function.along(x, constants, v)[1]
+    return jax.linearize(lambda x: function(x, constants), x)[1]

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._linalg.vectors import lane_arithmetic
+from gcp_jax._linalg.vectors import standard_arithmetic
 from gcp_jax._tracing import jaxprs
 from gcp_jax._tracing.closures import Program
 
@@ -30,20 +30,20 @@ class Entries(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def row_length(program: Program, x: jax.ShapeDtypeStruct, constants: tuple) -> int:
-    """How many entries a row takes; 0 if no column moves, or if the entries cannot be followed."""
+def applies(program: Any, x: jax.ShapeDtypeStruct, constants: tuple) -> bool:
+    """Whether a column moves, and the entries can be followed."""
 
     def trace(x: Array, constants: tuple) -> Array:
         moves = _has_moving_index(_derivative(program, x, constants))
         return jacobian(program, x, constants)[1].values if moves else x[:0]
 
     if program.has_reverse_rule or x.size > 2 ** jnp.finfo(x.dtype).nmant:
-        return 0
+        return False
     try:
-        with lane_arithmetic():
-            return len(jax.eval_shape(trace, x, constants))
+        with standard_arithmetic():
+            return len(jax.eval_shape(trace, x, constants)) > 0
     except NotImplementedError:
-        return 0
+        return False
 
 
 def _derivative(program: Program, x: Array, constants: Sequence[Any]) -> Any:

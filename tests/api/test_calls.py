@@ -20,9 +20,9 @@ def test_no_array_that_a_solve_reads_is_the_callers():
     M, q, x0 = np.eye(4), -np.ones(4), np.ones(4)
     read = [
         intake.from_matrix(M, q, x0, q, x0, NEWTON).data,
-        intake.from_functions(lambda x, q: M @ x + q, None, x0, (q,), q, x0, NEWTON).data,
-        quadratic._checked(M, q, M, q, x0, x0, q, x0, x0, NEWTON)[1],
-        contact._checked(M, q, x0[:2], x0, NEWTON)[0],
+        intake.from_functions(lambda x, q: M @ x + q, None, x0, (q,), (q, x0), NEWTON).data,
+        quadratic._checked((M, q, M, q, x0), x0, (q, x0), x0, NEWTON)[1],
+        contact._checked(M, q, x0[:2], x0, NEWTON, 0.0)[0],
     ]
     before = jax.tree.map(np.array, read)
     for array in (M, q, x0):

@@ -9,9 +9,7 @@ import pytest
 
 import gcp_jax as gcp
 from benchmarks.problems import families
-from gcp_jax._batching import job as vmap_rule
-from gcp_jax._linalg import vectors as lanes
-from tests.helpers import close, monotone_lcps
+from tests.helpers import as_for_an_accelerator, close, monotone_lcps
 
 
 def for_cuda(function, *shapes):
@@ -82,7 +80,7 @@ def test_its_driver_and_solvers_give_the_defaults_answers(monkeypatch):
         return jax.jit(jax.grad(loss, has_aux=True))(q)
 
     gradient, sols = results()
-    monkeypatch.setattr(vmap_rule, "tracing_for", lambda _: lanes.tracing_for("cuda"))
+    as_for_an_accelerator(monkeypatch)
     other_gradient, others = results()
     assert others.success.all()
     close(others.x[:20], sols.x[:20])
@@ -106,6 +104,6 @@ def test_its_qp_layer_gives_the_defaults_answers(axis, monkeypatch):
         return jax.vmap(jax.grad(loss, 1, has_aux=True), (axis, 0, axis))(P, q, A)
 
     expected = results()
-    monkeypatch.setattr(vmap_rule, "tracing_for", lambda _: lanes.tracing_for("cuda"))
+    as_for_an_accelerator(monkeypatch)
     assert np.any(expected[0])
     close(results(), expected)

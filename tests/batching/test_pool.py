@@ -16,7 +16,7 @@ from tests.helpers import close, monotone_lcps, output_of, start_python
 @pytest.mark.parametrize("make_options", [gcp.Options, gcp.Options.paper])
 def test_a_batch_agrees_with_single_solves(make_options, monkeypatch):
     monkeypatch.setattr(table, "_BLOCK_ENTRIES", 1)  # several blocks, refills and an overlap
-    monkeypatch.setattr(driver, "lane_count", lambda _: 4)
+    monkeypatch.setattr(table, "widths", lambda *_: [4])
     options = make_options(max_iterations=60, history=True)
     starts = np.random.default_rng(0).uniform(0, 3, (149, 4))
 

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gcp_jax._linalg.host import Sparse
+from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.host import OnHost
 from gcp_jax._linalg.kkt import Blocks, Kkt
-from gcp_jax._linalg.vectors import lane_arithmetic
+from gcp_jax._linalg.vectors import Target, standard_arithmetic
 from tests.helpers import close
 
 
@@ -23,14 +24,15 @@ def test_matches_numpy(is_sparse, twins):
     full = rows[:, None] * J * columns + np.diag(diagonal)
 
     @jax.jit
-    @lane_arithmetic()
+    @standard_arithmetic()
     def results(rows, columns, diagonal, b):
         places = (jnp.asarray(a, jnp.int32) for a in np.nonzero(J[:7, :7]))
         entries = jnp.asarray(J[:7, :7][J[:7, :7] != 0])
-        core = Sparse(*places, entries, 7) if is_sparse else Blocks(root @ root.T, jnp.asarray(A))
-        matrix, yes = Kkt(core, 3, twins, rows, columns, diagonal), jnp.array(True)
-        solves = matrix.solve(b, yes), matrix.T.solve(b, yes)
-        return matrix.to_dense(), matrix @ b, matrix.row_norms(), *solves
+        P = Dense(jnp.asarray(root @ root.T), Target.CPU)
+        core = OnHost(entries, Target.CPU, *places, 7) if is_sparse else Blocks(P, jnp.asarray(A))
+        matrix = Kkt(core, 3, twins, rows, columns, diagonal)
+        solves = matrix.solve(b), matrix.T.solve(b)
+        return matrix.explicit().to_dense(), matrix @ b, matrix.row_norms(), *solves
 
     solves = np.linalg.solve(full, b), np.linalg.solve(full.T, b)
     expected = full, full @ b, np.linalg.norm(full, axis=1), *solves

@@ -5,7 +5,7 @@ import scipy.sparse
 import gcp_jax as gcp
 from gcp_jax._linalg.host import ldl, superlu
 from gcp_jax._linalg.host.callback import HostMatrix
-from gcp_jax._problem import intake
+from gcp_jax._linalg.sparse.structure import Structure
 from tests.helpers import close
 
 
@@ -38,7 +38,7 @@ def test_a_matrix_that_needs_pivots_is_solved_too():
 
 def test_one_ordering_serves_all_steps_and_later_solves(monkeypatch):
     made, solver = [], ldl.qdldl.Solver
-    monkeypatch.setattr(intake, "structure_of", lambda *_: None)  # as with much fill-in
+    monkeypatch.setattr(Structure, "if_it_fits", lambda *_: None)  # as with much fill-in
     monkeypatch.setattr(ldl, "_kept", [])
     monkeypatch.setattr(ldl.qdldl, "Solver", lambda *a, **k: made.append(1) or solver(*a, **k))
     A = scipy.sparse.diags_array([1.0, -1], offsets=[0, 1], shape=(29, 30))

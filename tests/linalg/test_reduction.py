@@ -1,12 +1,11 @@
 """The shortcut for held variables gives what a solve of the whole system gives."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.vectors import lane_arithmetic
+from gcp_jax._linalg.vectors import Target
+from tests.helpers import each_lane
 
 
 def systems(size):
@@ -24,11 +23,6 @@ def test_matches_numpy(size, dtype):
     a, b, held = systems(size)
     a, b = a.astype(dtype), b.astype(dtype)
 
-    @jax.jit
-    @lane_arithmetic()
-    def solve(a, b, held):
-        return Dense(a).solve(b, jnp.ones(5, bool), held)
-
-    x = solve(*(np.moveaxis(array, 0, -1) for array in (a, b, held))).T
+    x = each_lane(lambda a, b, held: Dense(a, Target.CPU).solve(b, held), a, b, held)
     expected = np.linalg.solve(a.astype(float), b[..., None])[..., 0]
     np.testing.assert_allclose(x, expected, atol=1e4 * np.finfo(dtype).eps)

@@ -9,11 +9,9 @@ import gcp_jax as gcp
 from gcp_jax._linalg import shortcuts
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt.range_space import RangeSpace
-from gcp_jax._linalg.vectors import lane_arithmetic
-from gcp_jax._problem.model import Quadratic
+from gcp_jax._linalg.vectors import Target, standard_arithmetic
+from gcp_jax._problem.affine import Quadratic
 from tests.helpers import close, monotone_lcps
-
-YES = np.array(True)
 
 
 def reference(M, known, b, is_transposed):
@@ -23,7 +21,7 @@ def reference(M, known, b, is_transposed):
 
 def of_qp(P, A, known, b, is_transposed=False):
     M = Quadratic(False, len(P), 0).matrix((jnp.asarray(P), jnp.asarray(A), b[0]))
-    return shortcuts.of_qp(M, RangeSpace.of(M, b[0]), jnp.asarray(known), b, YES, is_transposed)
+    return shortcuts.of_qp(M, RangeSpace.of(M), jnp.asarray(known), b, is_transposed)
 
 
 @pytest.mark.parametrize("is_transposed", [False, True])
@@ -52,8 +50,10 @@ def test_an_lcp_is_accepted_if_its_free_block_is_small_and_regular(free, rank, e
     rng = np.random.default_rng(0)
     M = (rng.normal(size=(18, rank)) @ rng.normal(size=(rank, 18))).astype(dtype)
     known, b = rng.permutation(18) >= free, rng.normal(size=(1, 18)).astype(dtype)
-    with lane_arithmetic():
-        x, is_right = shortcuts.of_lcp(Dense(jnp.asarray(M)), known, jnp.asarray(b), YES, True)
+    with standard_arithmetic():
+        x, is_right = shortcuts.of_lcp(
+            Dense(jnp.asarray(M), Target.CPU), known, jnp.asarray(b), True
+        )
     assert is_right == expected
     if expected:
         np.testing.assert_allclose(x, reference(M, known, b, True), rtol=1e-3)

@@ -6,8 +6,7 @@ import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
-from gcp_jax._linalg.host import call as host
-from gcp_jax._linalg.host import superlu
+from gcp_jax._linalg.host import callback, superlu
 from gcp_jax._linalg.host.callback import HostMatrix
 from tests.helpers import close, output_of, start_python
 
@@ -29,7 +28,7 @@ with jax.enable_x64(True):
 
 
 def test_without_the_experimental_callback(monkeypatch):
-    monkeypatch.setattr(host, "buffer_callback", None)
+    monkeypatch.setattr(callback, "buffer_callback", None)
     close(gcp.solve_lcp(scipy.sparse.csr_array([[2.0, 1], [1, 2]]), [-3, -3]).x, [1, 1])
 
 

@@ -55,7 +55,7 @@ def test_a_maximum_has_a_derivative_however_xla_rounds_its_entries(loops):
         return jax.lax.fori_loop(0, 1, lambda _, V: once(V), V) if loops else once(V)
 
     model, data, *_ = intake.from_functions(
-        F, None, np.zeros(81, "f"), (), 0, np.inf, gcp.Options()
+        F, None, np.zeros(81, "f"), (), (0, np.inf), gcp.Options()
     )
     for V in np.random.default_rng(0).normal(size=(5, 81)).astype("f"):
         found = jax.jit(model.f.jacobian)(V, data.f)[1]

@@ -5,10 +5,10 @@ import pytest
 
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.matrix import Jacobians
-from gcp_jax._linalg.vectors import lane_arithmetic
+from gcp_jax._linalg.vectors import Target, standard_arithmetic
 from gcp_jax._paper.b_jacobian import b_jacobian, kink_direction
 from gcp_jax._paper.reformulation import Slacks
-from tests.helpers import close
+from tests.helpers import close, each_lane
 
 GENERIC = np.random.default_rng(0).normal(size=(2, 4, 4))
 CASES = {
@@ -24,9 +24,9 @@ CASES = {
 
 
 @jax.jit
-@lane_arithmetic()
+@standard_arithmetic()
 def select_element(A, B, f, g):
-    jacobians = Jacobians(Dense(A), Dense(B))
+    jacobians = Jacobians(Dense(A, Target.CPU), Dense(B, Target.CPU))
     d = kink_direction(jacobians, (f == 0) & (g == 0), jnp.zeros_like(f))
     return b_jacobian(Slacks(f, g), jacobians).entries, d
 
@@ -49,7 +49,7 @@ def test_v_is_the_limit_of_true_jacobians_along_d(case, offset):
 
 
 def test_lanes_choose_their_own_directions():
-    A, B = (np.stack(parts, axis=-1) for parts in zip(*CASES.values(), strict=True))
-    together = select_element(A, B, *np.zeros((2, 4, len(CASES))))[0]
+    A, B = (np.stack(parts) for parts in zip(*CASES.values(), strict=True))
+    together = each_lane(select_element, A, B, *np.zeros((2, len(CASES), 4)))[0]
     for lane, case in enumerate(CASES.values()):
-        close(together[..., lane], select_element(*case, *np.zeros((2, 4)))[0], 1e-12)
+        close(together[lane], select_element(*case, *np.zeros((2, 4)))[0], 1e-12)

@@ -1,24 +1,20 @@
-import functools
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.vectors import lane_arithmetic
+from gcp_jax._linalg.vectors import Target
 from gcp_jax._paper.box_qp import BoxQP, solve_box_qp
-from tests.helpers import close
+from tests.helpers import close, each_lane
 
 COUNT = 40
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@lane_arithmetic()
 def solve_all(iterations, *arrays):
-    v, *vectors = (jnp.moveaxis(array, 0, -1) for array in arrays)
-    return solve_box_qp(BoxQP(Dense(v), *vectors), iterations, jnp.ones(COUNT, bool)).T
+    def solve(v, *vectors):
+        return solve_box_qp(BoxQP(Dense(v, Target.CPU), *vectors), iterations)
+
+    return each_lane(solve, *arrays)
 
 
 def subproblems(kind, size, dtype):

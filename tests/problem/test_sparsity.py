@@ -8,7 +8,7 @@ from jax import lax
 
 import gcp_jax as gcp
 from gcp_jax._problem import intake
-from gcp_jax._problem.model import Instances
+from gcp_jax._problem.task import Task
 from tests.helpers import close
 
 N = 12
@@ -72,15 +72,15 @@ CASES = {
 
 
 def sparse_jacobian(F, size):
-    model, data, *_ = intake.from_functions(F, None, np.ones(size), (), 0.0, np.inf, SPARSE)
+    model, data, *_ = intake.from_functions(F, None, np.ones(size), (), (0.0, np.inf), SPARSE)
 
     @jax.jit
     @jax.numpy_dtype_promotion("standard")
     @jax.numpy_rank_promotion("allow")
     def at(x):
-        instances = Instances(model, data)
-        matrix = instances.jacobians(instances.linearize(x)).f
-        places = data.colouring if model.structure else matrix
+        task = Task(model, data)
+        matrix = task.jacobians(task.linearize(x)).f
+        places = data.storage if model.storage.structure else matrix
         return places.rows, places.columns, matrix.to_dense()
 
     return at

@@ -86,7 +86,7 @@ def test_f_is_traced_once_under_jit_vmap_and_grad():
 
 
 def program_of(F):
-    return intake.from_functions(F, None, 1.0, (), 0.0, np.inf, gcp.Options()).model.f
+    return intake.from_functions(F, None, 1.0, (), (0.0, np.inf), gcp.Options()).model.f
 
 
 def test_rules_that_differ_only_in_which_tangent_they_use_are_told_apart():

@@ -1,98 +1,97 @@
 """A `Matrix` that stores every entry."""
 
-import dataclasses
-import functools
-from collections.abc import Callable
+from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.dense import reduction
-from gcp_jax._linalg.dense import solves as dense_solves
-from gcp_jax._linalg.vectors import epsilon, indices, positive_or_one, row_sums, total
+from gcp_jax._linalg.dense import lu, reduction
+from gcp_jax._linalg.matrix import Linear, Stored
+from gcp_jax._linalg.vectors import (
+    Target,
+    all_finite,
+    epsilon,
+    indices,
+    only_if,
+    positive_or_one,
+    rarely_if,
+)
 
 
-@dataclasses.dataclass(frozen=True)
-class Dense:
-    entries: Array  # (n, n), or (n, n, lanes)
-
+class Dense(Stored):
     def __matmul__(self, vector: Array) -> Array:
-        if self.entries.ndim == 2:
-            return jnp.matmul(self.entries, vector, precision="highest")
-        return total(self.entries * vector, axis=1)
-
-    def __add__(self, other: "Dense") -> "Dense":
-        return Dense(self.entries + other.entries)
+        return self.entries @ vector
 
     @property
-    def T(self) -> "Dense":
-        return Dense(jnp.swapaxes(self.entries, 0, 1))
+    def T(self) -> Self:
+        return self.with_entries(self.entries.T)
 
-    def plus_diagonal(self, diagonal: Array) -> "Dense":
+    def plus_diagonal(self, diagonal: Array) -> Self:
         index = indices(diagonal)
-        return Dense(self.entries + jnp.where(index[:, None] == index, diagonal, 0))
+        return self.with_entries(self.entries + jnp.where(index[:, None] == index, diagonal, 0))
 
-    def scale_rows(self, factors: Array) -> "Dense":
-        return Dense(factors[:, None] * self.entries)
+    def scale_rows(self, factors: Array) -> Self:
+        return self.with_entries(factors[:, None] * self.entries)
 
-    def scale_columns(self, factors: Array) -> "Dense":
-        return Dense(self.entries * factors)
+    def scale_columns(self, factors: Array) -> Self:
+        return self.with_entries(self.entries * factors)
 
-    def row_norms(self) -> Array:
-        norms = jnp.sqrt(row_sums(self.entries * self.entries, jnp.ones_like(self.entries[0])))
-        if norms.dtype == jnp.float32:  # whose squares overflow from 1e19
-            return jnp.where(norms < jnp.inf, norms, total(jnp.abs(self.entries), axis=1))
-        return norms
+    def row_sums(self) -> Array:
+        return self._weighted_sums(jnp.ones_like(self.entries[0]))
 
     def term_sizes(self, vector: Array) -> Array:
-        return row_sums(jnp.abs(self.entries), jnp.abs(vector))
+        return self.mapped(jnp.abs)._weighted_sums(jnp.abs(vector))
+
+    def _weighted_sums(self, weights: Array) -> Array:
+        """In a kernel a sum fuses with what computes its terms. Elsewhere BLAS is the quicker."""
+        return (self.entries * weights).sum(1) if self.target is Target.KERNEL else self @ weights
 
     def diagonal(self) -> Array:
-        size, _, *lanes = self.entries.shape
-        return lax.slice_in_dim(self.entries.reshape(size**2, *lanes), 0, None, size + 1)
-
-    def diagonal_signs(self) -> Array:
-        return jnp.sign(self.diagonal())
+        return lax.slice_in_dim(self.entries.ravel(), 0, None, len(self.entries) + 1)
 
     def to_dense(self) -> Array:
         return self.entries
 
-    def times_transpose(self) -> "Dense":
-        return Dense(self.entries * self.T.entries)
-
-    def factorize(self, needed: Array) -> Callable[[Array], Array]:
-        return dense_solves.factorize(self.entries, needed)
-
-    def mapped(self, function: Callable[[Array], Array]) -> "Dense":
-        return dataclasses.replace(self, entries=function(self.entries))
-
-    def skew(self) -> "Dense":
+    def skew(self) -> Self:
         zero = jnp.zeros_like(self.entries)
-        halves = [zero, self.entries], [-self.T.entries, zero]
-        return Dense(jnp.concatenate([jnp.concatenate(half, axis=1) for half in halves]))
+        return self.with_entries(jnp.block([[zero, self.entries], [-self.entries.T, zero]]))
 
-    def solve(
-        self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
-    ) -> Array:
-        in_full = functools.partial(dense_solves.solve, self.entries, b, pivot=pivot)
-        return reduction.solve(self.entries, b, held, needed, in_full)
+    def with_twins(self, first: int) -> Self:
+        """With the rows and columns from `first` on repeated."""
+        entries = jnp.vstack([self.entries, self.entries[first:]])
+        return self.with_entries(jnp.hstack([entries, entries[:, first:]]))
 
-    def least_squares(self, b: Array, free: Array, needed: Array) -> Array:
-        unit = jnp.where(free, 1 / positive_or_one(self.T.row_norms()), 0)
-        damping = epsilon(b) ** 0.5
-        return unit * dense_solves.damped_least_squares(self.entries * unit, b, damping, needed)
+    def factorize(self) -> Linear:
+        return lu.factorize(self.entries, self.target)[0]
 
-    def pseudo_solve(self, b: Array, needed: Array) -> Array:
-        return dense_solves.pseudo_solve(self.entries, b, needed)
+    def solve(self, b: Array, held: Array | None = None, *, pivot: bool = True) -> Array:
+        if len(b) <= lu.LARGEST_IN_LANES:
+            return self.factorize()(b) if pivot else lu.without_pivoting(self.entries, b)[0]
+        if held is None or self.target is Target.ACCELERATOR:
+            return self.factorize()(b)
+        x, is_good = reduction.solve(self, b, held)
+        return only_if(~is_good, lambda: self.factorize()(b), x)
 
+    def pseudo_solve(self, b: Array) -> Array:
+        """Small pivots only hint at the rank, and the SVD decides."""
+        rows = 1 / positive_or_one(self.row_sizes())
+        columns = 1 / positive_or_one(self.scale_rows(rows).T.row_sizes())
+        inverse, least_pivot = lu.factorize(rows[:, None] * self.entries * columns, self.target)
+        return rarely_if(
+            ~(least_pivot > epsilon(b) ** 0.8),
+            lambda: jnp.linalg.pinv(self.entries, rtol=len(b) * epsilon(b)) @ b,
+            columns * inverse(rows * b),
+        )
 
-def times(entries: Array, vector: Array) -> Array:
-    if entries.ndim == 3 and entries.shape[-1] == 1:  # the lanes share it: one matrix product
-        return jnp.matmul(entries[..., 0], vector, precision="highest")
-    return Dense(entries) @ vector
+    def is_definite_with(self, penalized: Array, own: slice) -> Array:
+        """Whether the block of `own`, plus RᵀR for the `penalized` rows R, is positive definite."""
+        rows = jnp.where(penalized[:, None], self.entries[:, own], 0)
+        return all_finite(jnp.linalg.cholesky(self.entries[own, own] + rows.T @ rows))
 
-
-def transpose_times(entries: Array, vector: Array) -> Array:
-    if entries.ndim == 2:
-        return jnp.matmul(vector, entries, precision="highest")
-    return times(entries.swapaxes(0, 1), vector)
+    def divided_by(self, other: Self) -> tuple[Self, Array]:
+        """AB⁻¹, and whether B is far enough from singular to trust it."""
+        rows = 1 / jnp.abs(other.entries).max(1)
+        inverse, least_pivot = lu.factorize(other.scale_rows(rows).T.entries, self.target)
+        quotient = self.with_entries(jax.vmap(inverse)(self.entries) * rows)
+        return quotient, least_pivot > epsilon(rows) ** (2 / 3)

@@ -1,113 +1,89 @@
-"""A `Matrix` in coordinate form, for one instance at a time. Its solves run on the host."""
+"""A sparse `Matrix` whose solves run on the host: for much fill-in, and for patterns that move."""
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
+from typing import Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gcp_jax._linalg.host import call as host
-from gcp_jax._linalg.host import ldl, superlu
-from gcp_jax._linalg.host.callback import Callback
-from gcp_jax._linalg.vectors import positive_or_one, total
+from gcp_jax._linalg.host import callback, ldl, superlu
+from gcp_jax._linalg.matrix import Linear, Stored
+from gcp_jax._linalg.vectors import indices
 
 
 @dataclasses.dataclass(frozen=True)
-class Sparse:
-    """Entries at one position add up."""
+class OnHost(Stored):
+    """In coordinate form. Entries at one position add up."""
 
     rows: Array
     columns: Array
-    entries: Array
     size: int
     is_striped: bool = False  # `rows` is 0 to n - 1 over and over, so row sums need no scatter
 
-    def _sum_rows(self, terms: Array) -> Array:
+    def row_sums(self) -> Array:
         if self.is_striped:
-            return total(terms.reshape(-1, self.size), axis=0)
-        return jnp.zeros(self.size, terms.dtype).at[self.rows].add(terms, mode="promise_in_bounds")
+            return self.entries.reshape(-1, self.size).sum(0)
+        zeros = jnp.zeros(self.size, self.entries.dtype)
+        return zeros.at[self.rows].add(self.entries, mode="promise_in_bounds")
 
-    def _on_host(self, routine: Callable, *vectors: Array) -> Array:
-        """Floats travel as 32-bit words, since the callback's thread may not have x64 enabled."""
-        words = (lax.bitcast_convert_type(a, jnp.uint32) for a in (self.entries, *vectors))
-        callback = Callback(routine, self.size, self.entries.dtype)
-        result = host.call(callback, self.rows, self.columns, *words)
-        return lax.bitcast_convert_type(result, self.entries.dtype)
+    def _call(self, routine: Callable, *vectors: Array) -> Array:
+        return callback.call(routine, self, vectors)
 
-    def __matmul__(self, vector: Array) -> Array:
-        return self._sum_rows(self.entries * vector[self.columns])
-
-    def __add__(self, other: "Sparse") -> "Sparse":
+    def __add__(self, other: "OnHost") -> "OnHost":
         if self.rows is other.rows and self.columns is other.columns:
-            return dataclasses.replace(self, entries=self.entries + other.entries)
-        return Sparse(
-            jnp.concatenate([self.rows, other.rows]),
-            jnp.concatenate([self.columns, other.columns]),
-            jnp.concatenate([self.entries, other.entries]),
-            self.size,
-            self.is_striped and other.is_striped,
-        )
+            return super().__add__(other)
+        parts = ((a.entries, a.rows, a.columns) for a in (self, other))
+        entries, rows, columns = map(jnp.concatenate, zip(*parts, strict=True))
+        is_striped = self.is_striped and other.is_striped
+        return OnHost(entries, self.target, rows, columns, self.size, is_striped)
 
     @property
-    def T(self) -> "Sparse":
-        return Sparse(self.columns, self.rows, self.entries, self.size)
+    def T(self) -> "OnHost":
+        return OnHost(self.entries, self.target, self.columns, self.rows, self.size)
 
-    def plus_diagonal(self, diagonal: Array) -> "Sparse":
-        index = jnp.arange(self.size, dtype=self.rows.dtype)
-        return self + Sparse(index, index, diagonal, self.size, is_striped=True)
+    def plus_diagonal(self, diagonal: Array) -> "OnHost":
+        index = indices(diagonal)
+        return self + OnHost(diagonal, self.target, index, index, self.size, is_striped=True)
 
-    def scale_rows(self, factors: Array) -> "Sparse":
-        return dataclasses.replace(self, entries=factors[self.rows] * self.entries)
+    def scale_rows(self, factors: Array) -> Self:
+        return self.with_entries(factors[self.rows] * self.entries)
 
-    def scale_columns(self, factors: Array) -> "Sparse":
-        return dataclasses.replace(self, entries=self.entries * factors[self.columns])
-
-    def row_norms(self) -> Array:
-        return jnp.sqrt(self._sum_rows(self.entries * self.entries))
-
-    def term_sizes(self, vector: Array) -> Array:
-        return self._sum_rows(jnp.abs(self.entries * vector[self.columns]))
+    def scale_columns(self, factors: Array) -> Self:
+        return self.with_entries(self.entries * factors[self.columns])
 
     def diagonal(self) -> Array:
-        return self._sum_rows(jnp.where(self.rows == self.columns, self.entries, 0))
-
-    def diagonal_signs(self) -> Array:
-        return jnp.sign(self.diagonal())
+        return self.with_entries(jnp.where(self.rows == self.columns, self.entries, 0)).row_sums()
 
     def to_dense(self) -> Array:
         blank = jnp.zeros((self.size, self.size), self.entries.dtype)
         return blank.at[self.rows, self.columns].add(self.entries)
 
-    def times_transpose(self) -> "Sparse":
-        mirrored = self._on_host(superlu.mirrored_entries, self.entries)
-        return dataclasses.replace(self, entries=self.entries * mirrored)
+    def times_transpose(self) -> Self:
+        return self.with_entries(self.entries * self._call(superlu.mirrored_entries, self.entries))
 
-    def factorize(self, needed: Array) -> Callable[[Array], Array]:
-        return lambda b: self.solve(b, needed)  # the host remembers its last factorizations
+    def skew(self) -> "OnHost":
+        above = OnHost(
+            self.entries, self.target, self.rows, self.columns + self.size, 2 * self.size
+        )
+        return above + above.T.with_entries(-self.entries)
 
-    def factorize_symmetric(self, weights: Array) -> Callable[[Array], Array]:
+    def with_twins(self, first: int) -> "OnHost":
+        """With the rows and columns from `first` on repeated. Their own block must be zero."""
+        twins, places = self.size - first, (self.rows, self.columns)
+        rows, columns = (jnp.where(a < first, a, a + twins) for a in places)
+        entries = jnp.where(jnp.maximum(*places) < first, 0, self.entries)
+        twin = OnHost(entries, self.target, rows, columns, self.size + twins)
+        return dataclasses.replace(self, size=twin.size) + twin
+
+    def factorize(self) -> Linear:
+        return partial(self._call, superlu.solve)  # the host remembers its last factorizations
+
+    def factorize_symmetric(self, weights: Array) -> Linear:
         """For a matrix that these weights of its rows make quasi-definite."""
-        return lambda b: self._on_host(ldl.solve, weights, b)
+        return partial(self._call, ldl.solve, weights)
 
-    def mapped(self, function: Callable[[Array], Array]) -> "Sparse":
-        return dataclasses.replace(self, entries=function(self.entries))
-
-    def skew(self) -> "Sparse":
-        above = Sparse(self.rows, self.columns + self.size, self.entries, 2 * self.size)
-        return above + dataclasses.replace(above.T, entries=-self.entries)
-
-    def is_definite_with(self, penalized: Array) -> Array:
+    def is_definite_with(self, penalized: Array, own: slice) -> Array:
         """Whether the other rows, plus RᵀR for the `penalized` rows R, are positive definite."""
-        return self._on_host(superlu.is_definite_with, penalized.astype(self.entries.dtype))[0] > 0
-
-    def solve(
-        self, b: Array, needed: Array, held: Array | None = None, *, pivot: bool = True
-    ) -> Array:
-        return self._on_host(superlu.solve, b)
-
-    def least_squares(self, b: Array, free: Array, needed: Array) -> Array:
-        unit = jnp.where(free, 1 / positive_or_one(self.T.row_norms()), 0)
-        return unit * self.scale_columns(unit)._on_host(superlu.least_squares, b)
-
-    def pseudo_solve(self, b: Array, needed: Array) -> Array:
-        return self._on_host(superlu.pseudo_solve, b)
+        return self._call(superlu.is_definite_with, penalized.astype(self.entries.dtype))[0] > 0

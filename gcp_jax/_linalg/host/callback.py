@@ -1,12 +1,24 @@
-"""A sparse matrix as a callback gets it. It outlives the call, and so do its factors."""
+"""Hands a sparse matrix to NumPy code. The matrix outlives the call, and so do its factors."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax import Array, lax
+
+from gcp_jax._linalg.vectors import Target
+
+buffer_callback: Callable | None
+try:
+    from jax.experimental.buffer_callback import buffer_callback
+except ImportError:
+    buffer_callback = None
 
 _REMEMBERED = 2  # a derivative may need a matrix and its regularized form by turns
 
@@ -19,10 +31,6 @@ class HostMatrix:
         self.rows, self.columns = (np.frombuffer(a, rows.dtype) for a in self.positions[1:])
         self.entries, self.size = np.frombuffer(self.values, entries.dtype), size
         self.lu: Callable[[np.ndarray], np.ndarray] | None = None
-
-    @property
-    def epsilon(self) -> float:
-        return float(np.finfo(self.entries.dtype).eps)
 
     @functools.cached_property
     def is_finite(self) -> bool:
@@ -50,7 +58,7 @@ def _recall(matrix: HostMatrix) -> HostMatrix:
 
 
 @dataclasses.dataclass(frozen=True)
-class Callback:
+class _Callback:
     """`routine(matrix, *vectors)`, on floats sent as 32-bit words. A breakdown gives NaN."""
 
     routine: Callable[..., np.ndarray]
@@ -70,3 +78,31 @@ class Callback:
         except RuntimeError:  # SuperLU's report of a singular matrix
             x[:] = np.nan
         return x.view(np.uint32).reshape(words[-1].shape)
+
+
+class _InPlace(_Callback):
+    def __call__(self, _: Any, result: Any, *operands: Any) -> Any:
+        np.asarray(result)[...] = super().__call__(*operands)
+
+
+def call(routine: Callable[..., np.ndarray], matrix: Any, vectors: Sequence[Array]) -> Array:
+    """`routine(matrix, *vectors)`, which is pure, and whose result is shaped like the last vector.
+
+    Floats travel as 32-bit words, since the callback's thread may not have x64 enabled.
+    `pure_callback` copies large operands on the thread pool that is running the program, and on
+    one core then waits for ever. So the CPU reads the program's own buffers, which is faster too.
+    """
+    words = [lax.bitcast_convert_type(a, jnp.uint32) for a in (matrix.entries, *vectors)]
+    like, job = (
+        jax.ShapeDtypeStruct(words[-1].shape, jnp.uint32),
+        (routine, matrix.size, vectors[-1].dtype),
+    )
+    if (
+        buffer_callback
+        and matrix.target is not Target.ACCELERATOR
+        and jax.default_backend() == "cpu"
+    ):
+        run = buffer_callback(_InPlace(*job), like, vmap_method="sequential")
+    else:
+        run = partial(jax.pure_callback, _Callback(*job), like, vmap_method="sequential")
+    return lax.bitcast_convert_type(run(matrix.rows, matrix.columns, *words), vectors[-1].dtype)

@@ -14,7 +14,7 @@ import scipy.sparse.linalg
 from gcp_jax._linalg.host.callback import HostMatrix
 from gcp_jax._linalg.host.keeper import kept_by_thread
 
-Linear = Callable[[np.ndarray], np.ndarray]
+OfArrays = Callable[[np.ndarray], np.ndarray]
 _WIDEST_BORDER = 32  # long columns; each costs a solve
 _DEMOTION = 2.0**-13  # scales a long column, so that it is seldom a pivot
 
@@ -22,7 +22,7 @@ _DEMOTION = 2.0**-13  # scales a long column, so that it is seldom a pivot
 def solve(matrix: HostMatrix, b: np.ndarray) -> np.ndarray:
     if matrix.lu is None:
         try:
-            matrix.lu = kept_by_thread(functools.partial(_inverse, matrix.csr, least_pivot=0))
+            matrix.lu = kept_by_thread(functools.partial(_inverse, matrix.csr))
         except RuntimeError:
             matrix.lu = functools.partial(np.full_like, fill_value=np.nan)
     return matrix.lu(b)
@@ -33,7 +33,7 @@ def _longest(matrix: Any) -> float:
     return 50 + 3 * matrix.shape[0] ** 0.5
 
 
-def _factorize(matrix: Any, least_pivot: float = 0) -> Linear:
+def _factorize(matrix: Any) -> OfArrays:
     """b -> A⁻¹b for a CSR matrix, through its transpose, which is the same arrays read as CSC."""
     diagonal = np.abs(matrix.diagonal())
     # SuperLU overruns its arrays on a matrix that is singular by its pattern alone.
@@ -42,21 +42,16 @@ def _factorize(matrix: Any, least_pivot: float = 0) -> Linear:
     is_long = np.bincount(matrix.indices, minlength=len(diagonal)) > _longest(matrix)
     largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
     is_weak = diagonal < 0.1 * largest
-    if 0 < is_long.sum() <= _WIDEST_BORDER and not (least_pivot or is_weak[~is_long].any()):
+    if 0 < is_long.sum() <= _WIDEST_BORDER and not is_weak[~is_long].any():
         with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):
             return _refined(matrix, _with_border(matrix, is_long))
     scales = np.where(is_long, _DEMOTION, 1)
-    transpose = scipy.sparse.csc_array(
-        (matrix.data * scales[matrix.indices], matrix.indices, matrix.indptr),
-        matrix.shape,
-        copy=True,
-    )  # since `splu` sorts the indices in place
+    parts = matrix.data * scales[matrix.indices], matrix.indices, matrix.indptr
+    transpose = scipy.sparse.csc_array(parts, matrix.shape, copy=True)  # `splu` sorts in place
     if is_long.any() or is_weak.any():
         factor = _lu(transpose)
     else:  # pivots will stay on a strong diagonal, and a symmetric ordering then halves the fill
         factor = _symmetric_lu(transpose, "MMD_AT_PLUS_A", 0.01)
-    if least_pivot and (abs(factor.U.diagonal()[factor.perm_r]) <= least_pivot * scales).any():
-        raise RuntimeError("singular to working precision")
 
     def solve(b: np.ndarray) -> np.ndarray:
         return (scales * factor.solve(b, "T").T).T
@@ -64,7 +59,7 @@ def _factorize(matrix: Any, least_pivot: float = 0) -> Linear:
     return _refined(matrix, solve) if is_long.any() else solve
 
 
-def _refined(matrix: Any, solve: Linear) -> Linear:
+def _refined(matrix: Any, solve: OfArrays) -> OfArrays:
     def refined(b: np.ndarray) -> np.ndarray:
         x = solve(b)
         return x + solve(b - matrix @ x)
@@ -72,7 +67,7 @@ def _refined(matrix: Any, solve: Linear) -> Linear:
     return refined
 
 
-def _with_border(matrix: Any, is_last: np.ndarray) -> Linear:
+def _with_border(matrix: Any, is_last: np.ndarray) -> OfArrays:
     """Eliminates a few variables last, with their own rows, so that their columns cause no fill."""
     rows, border = matrix[~is_last], matrix[is_last]
     inverse, coupling = _factorize(rows[:, ~is_last]), border[:, ~is_last]
@@ -101,16 +96,16 @@ def _symmetric_lu(matrix: Any, ordering: str, threshold: float) -> Any:
     return _lu(matrix, ordering, threshold, options={"SymmetricMode": True})
 
 
-def _inverse(matrix: Any, least_pivot: float) -> Linear:
+def _inverse(matrix: Any) -> OfArrays:
     """Rows with only a diagonal entry, those of active bounds, stay out of the factorization."""
     diagonal = matrix.diagonal()
     coupled = (np.diff(matrix.indptr) != 1) | (diagonal == 0)
     if not coupled.any():
         return lambda b: b / diagonal
     if coupled.all():
-        return _factorize(matrix, least_pivot)
+        return _factorize(matrix)
     rows = matrix[coupled]
-    inverse = _factorize(rows[:, coupled], least_pivot)
+    inverse = _factorize(rows[:, coupled])
 
     def apply(b: np.ndarray) -> np.ndarray:
         x = np.where(coupled, 0, b / diagonal)
@@ -120,41 +115,9 @@ def _inverse(matrix: Any, least_pivot: float) -> Linear:
     return apply
 
 
-def _least_squares(matrix: Any, b: np.ndarray, damping: float, refinements: int) -> np.ndarray:
-    """Minimizes ‖Ax - b‖² + δ²‖x‖² through [[δI, A], [Aᵀ, -δI]], whose condition is ‖A‖/δ."""
-    size = len(b)
-    ridge = damping * scipy.sparse.eye_array(size)
-    system = scipy.sparse.block_array([[ridge, matrix], [matrix.T, -ridge]], format="csr")
-    inverse, x = _factorize(system), np.zeros(size)
-    for _ in range(1 + refinements):
-        x += inverse(np.concatenate([b - matrix @ x, np.zeros(size)]))[size:]
-    return x
-
-
-def _reciprocal_norms(matrix: Any, axis: int) -> np.ndarray:
-    norms = abs(matrix).max(axis=axis).toarray().ravel()
-    return 1 / np.where(norms > 0, norms, 1)
-
-
 def mirrored_entries(matrix: HostMatrix, _: np.ndarray) -> np.ndarray:
     """A_ji, for each stored position (i, j)."""
     return matrix.csr[matrix.columns, matrix.rows] if len(matrix.rows) else matrix.entries
-
-
-def least_squares(matrix: HostMatrix, b: np.ndarray) -> np.ndarray:
-    return _least_squares(matrix.csr, b, matrix.epsilon**0.5, refinements=0)
-
-
-def pseudo_solve(matrix: HostMatrix, b: np.ndarray) -> np.ndarray:
-    rows = _reciprocal_norms(matrix.csr, axis=1)
-    scaled = scipy.sparse.diags_array(rows) @ matrix.csr
-    columns = _reciprocal_norms(scaled, axis=0)
-    scaled = (scaled @ scipy.sparse.diags_array(columns)).tocsr()
-    try:
-        return columns * _inverse(scaled, least_pivot=32 * matrix.epsilon)(rows * b)
-    except RuntimeError:
-        damping = matrix.epsilon ** (1 / 3) * (abs(matrix.csr).max() or 1)
-        return _least_squares(matrix.csr, b, damping, refinements=3)
 
 
 def is_definite_with(matrix: HostMatrix, penalized: np.ndarray) -> np.ndarray:

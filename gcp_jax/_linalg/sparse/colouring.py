@@ -1,14 +1,12 @@
 """Colours the columns of a sparse matrix, so that a few products give all its entries."""
 
-import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gcp_jax._linalg.sparse.structure import Structure
 from gcp_jax._pattern import Pattern
 
+MOST_STORED = 10**8
 _LONG = 32  # entries in a row; shorter ones are not worth compiling a reverse pass
 
 
@@ -25,26 +23,13 @@ class Colouring(NamedTuple):
     seeds: Any  # (colours, n), True where a column has that colour
     long_rows: Any  # (count, n), True at each one's number; None if there are none
 
-
-@dataclasses.dataclass(frozen=True)
-class Colours:
-    """Where the entries of a structure lie among those of a colouring's products."""
-
-    structure: Structure
-    can_transpose: bool  # which decides the colouring
-    places: np.ndarray = dataclasses.field(compare=False)
-
-
-@functools.lru_cache(maxsize=8)
-def colours_of(pattern: Pattern, can_transpose: bool, most_stored: int, primal: int) -> Colours:
-    colouring, size = colour(pattern, can_transpose, most_stored), pattern.size
-    assert colouring is not None
-    rows, columns = pattern.coordinates()
-    places = colouring.seeds.argmax(0)[columns] * size + rows
-    if (long := colouring.long_rows) is not None:
-        whole = (len(colouring.seeds) + long.argmax(0)[rows]) * size + columns
-        places = np.where(long.any(0)[rows], whole, places)
-    return Colours(Structure.of(rows, columns, size, primal), can_transpose, places)
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Where the entries at these positions lie among those of the products."""
+        (count, size), long = self.seeds.shape, self.long_rows
+        places = self.seeds.argmax(0)[columns] * size + rows
+        if long is None:
+            return places
+        return np.where(long.any(0)[rows], (count + long.argmax(0)[rows]) * size + columns, places)
 
 
 def _greedy(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
@@ -62,22 +47,21 @@ def _greedy(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
     return np.array(colours, np.int64)
 
 
-@functools.lru_cache(maxsize=8)
-def colour(pattern: Pattern, can_transpose: bool, most_stored: int) -> Colouring | None:
-    """None if it would store more than that many numbers."""
+def colour(pattern: Pattern, can_transpose: bool) -> Colouring | None:
+    """None if it would store more than `MOST_STORED` numbers."""
     size, (rows, columns) = pattern.size, pattern.coordinates()
     lengths = np.bincount(rows, minlength=size)
     # Taking out the k longest rows costs k products, and leaves at least the next one's length.
     order = np.argsort(-lengths, kind="stable")
     costs = 2 * np.arange(size) + lengths[order]
     long = order[: np.argmin(costs) if can_transpose and lengths.max() > _LONG else 0]
-    if costs[len(long)] * size > 2 * most_stored:
+    if costs[len(long)] * size > 2 * MOST_STORED:
         return None
     is_short = ~np.isin(rows, long)
     rows, columns = rows[is_short], columns[is_short]
     colours = _greedy(rows, columns, size)
     count, index = colours.max() + 1, np.arange(size, dtype=np.int32)
-    if (count + len(long)) * size > most_stored:
+    if (count + len(long)) * size > MOST_STORED:
         return None
     all_rows = np.concatenate([np.tile(index, count), np.repeat(long.astype(np.int32), size)])
     all_columns = np.tile(index, count + len(long))

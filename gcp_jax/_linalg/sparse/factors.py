@@ -1,7 +1,7 @@
 """Gaussian elimination on the diagonal, in the compiled program, by a `Schedule`.
 
 The entries are numbers or blocks, which `times` multiplies and `invert` inverts. A CPU makes one
-update at a time, across the lanes. An accelerator makes all those of a level at once. Barriers keep
+update at a time. An accelerator makes all those of a level at once. Barriers keep
 XLA from computing with the schedule's large constants ahead of time.
 """
 
@@ -12,22 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from gcp_jax._linalg.sparse.ordering import Schedule, in_groups
-from gcp_jax._linalg.sparse.structure import taken
-from gcp_jax._linalg.vectors import entry, on_accelerator, put
+from gcp_jax._linalg.vectors import entry, put, take
 
 Times = Callable[[Array, Array], Array]
 
 
 def _at(array: Array, index: Array) -> Array:
-    if not index.ndim:
-        return entry(array, index)
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return take(array, index) if index.ndim else entry(array, index)
 
 
 def _subtract(array: Array, index: Array, change: Array) -> Array:
     if index.ndim:
         return array.at[index].add(-change, mode="drop", wrap_negative_indices=False)
-    # Without the barrier, XLA updates in place and does not vectorize across the lanes.
     return put(array, lax.optimization_barrier(entry(array, index) - change), index)
 
 
@@ -48,7 +44,7 @@ def eliminate(schedule: Schedule, a: Array, times: Times, invert: Callable) -> A
     def update(a: Array, inverse: Array, target: Array, left: Array, right: Array) -> Array:
         return _subtract(a, target, times(times(_at(a, left), inverse), _at(a, right)))
 
-    if on_accelerator():
+    if schedule.is_parallel:
         own = schedule.columns[schedule.updates[:, 1]]
 
         def together(a: Array, target: Array, left: Array, right: Array, k: Array) -> Array:
@@ -78,13 +74,13 @@ def factorize(schedule: Schedule, a: Array, times: Times, invert: Callable) -> C
     size, a = len(schedule.pivots), eliminate(schedule, a, times, invert)
     inverses = invert(a[:size], jnp.arange(size, dtype=jnp.uint32))
     rows, columns = schedule.rows[size:], schedule.columns[size:]
-    factors, count = times(a[size:], taken(inverses, columns)), len(rows)
+    factors, count = times(a[size:], take(inverses, columns.astype(np.int32))), len(rows)
 
     def update(x: Array, number: Array, row: Array, column: Array) -> Array:
         return _subtract(x, row, times(_at(factors, number), _at(x, column)))
 
     def solve(x: Array) -> Array:
-        if count and on_accelerator():
+        if count and schedule.is_parallel:
             # The second half is the way back, on which each row waits for the higher levels.
             half, levels = count // 2, schedule.levels.astype(int)
             levels = np.r_[levels[columns[:half]], -1 - levels[rows[half:]]]

@@ -18,6 +18,7 @@ class Schedule(NamedTuple):
     ends: np.ndarray  # of each pivot's updates
     updates: np.ndarray  # places (target, left, right), for a[target] -= a[left] a[right] / pivot
     levels: np.ndarray  # of each index. Pivots of one level do not depend on each other
+    is_parallel: bool  # whether to eliminate a level at a time
 
 
 def minimum_degree(graph: Any, waits: np.ndarray, most: float, in_rounds: bool) -> Pivots | None:
@@ -66,7 +67,7 @@ def work_of(pivots: Pivots) -> int:
     return sum(len(own) ** 2 for _, own in pivots)
 
 
-def schedule(pivots: Pivots) -> Schedule:
+def schedule(pivots: Pivots, is_parallel: bool) -> Schedule:
     size, heights = len(pivots), [0] * len(pivots)
     for k, own in pivots:
         for other in own:
@@ -84,7 +85,7 @@ def schedule(pivots: Pivots) -> Schedule:
     targets = places(rows, columns, later[left], later[right])
     updates = np.stack([targets, size + left, size + 2 * count - 1 - right], axis=1)
     arrays = rows, columns, order, np.cumsum(counts**2), updates, heights
-    return Schedule(*(np.asarray(a, np.uint32) for a in arrays))
+    return Schedule._make([*(np.asarray(a, np.uint32) for a in arrays), is_parallel])
 
 
 def places(rows: Any, columns: Any, wanted_rows: Any, wanted_columns: Any) -> np.ndarray:
@@ -101,8 +102,6 @@ def places(rows: Any, columns: Any, wanted_rows: Any, wanted_columns: Any) -> np
 def in_groups(levels: np.ndarray) -> np.ndarray:
     """The numbers of a sequence, in rows of one level each, padded with the number past its end."""
     runs = np.split(np.arange(len(levels)), np.flatnonzero(np.diff(levels)) + 1)
-    width = max(
-        -(-len(levels) // len(runs)), 1
-    )  # so there are at most twice as many rows as levels
+    width = -(-len(levels) // len(runs)) or 1  # so there are at most two rows for each level
     padded = [np.pad(run, (0, -len(run) % width), constant_values=len(levels)) for run in runs]
     return np.concatenate(padded).reshape(-1, width)

@@ -1,7 +1,7 @@
 """On the host: how the entries of a fixed pattern are stored, and when they are eliminated."""
 
 import functools
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jax import Array
 
 from gcp_jax._linalg.sparse import ordering
 from gcp_jax._linalg.sparse.ordering import Schedule
-from gcp_jax._linalg.vectors import unfolded
+from gcp_jax._linalg.vectors import take
 
 MOST_UPDATES = 2_000_000  # whose schedule takes 24 MB in the program; past that, SuperLU serves
 
@@ -35,19 +35,15 @@ def _pieces(rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
 def taken(array: Array, index: np.ndarray) -> Array:
     """Entries along the first axis. The index past its end gives zero."""
     is_past = index >= len(array)
-    found = array.at[unfolded(np.where(is_past, 0, index).astype(np.int32))].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
-    )
-    if not is_past.any():
-        return found
-    return jnp.where(is_past.reshape(is_past.shape + (1,) * (array.ndim - 1)), 0, found)
+    found = take(array, np.where(is_past, 0, index).astype(np.int32))
+    return jnp.where(is_past, 0, found) if is_past.any() else found
 
 
 class Structure:
     """A pattern, with its diagonal and its transpose added.
 
     Entries are stored as a table with a column for each piece of a row, and the diagonal on top. So
-    a product needs only gathers, which vectorize across lanes. The first `primal` indices of a KKT
+    a product needs only gathers. The first `primal` indices of a KKT
     matrix are its variables. Equal patterns are equal structures, and so share programs.
     """
 
@@ -93,6 +89,16 @@ class Structure:
         stored = np.where(self.is_stored, self.rows, self.size).ravel()
         return ordering.places(stored, self.columns.ravel(), rows, columns)
 
+    def by_piece(self, of_rows: Array) -> Array:
+        """A value for each column of the table, from one for each row of the matrix."""
+        return taken(of_rows, self.owners) if self.merges else of_rows
+
+    def picked(self, values: Array, places: np.ndarray) -> Array:
+        """The table whose entries, at the given positions, are `values[places]`."""
+        index = np.full(self.rows.size, len(values))
+        index[self.slots] = places
+        return taken(values, index.reshape(self.rows.shape))
+
     def laid_out(self, entries: Any) -> Any:
         """The table of entries at the given positions. Those at one position add up."""
         if isinstance(entries, np.ndarray):
@@ -101,8 +107,9 @@ class Structure:
             table = jnp.zeros(self.rows.size, entries.dtype).at[self.slots].add(entries)
         return table.reshape(self.rows.shape)
 
-    def _order(self, waits: np.ndarray, most: float, in_rounds: bool) -> ordering.Pivots | None:
-        return ordering.minimum_degree(self.graph, waits, most, in_rounds)
+    def if_it_fits(self) -> Self | None:
+        """None if its fill-in is too much for the program's own LU."""
+        return self if self.fits() else None
 
     def fits(self, most: float = MOST_UPDATES) -> bool:
         """Whether a factorization takes no more updates than that."""
@@ -110,24 +117,26 @@ class Structure:
 
     @functools.cached_property
     def _least(self) -> ordering.Pivots | None:
-        return self._order(np.zeros(self.size, bool), MOST_UPDATES, False)
+        return ordering.minimum_degree(self.graph, np.zeros(self.size, bool), MOST_UPDATES, False)
 
     def _schedule(self, is_parallel: bool) -> Schedule:
         """If the fill-in allows, multipliers follow their variables, which gives them pivots."""
         nobody = np.zeros(self.size, bool)
-        least = self._least or self._order(nobody, np.inf, False) or []
+        least = self._least or ordering.minimum_degree(self.graph, nobody, np.inf, False) or []
         most = (16 if is_parallel else 4) * ordering.work_of(least) + 16 * self.size
         pivots = None
         if self._is_multiplier.any():
-            pivots = self._order(self._is_multiplier, most, is_parallel)
+            pivots = ordering.minimum_degree(self.graph, self._is_multiplier, most, is_parallel)
         if is_parallel:
-            pivots = pivots or self._order(nobody, most, True)
-        return ordering.schedule(pivots or least)
+            pivots = pivots or ordering.minimum_degree(self.graph, nobody, most, True)
+        return ordering.schedule(pivots or least, is_parallel)
 
     def _schedule_from_multipliers(self, is_parallel: bool) -> Schedule | None:
         """With the multipliers first, which forms H + AᵀWA and then is Cholesky's method."""
-        pivots = self._order(~self._is_multiplier, 4 * MOST_UPDATES, is_parallel)
-        return None if pivots is None else ordering.schedule(pivots)
+        pivots = ordering.minimum_degree(
+            self.graph, ~self._is_multiplier, 4 * MOST_UPDATES, is_parallel
+        )
+        return None if pivots is None else ordering.schedule(pivots, is_parallel)
 
 
 @functools.lru_cache(maxsize=32)

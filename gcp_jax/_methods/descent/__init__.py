@@ -8,28 +8,16 @@ Then, and from a start with multipliers, full steps are tried, with no damping a
 constraints. They go on while Φ falls. If they fail, descent resumes where it left off.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._judging.progress import Progress, count_step, observe
-from gcp_jax._judging.second_order import at_minimum
-from gcp_jax._linalg.vectors import (
-    dot,
-    epsilon,
-    every,
-    generic,
-    max_norm,
-    positive_or_one,
-    select,
-    some,
-    where_needed,
-)
-from gcp_jax._methods.descent.subproblem import MOST_DAMPING, Penalty, Subproblem, is_primal
+from gcp_jax._linalg.vectors import epsilon, generic, max_norm, only_if, positive_or_one, select
+from gcp_jax._methods.descent.subproblem import MOST_DAMPING, Penalty, Subproblem
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import violations
-from gcp_jax._problem.model import Model
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase, Status
 
@@ -69,47 +57,30 @@ class State(NamedTuple):
     target: Array  # of Φ
     steps: Array
 
-    @property
-    def is_active(self) -> Array:
-        return self.steps < _MOST_STEPS
-
-
-def unmet_need(model: Model) -> str | None:
-    if model.is_program and model.jacobian != "matrix-free":
-        return None
-    return "the objective of minimize or solve_qp, and a Jacobian that is stored"
-
 
 def init(task: Task, progress: Progress) -> State:
     z, zero, count = progress.x, jnp.zeros_like(progress.merit), jnp.zeros_like(progress.iterations)
-    y, worst = jnp.where(is_primal(task, z), 0, z), zero + jnp.inf
+    y, worst = jnp.where(task.is_primal, 0, z), zero + jnp.inf
+    first = zero + _FIRST_PENALTY, zero + _FIRST_DAMPING
     return State(
         trial=z,
         newton_step=jnp.full_like(z, jnp.inf),
         units=_Units(objective=zero, rho=jnp.zeros_like(z), extent=zero),
-        descent=_Descent(
-            point=task.blank_point(),
-            y=y,
-            strength=zero + _FIRST_PENALTY,
-            damping=zero + _FIRST_DAMPING,
-            value=worst,
-            predicted=worst,
-            infeasibility=worst,
-        ),
-        full_steps=jnp.where(some(y != 0), count + _FULL_PATIENCE + 1, count),
+        descent=_Descent(task.blank_point(), y, *first, worst, worst, worst),
+        full_steps=jnp.where(jnp.any(y != 0), count + _FULL_PATIENCE + 1, count),
         target=worst,
         steps=count,
     )
 
 
-def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
-    point, old = task.linearize(state.trial), state.descent
+def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
+    point, old, program = task.linearize(state.trial), state.descent, cast(Any, task.model.kind)
 
     def is_minimum(is_success: Array) -> Array:
-        return where_needed(is_success, lambda: at_minimum(task, point, is_success), is_success)
+        return only_if(is_success, lambda: program.at_minimum(task, point), is_success)
 
     progress, quality = observe(task, progress, point, state.newton_step, may_end=is_minimum)
-    objective, is_untested = task.objective(point.x), old.predicted == jnp.inf
+    objective, is_untested = program.objective(task, point.x), old.predicted == jnp.inf
     is_smooth = task.is_smooth_at(point) & jnp.isfinite(objective)
     was_full = (state.full_steps > 0) & ~is_untested
 
@@ -122,7 +93,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
 
     size = max_norm(_sizes(task, point.x))
     rescales = accepted & (size > _RESCALING_GROWTH * state.units.extent)
-    state = state._replace(units=where_needed(rescales, lambda: _units(task, point), state.units))
+    state = state._replace(units=only_if(rescales, lambda: _units(task, point), state.units))
     eased = jnp.where(~is_untested & (ratio > 0.5), old.damping / _DAMPING_FALL, old.damping)
     value = objective + _penalty(state)(task, point.f)
     moved = old._replace(point=point, value=value, damping=eased)
@@ -142,13 +113,13 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     if not task.model.is_affine:  # for which the later methods look for a proof
         progress = progress.stop(has_diverged & _is_feasible(task, point), Status.UNBOUNDED)
     has_failed = (is_untested & ~is_smooth) | (old.damping > MOST_DAMPING) | has_diverged
-    needed = progress.running & ~has_failed
-    state = where_needed(needed, lambda: _propose(task, state, point, needed), state)
-    return state._replace(steps=jnp.where(has_failed, _MOST_STEPS, state.steps + 1)), progress
+    state = only_if(progress.running & ~has_failed, lambda: _propose(task, state, point), state)
+    steps = state.steps + 1
+    return state._replace(steps=steps), progress, has_failed | (steps >= _MOST_STEPS)
 
 
 def _sizes(task: Task, z: Array) -> Array:
-    return jnp.where(is_primal(task, z), 1 + jnp.abs(z), 0)
+    return jnp.where(task.is_primal, 1 + jnp.abs(z), 0)
 
 
 def _penalty(state: State) -> Penalty:
@@ -168,10 +139,10 @@ def _is_feasible(task: Task, point: Point) -> Array:
     sizes = _sizes(task, point.x)
     missed = jnp.abs(violations(task.slacks(point.f, jnp.zeros_like(sizes))))
     allowed = epsilon(sizes) ** 0.5 * task.jacobians(point).f.term_sizes(sizes)
-    return every((sizes > 0) | (missed <= allowed))
+    return jnp.all((sizes > 0) | (missed <= allowed))
 
 
-def _propose(task: Task, state: State, latest: Point, needed: Array) -> State:
+def _propose(task: Task, state: State, latest: Point) -> State:
     """The next trial point; and where too little is left to gain, a new penalty."""
     old, is_full, eps = state.descent, state.full_steps > 0, epsilon(latest.x)
     point = select(is_full, latest, old.point)
@@ -184,20 +155,20 @@ def _propose(task: Task, state: State, latest: Point, needed: Array) -> State:
 
     least = jnp.where(is_full, eps, old.damping)
     tested = jnp.minimum(penalty.rho, state.units.rho / eps**0.5)  # more would hide the Hessian
-    damping = problem.convex_damping(least, tested, needed)
-    s = problem.solve(damping, needed)
+    damping = problem.convex_damping(least, tested)
+    s = problem.solve(damping)
     length = max_norm(jnp.where(sizes > 0, s / units, 0))
     is_at_saddle = ~is_full & (damping > least) & (length < _ESCAPE_STEP / 10)
     escape = jnp.where(is_at_saddle & (problem.first_sides() == 0), sizes * generic(z), 0)
     s = s / jnp.maximum(1, length) + _ESCAPE_STEP * escape
-    trial = jnp.clip(z + s, task.lower, task.upper)
+    trial = task.clip(z + s)
     trial = jnp.where(
         s == task.lower - z, task.lower, jnp.where(s == task.upper - z, task.upper, trial)
     )
     predicted = problem.predicted_fall(jnp.where(sizes > 0, trial - z, 0))
 
     change = penalty.estimate(task, point.f) - old.y
-    infeasibility = dot(change, change / positive_or_one(penalty.rho))
+    infeasibility = change @ (change / positive_or_one(penalty.rho))
     is_least = (jnp.abs(predicted) < _NEARLY_LEAST * infeasibility) & (damping < 1) & ~is_at_saddle
     grows = (infeasibility > old.infeasibility / 100) & (old.strength < eps**-0.7)
     rise = jnp.where(grows, _PENALTY_RISE, 1).astype(z.dtype)

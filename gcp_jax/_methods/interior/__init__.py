@@ -24,14 +24,10 @@ from gcp_jax._linalg.matrix import Jacobians, equilibrate, equilibrate_any_units
 from gcp_jax._linalg.vectors import (
     all_finite,
     cancelled_sum,
-    dot,
-    every,
-    indices,
     max_norm,
+    only_if,
     positive_or_one,
     select,
-    some,
-    where_needed,
 )
 from gcp_jax._methods import equation_signs
 from gcp_jax._methods.interior import central_path
@@ -39,7 +35,6 @@ from gcp_jax._methods.interior.central_path import Iterate, Path
 from gcp_jax._methods.scaling import Scaling
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import Slacks, on_bounds, residual
-from gcp_jax._problem.model import Model
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
 
@@ -84,16 +79,8 @@ class State(NamedTuple):
     is_far: Array  # of F and of each bound, stacked
 
     @property
-    def is_active(self) -> Array:
-        return self.kind != _ENDED
-
-    @property
     def iterate(self) -> Iterate:
         return jax.tree.map(jnp.add, self.base, self.change)
-
-
-def unmet_need(model: Model) -> str | None:
-    return "a Jacobian that is stored" if model.jacobian == "matrix-free" else None
 
 
 def init(task: Task, progress: Progress) -> State:
@@ -115,7 +102,7 @@ def init(task: Task, progress: Progress) -> State:
     )
 
 
-def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
+def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
     point, opening, central = task.linearize(state.trial), *(state.kind == k for k in range(2))
     # A central point is off its bounds, so it may be kept as a success but cannot end the solve.
     newton_step = jnp.where(state.kind == _FINISHING, state.newton_step, jnp.inf)
@@ -124,7 +111,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     progress = count_step(task, progress, quality, is_step, Phase.INTERIOR)
 
     plain = task.jacobians(point)
-    state = where_needed(opening, lambda: _with_scaling(task, state, point, plain, opening), state)
+    state = only_if(opening, lambda: _with_scaling(task, state, point, plain), state)
     scaling, at = state.scaling, state.iterate
     slacks = _near_slacks(task, state, point)
     convergence, finishes, advances = _next_kind(task, state, slacks, progress, quality)
@@ -136,9 +123,9 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     system = central_path.System(
         Path.of(slacks), scaling.jacobians(plain), at, held, opening, advances, ridge
     )
-    change, dg, verdict = where_needed(
+    change, dg, verdict = only_if(
         needed,
-        lambda: _solve(task, scaling, system, needed, convergence.stalled_steps),
+        lambda: _solve(task, scaling, system, convergence.stalled_steps),
         (state.change, point.x, jnp.full_like(state.kind, RUNNING)),
     )
     progress = progress.stop(verdict != RUNNING, verdict)
@@ -156,10 +143,10 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress]
     trial = jnp.where(finishes, _finished(task, point.x, change.x, *on_bound), state.iterate.x)
     trial = jnp.where(state.is_far[0] & task.g_is_x, point.x, trial)
     state = _with_trial(task, state, trial, is_undefined=opening & (quality.residual == jnp.inf))
-    return state, progress
+    return state, progress, state.kind == _ENDED
 
 
-def _with_scaling(task: Task, state: State, point: Point, plain: Jacobians, needed: Array) -> State:
+def _with_scaling(task: Task, state: State, point: Point, plain: Jacobians) -> State:
     """Takes the units from this point, and which slacks are far."""
     balance: Any = equilibrate_any_units if task.model.is_affine else equilibrate
     rows, columns = balance(plain.f, point.x)
@@ -170,17 +157,17 @@ def _with_scaling(task: Task, state: State, point: Point, plain: Jacobians, need
     push = jnp.where(slacks.below == 0, slacks.f, jnp.where(point.g == task.upper, -slacks.f, 0))
     gaps = jnp.concatenate([push[None], Path.of(slacks).gaps])
     is_far = (gaps > horizon) & (gaps < jnp.inf)
-    if task.model.is_qp:  # an LP's matrix leaves open the unit of its costs, so F decides it
-        is_primal = indices(rows) < task.model.primal
-        is_free = (task.lower < task.upper) & ~is_far[0]
+    if task.model.kind.minimizes and task.model.is_affine:
+        # An LP's matrix leaves open the unit of its costs, so F decides it.
+        is_primal, is_free = task.is_primal, (task.lower < task.upper) & ~is_far[0]
         costs, sides = (
             max_norm(jnp.where(a & is_free, rows * point.f, 0)) for a in (is_primal, ~is_primal)
         )
-        is_linear = every(plain.f.diagonal_signs() == 0)
+        is_linear = jnp.all(plain.f.diagonal() == 0)
         ratio = jnp.sqrt(jnp.where(is_linear, positive_or_one(sides / costs), 1))
         rows, columns = (jnp.where(is_primal, a * ratio, a / ratio) for a in (rows, columns))
     scaling = Scaling.of(plain, rows, columns)
-    scaling = scaling._replace(f=scaling.f * equation_signs.signs(task, plain, needed))
+    scaling = scaling._replace(f=scaling.f * equation_signs.signs(task, plain))
     return state._replace(scaling=scaling, horizon=horizon, is_far=is_far)
 
 
@@ -263,16 +250,16 @@ def _held(slacks: Slacks, at: Iterate, finishes: Array, by_path: Array) -> tuple
 
 
 def _solve(
-    task: Task, scaling: Scaling, system: central_path.System, needed: Array, stalled_steps: Array
+    task: Task, scaling: Scaling, system: central_path.System, stalled_steps: Array
 ) -> tuple[Iterate, Array, Array]:
     """The step, with x in the user's units; its change of G; and any status that it proves."""
-    change, dg, escape = system.solve(needed, _CORRECTORS if task.model.is_affine else 0)
-    verdict = jnp.full(needed.shape, RUNNING, jnp.int32)
+    change, dg, escape = system.solve(_CORRECTORS if task.model.is_affine else 0)
+    verdict = jnp.int32(RUNNING)
     if task.g_is_x and task.model.is_affine:
         # Neither start finds every ray, so stalled steps take x and the step in turn.
         starts = system.at.x / scaling.step, (stalled_steps & 1 == 0) | ~system.is_central
-        verdict = where_needed(
-            needed & (stalled_steps > 0),
+        verdict = only_if(
+            stalled_steps > 0,
             lambda: farkas.verdict(task, scaling.f * escape(farkas.cleaned, *starts)),
             verdict,
         )
@@ -283,7 +270,7 @@ def _opened(task: Task, state: State, point: Point, dg: Array) -> State:
     """A centred start beside the point, as large as the opening step `dg` says the answer is."""
     # A step longer than F itself comes from an F that is not monotone, and says nothing.
     f = jnp.where(state.is_far[0], 0, state.scaling.f * point.f)
-    size = positive_or_one(jnp.fmin(max_norm(dg), jnp.sqrt(dot(f, f))))
+    size = positive_or_one(jnp.fmin(max_norm(dg), jnp.sqrt(f @ f)))
     first, second = _AFFINE_STARTS if task.model.is_affine else _CURVED_STARTS
     push, gap = select(state.is_second, *((a * size, b * size**2) for a, b in (second, first)))
     if task.g_is_x:
@@ -317,7 +304,7 @@ def _with_trial(task: Task, state: State, trial: Array, is_undefined: Array) -> 
     has_failed = is_undefined | (state.convergence.stalled_steps > _patience(task))
     # If x heads for the far slacks they matter after all, and the path starts again with them.
     reach = max_norm(trial / state.scaling.step)
-    retries = (jnp.where(has_failed, 1e3, 10) * reach > state.horizon) & some(state.is_far.any(0))
+    retries = (jnp.where(has_failed, 1e3, 10) * reach > state.horizon) & state.is_far.any()
     reopens = has_failed & ~state.is_second & ~retries
     trial = jnp.where(all_finite(trial), trial, task.x0)
     trial = jnp.where(reopens | retries, task.x0, trial)
@@ -325,7 +312,7 @@ def _with_trial(task: Task, state: State, trial: Array, is_undefined: Array) -> 
         margin = jnp.minimum(_NEUTRAL, (task.upper - task.lower) / 2)
         neutral = jnp.clip(jnp.zeros_like(trial), task.lower + margin, task.upper - margin)
         neutral = jnp.where(state.is_far[0], starting_point(task), neutral)
-        trial = jnp.where(reopens, neutral, jnp.clip(trial, task.lower, task.upper))
+        trial = jnp.where(reopens, neutral, task.clip(trial))
     return state._replace(
         kind=jnp.where(reopens | retries, _OPENING, jnp.where(has_failed, _ENDED, state.kind)),
         trial=trial,

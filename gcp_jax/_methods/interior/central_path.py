@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.matrix import Jacobians
-from gcp_jax._linalg.vectors import anywhere, largest, positive_or_one, select, total
+from gcp_jax._linalg.matrix import Jacobians, Linear
+from gcp_jax._linalg.vectors import positive_or_one, select
 from gcp_jax._paper.reformulation import Slacks
 
-Linear = Callable[[Array], Array]
 _TO_BOUNDARY = 0.995
 _LONG_ENOUGH = 0.9  # a step of this length needs no further corrector
 
@@ -33,7 +32,7 @@ def _net(pair: Array) -> Array:
 
 
 def _sum(pairs: Array) -> Array:
-    return total(sum(pairs[1:], pairs[0]))
+    return jnp.sum(sum(pairs[1:], pairs[0]))
 
 
 class Path(NamedTuple):
@@ -62,7 +61,7 @@ class Path(NamedTuple):
     def error(self, at: Iterate) -> Array:
         """How far the iterate is from a solution: its infeasibility, and the root of its gap."""
         of_f = jnp.where(self.fixed, self.gaps[0], self.f - _net(at.z))
-        squares = total(of_f**2) + _sum(self.slack_errors(at) ** 2)
+        squares = jnp.sum(of_f**2) + _sum(self.slack_errors(at) ** 2)
         return jnp.sqrt(squares) + jnp.sqrt(self.mean(at.s * at.z))
 
 
@@ -89,17 +88,17 @@ class System(NamedTuple):
     ridge: Array  # added to D; it keeps redundant rows and free directions solvable
 
     def solve(
-        self, needed: Array, correctors: int
+        self, correctors: int
     ) -> tuple[Iterate, Array, Callable[[Linear, Array, Array], Array]]:
         """The step, its change of G, and a search for the direction in which x can run away."""
         path, at, is_held = self.path, self.at, self.held[0] | self.held[1]
         ridge = self.ridge
         d = ridge + jnp.where(
-            self.is_central, total(at.z / at.s), self.is_opening.astype(at.x.dtype)
+            self.is_central, (at.z / at.s).sum(0), self.is_opening.astype(at.x.dtype)
         )
         of_f = jnp.where(is_held, 0, 1 / (1 + d))
         matrix = self.jacobians.combine(of_f, jnp.where(is_held, 1, d * of_f))
-        inverse = matrix.factorize(needed)
+        inverse = matrix.factorize()
         to_bound = jnp.where(self.held[1], path.gaps[-1], -path.gaps[0])
 
         def improve(search: _Search) -> _Search:
@@ -114,9 +113,9 @@ class System(NamedTuple):
 
         still, zero = jax.tree.map(jnp.zeros_like, (at, at.x[0]))
         change, length, *_ = lax.while_loop(
-            lambda search: anywhere(search.is_open) & (search.solves < 2 + correctors),
+            lambda search: search.is_open & (search.solves < 2 + correctors),
             improve,
-            _Search(still, zero, still.s, zero, jnp.int32(0), needed),
+            _Search(still, zero, still.s, zero, jnp.int32(0), jnp.array(True)),
         )
 
         def escape(cleaned: Linear, x: Array, from_x: Array) -> Array:
@@ -145,7 +144,7 @@ class System(NamedTuple):
 def _longest(at: Iterate, change: Iterate) -> Array:
     """The share of a step that keeps s and z positive."""
     shrinkage = jnp.maximum(-change.s / at.s, -change.z / positive_or_one(at.z))
-    return 1 / jnp.maximum(largest(jnp.maximum(shrinkage[0], shrinkage[-1])) / _TO_BOUNDARY, 1)
+    return 1 / jnp.maximum(jnp.max(jnp.maximum(shrinkage[0], shrinkage[-1])) / _TO_BOUNDARY, 1)
 
 
 def _next(path: Path, at: Iterate, search: _Search, change: Iterate, length: Array) -> _Search:
@@ -159,7 +158,7 @@ def _next(path: Path, at: Iterate, search: _Search, change: Iterate, length: Arr
     evening = jnp.maximum(jnp.clip(products, mu / 10, 10 * mu) - products, -10 * mu)
     target = jnp.where(is_predictor, mu - change.s * change.z, search.target + evening)
 
-    is_kept = search.is_open & ((search.solves < 2) | (length > 1.01 * search.length))
+    is_kept = (search.solves < 2) | (length > 1.01 * search.length)
     is_open = is_kept & (is_predictor | (length < _LONG_ENOUGH))
     step = select(is_kept, (change, length), search[:2])
     return _Search(*step, target, mu, search.solves + 1, is_open)

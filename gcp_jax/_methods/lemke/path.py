@@ -13,17 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._linalg.vectors import (
-    anywhere,
     epsilon,
     indices,
     irregular,
     is_largest,
-    largest,
     max_norm,
     positive_or_one,
     select,
-    smallest,
-    total,
+    take,
 )
 from gcp_jax._methods.lemke.tableau import Tableau, pick
 
@@ -40,19 +37,19 @@ class _Path(NamedTuple):
 
 
 def solve(
-    M: Array, q: Array, lower: Array, upper: Array, chosen: Array, needed: Array, limit: int
+    M: Array, q: Array, lower: Array, upper: Array, chosen: Array, runs: Array, limit: int
 ) -> tuple[Array, Array]:
     """x at the path's end, and its last direction. The `chosen` and the free x start as basic."""
     is_free = (lower == -jnp.inf) & (upper == jnp.inf)
-    tableau = _make_basic(M, q, (is_free | chosen) & needed, lower < upper)
-    path = _covered(tableau, lower, upper, needed)
+    tableau = _make_basic(M, q, (is_free | chosen) & runs, lower < upper)
+    path = _covered(tableau, lower, upper, runs)
 
     def advance(carry: tuple[Array, _Path]) -> tuple[Array, _Path]:
         count, path = carry
-        return count + 1, select(path.running, _pivot(path, lower, upper), path)
+        return count + 1, _pivot(path, lower, upper)
 
     path = lax.while_loop(
-        lambda carry: (carry[0] < limit) & anywhere(carry[1].running), advance, (jnp.int32(0), path)
+        lambda carry: (carry[0] < limit) & carry[1].running, advance, (jnp.int32(0), path)
     )[1]
     direction = jnp.where(path.tableau.columns == path.driver, path.sense, 0)
     return _x_of(path.tableau, path.values), _x_of(path.tableau, direction)
@@ -60,13 +57,13 @@ def solve(
 
 def _x_of(tableau: Tableau, values: Array) -> Array:
     labels = jnp.concatenate([tableau.rows, tableau.columns])
-    values = jnp.concatenate([total(tableau.table * values, axis=1), values])
+    values = jnp.concatenate([tableau.table @ values, values])
     return pick(labels[:, None] == indices(tableau.rows), values[:, None])
 
 
 def _make_basic(M: Array, q: Array, wanted: Array, may_move: Array) -> Tableau:
     """Principal pivots on the `wanted` x: each alone or, on a weak diagonal, with a partner."""
-    size, index = len(q), indices(q) + jnp.zeros(q.shape, jnp.int32)
+    size, index = len(q), indices(q)
     table = jnp.concatenate([M, jnp.zeros_like(q)[:, None], q[:, None]], axis=1)
     columns = jnp.concatenate([index, index[:1] + 2 * size, index[:1] + 2 * size + 1])
 
@@ -78,7 +75,7 @@ def _make_basic(M: Array, q: Array, wanted: Array, may_move: Array) -> Tableau:
         own = wanted & is_largest(wanted)
         products = tableau.row(own)[:size] * tableau.column(as_column(own))
         scores = jnp.where(may_move & (tableau.rows >= size), jnp.abs(products), 0)
-        best = largest(scores)
+        best = jnp.max(scores)
         is_alone = pick(own, scores) >= _LEAST_DIAGONAL**2 * best
         partner = jnp.where(is_alone, own, is_largest(scores))
         once = tableau.exchange(partner, as_column(own))
@@ -87,7 +84,7 @@ def _make_basic(M: Array, q: Array, wanted: Array, may_move: Array) -> Tableau:
         return select(is_possible, entered, tableau), wanted & ~own & ~(partner & is_possible)
 
     start = Tableau(table, index + size, columns), wanted & may_move
-    return lax.while_loop(lambda carry: anywhere(carry[1]), enter, start)[0]
+    return lax.while_loop(lambda carry: carry[1].any(), enter, start)[0]
 
 
 def _ranges(labels: Array, side: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -96,13 +93,10 @@ def _ranges(labels: Array, side: Array, lower: Array, upper: Array) -> tuple[Arr
     zero = jnp.zeros_like(lower)
     lows = [lower, jnp.where(is_signed & (side > 0), zero, -jnp.inf), zero[:1]]
     highs = [upper, jnp.where(is_signed & (side < 0), zero, jnp.inf), zero[:1] + jnp.inf]
-    low, high = (
-        jnp.take_along_axis(jnp.concatenate(a), labels, 0, mode="clip") for a in (lows, highs)
-    )
-    return low, high
+    return take(jnp.concatenate(lows), labels), take(jnp.concatenate(highs), labels)
 
 
-def _covered(tableau: Tableau, lower: Array, upper: Array, needed: Array) -> _Path:
+def _covered(tableau: Tableau, lower: Array, upper: Array, runs: Array) -> _Path:
     """The start, at t = 1. An irregular d leaves no ties in the ratio test."""
     size, ones = len(lower), jnp.ones_like(lower)
     side = jnp.where(lower > -jnp.inf, ones, -ones)
@@ -110,7 +104,7 @@ def _covered(tableau: Tableau, lower: Array, upper: Array, needed: Array) -> _Pa
     values = jnp.where(tableau.columns[:size] < size, rest, 0)
     values = jnp.concatenate([values, ones[:1], ones[:1]])
 
-    basic = total(tableau.table * values, axis=1)
+    basic = tableau.table @ values
     low, high = _ranges(tableau.rows, side, lower, upper)
     depth = irregular(ones) * jnp.minimum(4 * positive_or_one(max_norm(basic)), (high - low) / 2)
     target = jnp.where(low > -jnp.inf, low + depth, jnp.where(high < jnp.inf, high - depth, basic))
@@ -119,8 +113,8 @@ def _covered(tableau: Tableau, lower: Array, upper: Array, needed: Array) -> _Pa
     )
     cover = jnp.where(is_inside, 0, target - basic)
     table = jnp.where(tableau.columns == 2 * size, cover[:, None], tableau.table)
-    t = jnp.full(needed.shape, 2 * size, jnp.int32)
-    return _Path(tableau._replace(table=table), values, side, t, -ones[0], needed)
+    t = jnp.int32(2 * size)
+    return _Path(tableau._replace(table=table), values, side, t, -ones[0], runs)
 
 
 def _pivot(path: _Path, lower: Array, upper: Array) -> _Path:
@@ -132,7 +126,7 @@ def _pivot(path: _Path, lower: Array, upper: Array) -> _Path:
     rates = path.sense * tableau.column(in_column)
     rates = jnp.where(jnp.abs(rates) > epsilon(rates) ** 0.7 * max_norm(rates), rates, 0)
     rates = jnp.concatenate([rates, path.sense[None]])
-    basic = total(tableau.table * path.values, axis=1)
+    basic = tableau.table @ path.values
     values = jnp.concatenate([basic, pick(in_column, path.values)[None]])
 
     low, high = _ranges(labels, path.side, lower, upper)
@@ -152,5 +146,5 @@ def _pivot(path: _Path, lower: Array, upper: Array) -> _Path:
         pick(is_pair, side),
         label != 2 * size,
     )
-    is_ray = ~(smallest(room) < jnp.inf)
+    is_ray = ~(jnp.min(room) < jnp.inf)
     return select(is_ray, path._replace(running=~is_ray), moved)

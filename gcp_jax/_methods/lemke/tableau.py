@@ -5,12 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._linalg.vectors import total
-
 
 def pick(mask: Array, values: Array, axis: int = 0) -> Array:
-    """The entry, row or column where `mask` holds. Masks serve many lanes better than indices."""
-    return total(jnp.where(mask, values, 0), axis)
+    """The entry, row or column where `mask` holds."""
+    return jnp.sum(jnp.where(mask, values, 0), axis, values.dtype)
 
 
 class Tableau(NamedTuple):

@@ -1,16 +1,10 @@
 """The coordinates y = G(x), in which the problem has G(y) = y and its bounds are a plain box."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.dense import solves as dense_solves
 from gcp_jax._linalg.matrix import Jacobians
-from gcp_jax._linalg.vectors import anywhere, dot, epsilon, max_norm, select, where_needed
-from gcp_jax._paper.problem import Point
-from gcp_jax._problem.model import Instances
+from gcp_jax._linalg.vectors import epsilon, max_norm, only_if, select
 from gcp_jax._problem.task import Task
 
 _INVERSION_STEPS = 30
@@ -18,50 +12,36 @@ _INVERSION_STEPS = 30
 
 def can_follow_g(task: Task) -> bool:
     """∇Fᵀ∇G⁻ᵀ is dense, so only dense problems are offered the coordinates y = G(x)."""
-    return task.options.invert_g and not task.g_is_x and task.model.jacobian == "dense"
+    return task.options.invert_g and not task.g_is_x and task.model.is_dense
 
 
-def jacobians_along_g(point: Point, wanted: Array) -> tuple[Jacobians, Array]:
+def jacobians_along_g(jacobians: Jacobians, wanted: Array) -> tuple[Jacobians, Array]:
     """The Jacobians in y where that is `wanted` and ∇G is regular, else in x; and which it is."""
-    of_f, of_g = point.f_entries, point.g_entries
-    assert of_f is not None and of_g is not None
+    (of_f, of_g), in_x = jacobians, [matrix.entries for matrix in jacobians]
 
-    def in_y() -> tuple[Array, Array, Array]:
-        quotient, regular = dense_solves.divide_right(of_f, of_g, wanted)
-        unit = Dense(jnp.zeros_like(of_g)).plus_diagonal(jnp.ones_like(point.x))
-        return *select(regular, (quotient, unit.entries), (of_f, of_g)), regular
+    def in_y() -> tuple[list[Array], Array]:
+        quotient, is_regular = of_f.divided_by(of_g)
+        identity = jnp.eye(len(in_x[0]), dtype=in_x[0].dtype)
+        return select(is_regular, [quotient.entries, identity], in_x), is_regular
 
-    f_entries, g_entries, along_g = where_needed(wanted, in_y, (of_f, of_g, jnp.zeros_like(wanted)))
-    return Jacobians(Dense(f_entries), Dense(g_entries)), along_g
-
-
-class _Inversion(NamedTuple):
-    x: Array
-    miss: Array  # ‖G(x) - target‖²
-    step: Array
-    running: Array
+    entries, along_g = only_if(wanted, in_y, (in_x, wanted))
+    return Jacobians(*map(of_f.with_entries, entries)), along_g
 
 
-def invert_g(instances: Instances, x: Array, target: Array, needed: Array) -> Array:
+def invert_g(task: Task, x: Array, target: Array) -> Array:
     """A point where G is `target`, or as near as damped Newton steps from x come."""
 
-    def iterate(carry: tuple[Array, _Inversion]) -> tuple[Array, _Inversion]:
-        count, old = carry
-        trial = old.x + old.step
-        g, jacobian = instances.linearize_g(trial)
-        miss = dot(g - target, g - target)
-        newton = jacobian.solve(target - g, old.running)
-        new = select(
-            miss < old.miss,
-            _Inversion(trial, miss, newton, old.running),
-            old._replace(step=old.step / 2),
-        )
-        running = max_norm(new.step) > 64 * epsilon(x) * max_norm(new.x)
-        return count + 1, select(old.running, new._replace(running=running), old)
+    def iterate(carry: tuple) -> tuple:
+        count, x, least, step = carry
+        g, jacobian = task.linearize_g(x + step)
+        miss, newton = (g - target) @ (g - target), jacobian.solve(target - g)
+        return count + 1, *select(miss < least, (x + step, miss, newton), (x, least, step / 2))
 
-    start = _Inversion(x, jnp.full_like(x[0], jnp.inf), jnp.zeros_like(x), needed)
+    def is_open(carry: tuple) -> Array:
+        count, x, _, step = carry
+        is_moving = max_norm(step) > 64 * epsilon(x) * max_norm(x)
+        return (count == 0) | (count < _INVERSION_STEPS) & is_moving
+
     return lax.while_loop(
-        lambda carry: (carry[0] < _INVERSION_STEPS) & anywhere(carry[1].running),
-        iterate,
-        (jnp.int32(0), start),
-    )[1].x
+        is_open, iterate, (0, x, jnp.full_like(x[0], jnp.inf), jnp.zeros_like(x))
+    )[1]

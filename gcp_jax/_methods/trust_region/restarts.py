@@ -16,7 +16,7 @@ from jax import Array
 from gcp_jax._judging.progress import Progress, starting_point
 from gcp_jax._judging.terms import ROUNDING
 from gcp_jax._linalg.matrix import Jacobians, equilibrate
-from gcp_jax._linalg.vectors import epsilon, every, max_norm, select, some, where_needed
+from gcp_jax._linalg.vectors import epsilon, max_norm, only_if, select
 from gcp_jax._methods import equation_signs
 from gcp_jax._methods.scaling import Scaling
 from gcp_jax._methods.trust_region.g_coordinates import can_follow_g
@@ -65,7 +65,7 @@ class Attempt(NamedTuple):
 
 
 def first_attempt(task: Task, x: Array) -> Attempt:
-    zero, count = jnp.zeros_like(x[0]), jnp.zeros(x.shape[1:], jnp.int32)
+    zero, count = jnp.zeros_like(x[0]), jnp.int32(0)
     return Attempt(
         number=count + (_SCALED if task.options.scaling or can_follow_g(task) else _PLAIN),
         scaling=Scaling.identity(x, task.g_is_x),
@@ -91,22 +91,22 @@ def _has_signs(task: Task) -> bool:
 
 def with_scaling(task: Task, attempt: Attempt, jacobians: Jacobians) -> Attempt:
     """Takes new units, and for a first round new signs, from the point of a restart."""
-    signs = attempt.signs
-    if signs is not None:
-        is_first_round = attempt.has_restarted & (attempt.stalls == 1)
-        new = equation_signs.signs(task, jacobians, is_first_round)
-        new = jnp.where((attempt.number == _REVERSED) & task.is_equation, -new, new)
-        signs = jnp.where(is_first_round, new, signs)
 
-    def new_scaling() -> Scaling:
-        scaling = Scaling.identity(attempt.centre, task.g_is_x)
+    def new_signs() -> Array:
+        new = equation_signs.signs(task, jacobians)
+        return jnp.where((attempt.number == _REVERSED) & task.is_equation, -new, new)
+
+    def renewed() -> Attempt:
+        scaling, signs = Scaling.identity(attempt.centre, task.g_is_x), attempt.signs
         if task.options.scaling:
             balanced = Scaling.of(jacobians, *equilibrate(jacobians.f, attempt.centre))
             scaling = select(attempt.is_scaled, balanced, scaling)
-        return scaling if signs is None else scaling._replace(f=signs * scaling.f)
+        if signs is not None:
+            signs = only_if(attempt.stalls == 1, new_signs, signs)
+            scaling = scaling._replace(f=signs * scaling.f)
+        return attempt._replace(scaling=scaling, signs=signs)
 
-    scaling = where_needed(attempt.has_restarted, new_scaling, attempt.scaling)
-    return attempt._replace(scaling=scaling, signs=signs)
+    return only_if(attempt.has_restarted, renewed, attempt)
 
 
 def review(
@@ -155,18 +155,15 @@ def _is_rounding(task: Task, point: Point) -> Array:
     left = jnp.abs(reformulation.violations(task.slacks(clean_f, point.g)))
     # A point within the tolerance is still at work only because that is not near enough.
     is_within = reformulation.residual(task.slacks(point.f, point.g)) <= task.tol
-    return every(left <= jnp.maximum(unit * g_size, jnp.where(is_within, 0, task.tol)))
+    return jnp.all(left <= jnp.maximum(unit * g_size, jnp.where(is_within, 0, task.tol)))
 
 
 def _follow_round(
     task: Task, attempt: Attempt, at: Iterate, trial: Trial, merit: Array
 ) -> tuple[Attempt, Array]:
     """Notes the progress of the current round, and says whether a new one begins here."""
-    has_restarted, is_first_step, value = (
-        attempt.restarting,
-        attempt.round_target == 0,
-        at.recent[0],
-    )
+    has_restarted, value = attempt.restarting, at.recent[0]
+    is_first_step = attempt.round_target == 0
     round_target = jnp.where(is_first_step, _ROUND_FALL * trial.old_merit, attempt.round_target)
     target = jnp.where(is_first_step, _SUFFICIENT_FALL * trial.old_merit, attempt.target)
     has_ended = trial.accepted & (attempt.weight > 0) & (value <= round_target)
@@ -198,7 +195,7 @@ def _after_stall(task: Task, attempt: Attempt, has_diverged: Array) -> tuple[Att
     weight = jnp.maximum(_WEIGHT_RISE * attempt.weight, _LEAST_RETRY_WEIGHT)
     weight = jnp.where(stalls == 1, 1, weight)
     # Signs matter only to the rounds, so the third attempt begins with its first.
-    reverses = (attempt.number == _PLAIN) & (_has_signs(task) and some(task.is_equation))
+    reverses = (attempt.number == _PLAIN) & (_has_signs(task) and jnp.any(task.is_equation))
     restart = attempt._replace(
         number=attempt.number + has_ended,
         weight=jnp.where(has_ended, reverses.astype(weight.dtype), weight),

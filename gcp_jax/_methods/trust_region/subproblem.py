@@ -5,14 +5,14 @@ a change of x or, `along_g`, a change of y = G(x).
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._linalg.matrix import Jacobians, Matrix
-from gcp_jax._linalg.vectors import all_finite, max_norm
-from gcp_jax._methods.trust_region import perturbations
+from gcp_jax._linalg.vectors import all_finite, irregular, max_norm, only_if
 from gcp_jax._methods.trust_region.g_coordinates import can_follow_g, invert_g
 from gcp_jax._methods.trust_region.restarts import Attempt
 from gcp_jax._paper import reformulation
@@ -32,7 +32,6 @@ class Subproblem:
     attempt: Attempt
     jacobians: Jacobians  # at x^k, before scaling
     along_g: Array | bool
-    running: Array
 
     def _slacks(self, point: Point) -> Slacks:
         scaling, weight = self.attempt.scaling, self.attempt.weight
@@ -49,12 +48,12 @@ class Subproblem:
     def merit(self, point: Point) -> Array:
         return reformulation.merit(self._slacks(point), self.task.options.penalty)
 
-    def h_and_v(self, point: Point, needed: Array) -> tuple[Array, Matrix]:
+    def h_and_v(self, point: Point) -> tuple[Array, Matrix]:
         slacks, options = self._slacks(point), self.task.options
         scaled, ones = self.attempt.scaling.jacobians(self.jacobians), jnp.ones_like(point.x)
         jacobians = scaled._replace(f=scaled.combine(ones, self.attempt.weight * ones))
         is_capped = options.qp_iterations is not None
-        v = b_jacobian(slacks, jacobians, options.penalty, any_direction=is_capped, needed=needed)
+        v = b_jacobian(slacks, jacobians, options.penalty, any_direction=is_capped)
         return reformulation.equations(slacks, options.penalty), v
 
     def region(self, point: Point, radius: Array) -> tuple[Array, Array]:
@@ -78,16 +77,25 @@ class Subproblem:
         x = jnp.where(attempt.restarting, attempt.centre, point.x + s)
         if task.options.stay_inside:
             lower, upper = (task.lower, task.upper) if task.g_is_x else (-jnp.inf, jnp.inf)
-            x = perturbations.perturbed(x, attempt.undefined_starts, lower, upper)
+            x = _perturbed(x, attempt.undefined_starts, lower, upper)
         if can_follow_g(task):
             # The first perturbation puts G just inside its bounds, where F is likely defined.
             moves_inside = (attempt.undefined_starts == 1) & all_finite(point.g)
-            on_box = jnp.clip(point.g, task.lower, task.upper)
-            inside = perturbations.perturbed(on_box, 1, task.lower, task.upper)
-            follows_g = self.running & (moves_inside | (self.along_g & ~attempt.restarting))
+            on_box = task.clip(point.g)
+            inside = _perturbed(on_box, 1, task.lower, task.upper)
+            follows_g = moves_inside | (self.along_g & ~attempt.restarting)
             target = jnp.where(moves_inside, inside, point.g + s)
-            x = jnp.where(follows_g, invert_g(task, point.x, target, follows_g), x)
+            x = only_if(follows_g, lambda: invert_g(task, point.x, target), x)
         return task.linearize(x)
 
     def is_smooth_at(self, point: Point) -> Array:
         return self.task.is_smooth_at(point)
+
+
+def _perturbed(value: Array, number: Any, lower: Any, upper: Any) -> Array:
+    """`value`, moved within its bounds by 0, 1e-2, -1e-2, 1e-5 or -1e-5 of its size."""
+    scale = jnp.minimum(jnp.maximum(jnp.abs(value), 1), upper - lower)
+    move = irregular(value) * jnp.where(number > 2, 1e-5 * scale, 1e-2 * scale)
+    move = jnp.where(number & 1 == 1, move, -move)
+    move = jnp.where((value + move < lower) | (value + move > upper), -move, move)
+    return jnp.clip(jnp.where(number > 0, value + move, value), lower, upper)

@@ -7,11 +7,10 @@ import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
-from gcp_jax._batching import job as vmap_rule
-from gcp_jax._linalg import sparse as fixed
-from gcp_jax._linalg import vectors as lanes
+from gcp_jax._linalg.sparse import Sparse
 from gcp_jax._linalg.sparse.structure import Structure
-from tests.helpers import close, counting_compilations
+from gcp_jax._linalg.vectors import Target
+from tests.helpers import as_for_an_accelerator, close, counting_compilations, each_lane
 
 SIZE, COUNT = 40, 3
 
@@ -32,43 +31,42 @@ def random_matrices(kind, seed=0):
     return A[:, order][:, :, order]
 
 
-def in_lanes(function, A, platform, *vectors):
+def of_each(function, A, target, *vectors):
     rows, columns = np.nonzero(A[0])
     structure = Structure.of(rows, columns, SIZE)
-    entries = np.stack([structure.laid_out(one[rows, columns]) for one in A], -1)
-    with lanes.lane_arithmetic(), lanes.tracing_for(platform):
-        run = jax.jit(lambda a, *b: function(fixed.Fixed(structure, a), *b, jnp.ones(COUNT, bool)))
-        return jax.tree.map(
-            lambda a: np.asarray(a).T, run(entries, *(b.T.astype(A.dtype) for b in vectors))
-        )
+    entries = np.stack([structure.laid_out(one[rows, columns]) for one in A])
+    arrays = entries, *(b.astype(A.dtype) for b in vectors)
+    return each_lane(
+        lambda a, *b: function(Sparse(a, target, structure), *b), *arrays, target=target
+    )
 
 
-@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+@pytest.mark.parametrize("target", [Target.CPU, Target.ACCELERATOR])
 @pytest.mark.parametrize("kind", ["plain", "zero diagonal", "badly scaled"])
-def test_solves_match_numpy_without_the_dense_lu(kind, platform, dtype, monkeypatch):
-    monkeypatch.setattr(fixed, "_LARGEST_PIVOTED", 0)
+def test_solves_match_numpy_without_the_dense_lu(kind, target, dtype, monkeypatch):
+    monkeypatch.setattr(Sparse, "with_pivots", lambda *_: None)
     A, x = random_matrices(kind), np.random.default_rng(1).normal(size=(COUNT, SIZE))
     b = np.einsum("bij,bj->bi", A, x)
 
-    def both(matrix, x, b, needed):
-        return matrix @ x, matrix.T @ x, matrix.solve(b, needed)
+    def both(matrix, x, b):
+        return matrix @ x, matrix.T @ x, matrix.solve(b)
 
-    image, transposed, found = in_lanes(both, A.astype(dtype), platform, x, b)
+    image, transposed, found = of_each(both, A.astype(dtype), target, x, b)
     tol = 1e-8 if dtype == np.float64 else 2e-3
     close(found, x, tol)
     close(image / abs(A).sum(2), b / abs(A).sum(2), tol)
     close(transposed / abs(A).sum(1), np.einsum("bij,bi->bj", A, x) / abs(A).sum(1), tol)
 
 
-@pytest.mark.parametrize("platform", ["cpu", "cuda"])
-def test_a_singular_system_gets_its_least_squares_answer_and_no_other(platform, monkeypatch):
-    monkeypatch.setattr(fixed, "_LARGEST_PIVOTED", 0)
+@pytest.mark.parametrize("target", [Target.CPU, Target.ACCELERATOR])
+def test_a_singular_system_gets_its_least_squares_answer_and_no_other(target, monkeypatch):
+    monkeypatch.setattr(Sparse, "with_pivots", lambda *_: None)
     A, b = random_matrices("singular"), np.random.default_rng(1).normal(size=(COUNT, SIZE))
 
-    def both(matrix, b, needed):
-        return matrix.least_squares(b, b == b, needed), matrix.solve(b, needed)
+    def both(matrix, b):
+        return matrix.least_squares(b, b == b), matrix.solve(b)
 
-    least, plain = in_lanes(both, A, platform, b)
+    least, plain = of_each(both, A, target, b)
     close(A @ least[..., None], A @ np.linalg.pinv(A) @ b[..., None], 1e-5)
     assert not (abs(plain).max(1) < 1e10).any()
 
@@ -151,7 +149,7 @@ def test_a_sparse_batch_is_exported_with_its_gradient_and_is_the_same_in_lanes(m
     options, expected = gcp.Options(jacobian="dense", methods=options.methods), exported.call(loads)
     close(slopes()(loads), expected, 1e-5)
     options = gcp.Options(methods="interior")
-    monkeypatch.setattr(vmap_rule, "tracing_for", lambda _: lanes.tracing_for("cuda"))
+    as_for_an_accelerator(monkeypatch)
     close(slopes()(loads), expected, 1e-5)
 
 

@@ -1,5 +1,6 @@
 """Goldfarb and Idnani's dual method (1983), as principal pivoting on a QP's KKT matrix.
 
+With few active constraints, it costs about as much as one factorization of a strictly convex QP.
 It starts at the minimum without constraints, and makes the most violated one hold, letting go of
 any whose force falls to zero on the way.
 
@@ -13,10 +14,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gcp_jax._judging.progress import Progress, count_step, observe
 from gcp_jax._linalg.kkt.range_space import RangeSpace, noise
-from gcp_jax._linalg.kkt.swept import Swept, row_of
-from gcp_jax._linalg.matrix import Matrix
-from gcp_jax._linalg.vectors import anywhere, indices, select
+from gcp_jax._linalg.kkt.swept import Swept
+from gcp_jax._linalg.vectors import all_finite, entry, indices, only_if, select
+from gcp_jax._problem.task import Task
+from gcp_jax._solution import Phase
 
 _NONE = -1
 _MOST_REFINEMENTS = 4
@@ -39,31 +42,40 @@ class _Basis(NamedTuple):
     is_open: Array
 
 
-def solve(
-    M: Matrix, space: RangeSpace, q: Array, lower: Array, upper: Array, needed: Array
-) -> tuple[Array, Array]:
+def init(task: Task, progress: Progress) -> None:
+    return None
+
+
+def step(task: Task, state: None, progress: Progress) -> tuple[None, Progress, Array]:
+    """One whole run, unless the start has yet to be evaluated."""
+    has_point, nowhere = progress.running & (progress.merit < jnp.inf), jnp.nan * progress.x
+    x, newton_step = only_if(has_point, lambda: _solve(task), (nowhere, nowhere))
+    point = task.linearize(jnp.where(all_finite(x), x, progress.x))
+    seen, quality = observe(task, progress, point, newton_step)
+    seen = count_step(task, seen, quality, all_finite(x), Phase.PIVOTING)
+    return None, seen, progress.evaluations > 0
+
+
+def _solve(task: Task) -> tuple[Array, Array]:
     """Where the pivots end, which solves a feasible QP, and the last Newton step that refined it.
 
     Both are NaN unless the LCP is a QP's with P ≻ 0.
     """
-    is_variable, zero, needed = space.is_variable, jnp.zeros_like(q), needed & space.is_definite
+    (M, q), space, lower, upper = task.affine_parts(), task.range_space(), task.lower, task.upper
+    is_variable, zero = space.is_variable, jnp.zeros_like(q)
     # A multiplier that may rise holds F from below, and one that may fall from above.
     low = jnp.where(is_variable, lower, jnp.where(upper > 0, zero, -jnp.inf))
     high = jnp.where(is_variable, upper, jnp.where(lower < 0, zero, jnp.inf))
     image, moves = space.pushed(jnp.where(is_variable, -q, 0))
     offsets = space.tail(jnp.where(is_variable, 0, q))
-    basis = _pivot(
-        _System(space, space.tail(low), space.tail(high)),
-        moves + offsets,
-        jnp.abs(moves + offsets) + jnp.abs(offsets),
-        needed,
-    )
+    system, values = _System(space, space.tail(low), space.tail(high)), moves + offsets
+    basis = _pivot(system, values, jnp.abs(values) + jnp.abs(offsets))
     sides = space.padded(basis.sides)
     is_held, bounds = sides != 0, jnp.where(sides > 0, low, high)
 
     def placed(x: Array) -> Array:
         x = jnp.clip(jnp.where(is_held & is_variable, bounds, x), lower, upper)
-        return jnp.where(needed, x, jnp.nan)
+        return jnp.where(space.is_definite, x, jnp.nan)
 
     def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, x, _ = carry
@@ -73,21 +85,21 @@ def solve(
 
     def is_rough(carry: tuple[Array, Array, Array]) -> Array:
         count, x, step = carry
-        return (count < _MOST_REFINEMENTS) & anywhere(jnp.abs(step) > noise(x) ** 0.75 * jnp.abs(x))
+        return (count < _MOST_REFINEMENTS) & jnp.any(jnp.abs(step) > noise(x) ** 0.75 * jnp.abs(x))
 
     x = placed(space.point(image, jnp.where(basis.sides != 0, basis.forces, 0)))
     return lax.while_loop(is_rough, refine, (jnp.int32(0), x, x))[1:]
 
 
-def _pivot(system: _System, values: Array, sizes: Array, needed: Array) -> _Basis:
+def _pivot(system: _System, values: Array, sizes: Array) -> _Basis:
     # At most n indices are held at once. The more there are, the more are let go on the way.
-    (n, count), zero = system.space.normals.shape[:2], jnp.zeros_like(values)
+    (n, count), zero = system.space.normals.shape, jnp.zeros_like(values)
     capacity = 2 * min(n, count) + min(count, 16 + count // 4)
-    tableau, none = system.space.blank(values, capacity), jnp.full(needed.shape, _NONE, jnp.int32)
+    tableau, none = system.space.blank(capacity), jnp.int32(_NONE)
     return lax.while_loop(
-        lambda basis: anywhere(basis.is_open) & (basis.tableau.pivots < capacity),
+        lambda basis: basis.is_open & (basis.tableau.pivots < capacity),
         functools.partial(_advance, system),
-        _Basis(tableau, values, zero, sizes, zero, none, none, needed),
+        _Basis(tableau, values, zero, sizes, zero, none, none, system.space.is_definite),
     )
 
 
@@ -98,22 +110,22 @@ def _advance(system: _System, basis: _Basis) -> _Basis:
     is_violated = ~is_held & (jnp.abs(excess) > noise(excess) * basis.sizes)
     worst = lax.argmax(jnp.where(is_violated, excess**2 / tableau.sizes, -1), 0, jnp.int32)
     leaves, is_new = basis.leaving != _NONE, basis.entering == _NONE
-    is_open = basis.is_open & (~is_new | row_of(is_violated, worst))
+    is_open = ~is_new | entry(is_violated, worst)
     entering = jnp.where(is_new, worst, basis.entering)
     k = jnp.where(leaves, basis.leaving, entering)
 
-    column, side = system.space.column(tableau, k), jnp.sign(row_of(excess, k))
-    pivot = jnp.where(leaves, 1, -1) * row_of(column, k)
-    is_regular = pivot > noise(excess) * row_of(tableau.sizes, k)
-    whole = jnp.where(is_regular, jnp.abs(row_of(excess, k)) / pivot, jnp.inf)
+    column, side = system.space.column(tableau, k), jnp.sign(entry(excess, k))
+    pivot = jnp.where(leaves, 1, -1) * entry(column, k)
+    is_regular = pivot > noise(excess) * entry(tableau.sizes, k)
+    whole = jnp.where(is_regular, jnp.abs(entry(excess, k)) / pivot, jnp.inf)
     falls = jnp.where(system.low < system.high, -side * basis.sides * column, 0)
     rooms = jnp.where(falls > 0, jnp.maximum(basis.sides * basis.forces, 0) / falls, jnp.inf)
     blocker = lax.argmin(rooms, 0, jnp.int32)
-    room = row_of(rooms, blocker)
+    room = entry(rooms, blocker)
     is_blocked = is_open & ~leaves & (room < whole)
     is_made = is_open & is_regular & ~is_blocked
 
-    length = jnp.where(leaves, -row_of(basis.forces, k) / pivot, side * jnp.minimum(whole, room))
+    length = jnp.where(leaves, -entry(basis.forces, k) / pivot, side * jnp.minimum(whole, room))
     length = jnp.where(is_made | is_blocked, length, 0)
     own, others = jnp.where(index == k, length, 0), length * column
     of_values, of_forces = select(is_held, (own, others), (-others, own))

@@ -1,0 +1,71 @@
+"""Makes a user's `Method` look to the drivers like a built-in one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gcp_jax._judging.progress import Progress, count_step, observe
+from gcp_jax._linalg.matrix import Linear
+from gcp_jax._linalg.vectors import all_finite, usually_if
+from gcp_jax._method import Method
+from gcp_jax._paper.problem import Point
+from gcp_jax._problem.task import Task
+from gcp_jax._solution import Phase
+
+
+class Problem(NamedTuple):
+    """What a user's method is handed."""
+
+    F: Linear
+    G: Linear
+    jacobians: Callable[[Array], tuple[Array, Array]]
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, task: Task) -> Self:
+        def jacobians(x: Array) -> tuple[Array, Array]:
+            of_f, of_g = task.jacobians(task.linearize(x))
+            of_g = of_g.to_dense() if of_g else jnp.eye(len(x), dtype=x.dtype)
+            return of_f.explicit().to_dense(), of_g
+
+        F, G = lambda x: task.values(x)[0], lambda x: task.values(x)[1]
+        return cls(F, G, jacobians, task.lower, task.upper)
+
+
+class Custom(NamedTuple):
+    """Its state is the last x, and the method's own."""
+
+    method: Method
+
+    def init(self, task: Task, progress: Progress) -> tuple[Array, Any]:
+        def as_array(leaf: Any) -> Array:
+            return jnp.asarray(leaf, progress.x.dtype if type(leaf) is float else None)
+
+        return progress.x, jax.tree.map(as_array, self.method.init(Problem.of(task), progress.x))
+
+    def step(self, task: Task, state: tuple, progress: Progress) -> tuple[Any, Progress, Array]:
+        like = *state, jnp.array(False)
+        propose = lambda: self._like(like, self.method.step(Problem.of(task), *state))  # noqa: E731
+        x, own, gives_up = usually_if(progress.running & (progress.evaluations > 0), propose, like)
+        progress, quality = observe(task, progress, Point(x, *task.values(x)))
+        progress = count_step(task, progress, quality, all_finite(x), Phase.CUSTOM)
+        return (x, own), progress, gives_up | ~all_finite(x)
+
+    def _like(self, like: tuple, result: Any) -> tuple:
+        """What `step` returned, in the types that the loop carries; or an error."""
+
+        def outline(leaf: Any) -> str:
+            return f"{str(jax.typeof(leaf).dtype).rstrip('0123456789')}{list(jnp.shape(leaf))}"
+
+        result = tuple(result) if isinstance(result, list) else result
+        wanted, found = jax.tree.map(outline, like), jax.tree.map(outline, result)
+        if wanted != found:
+            raise ValueError(
+                f"{type(self.method).__name__}.step returned {found}, but must return {wanted}: "
+                "the next x, a state with the shapes and types of init's, and whether it gives up."
+            )
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), result, like)
