@@ -9,7 +9,6 @@ from typing import Any, Literal, Self
 
 import jax
 import numpy as np
-from jax.typing import DTypeLike
 
 from gcp_jax._method import Method
 from gcp_jax._pattern import Pattern
@@ -178,10 +177,6 @@ class Options:
         for name, jacobian in (("sparsity", "sparse"), ("preconditioner", "matrix-free")):
             if getattr(self, name) is not None and self.jacobian != jacobian:
                 raise ValueError(f"{name} has no effect here. Add jacobian={jacobian!r}.")
-
-
-def default_tolerance(dtype: DTypeLike) -> float:
-    return 1e-6 if np.dtype(dtype) == np.float64 else 1e-4
 
 
 def _guess(name: Any, known: Sequence[str]) -> str:

@@ -185,9 +185,7 @@ class Solution:
             (*METHODS, "a custom method")[code] + (f" ({count:,})" if np.ndim(self.method) else "")
             for code, count in zip(codes, counts, strict=True)
         ]
-        kind = JACOBIANS[
-            0 if self.jacobian is None else np.max(np.asarray(self.jacobian), initial=0)
-        ]
+        kind = JACOBIANS[0 if self.jacobian is None else np.asarray(self.jacobian).max(initial=0)]
         used = f", with a {kind} Jacobian" * ("jacobian" in vars(self))  # which 0.3 did not store
         return f"  finished by {', '.join(names)}{used}\n"
 
@@ -204,11 +202,8 @@ class Solution:
         )
 
     def _remarks(self, outcome: Status) -> str:
-        text = (
-            ""
-            if self.objective is None
-            else f"\n  objective = {jax.tree.map(_Shown, self.objective)}"
-        )
+        objective = jax.tree.map(_Shown, self.objective)
+        text = "" if objective is None else f"\n  objective = {objective}"
         if self.is_local_minimum is None or outcome != Status.SUCCESS:
             return text
         if self.is_local_minimum:
@@ -229,11 +224,10 @@ class _Shown:
 def _holds_results(status: Any, *others: Any) -> bool:
     """False while traced, and when a transformation has put tangents or axes in the fields."""
     for value in (status, *others):
-        if isinstance(value, jax.core.Tracer):
+        is_array = isinstance(value, np.ndarray | np.generic | Array)
+        if not is_array or isinstance(value, jax.core.Tracer):
             return False
-        if not isinstance(value, np.ndarray | np.generic | Array):
-            return False
-        if isinstance(value, Array) and not value.is_fully_addressable:
+        if not getattr(value, "is_fully_addressable", True):
             return False
     return status.dtype.kind == "i" and bool(np.isin(np.asarray(status), list(Status)).all())
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from gcp_jax._batching import job
 from gcp_jax._batching.lanes import in_lanes
-from gcp_jax._linalg.vectors import Target, standard_arithmetic
+from gcp_jax._linalg.control import Target, standard_arithmetic
 
 ROOT = Path(__file__).parent.parent
 

@@ -9,7 +9,7 @@ from tests.helpers import ROOT
 PACKAGE = ROOT / "gcp_jax"
 LAYERS = ["_diagnostics", "_front_ends", "_api", "_autodiff", "_batching", "_methods", "_judging"]
 LAYERS += ["_problem", "_tracing", "_inputs", "_paper", "_linalg"]
-RECORDS = ["_diagnosis", "_options", "_method", "_solution", "_pattern"]
+RECORDS = ["_diagnosis", "_options", "_method", "_solution", "_pattern", "_tolerances"]
 
 
 def imports(path):

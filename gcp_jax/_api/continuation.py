@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from gcp_jax._inputs.pytrees import as_arrays
-from gcp_jax._linalg.vectors import select, standard_arithmetic
-from gcp_jax._options import default_tolerance
+from gcp_jax._linalg.control import select, standard_arithmetic
 from gcp_jax._solution import Solution, Status
+from gcp_jax._tolerances import default_tolerance
 
 _BEND = 0.25  # the share of a step by which the slope at either end may miss it
 _SHORT = 1e-3  # a step beside x that needs no such test, and so can cross a kink
@@ -85,12 +85,8 @@ def follow(solve_one: Callable[[Any, Any], Solution], parameters: Any, x0: Any) 
 
 def _failed(solution: Solution, fails: Array) -> Solution:
     status = jnp.where(fails & solution.success, jnp.int32(Status.STALLED), solution.status)
-    is_minimum = solution.is_local_minimum
-    is_minimum = None if is_minimum is None else is_minimum & ~fails
-    success = solution.success & ~fails
-    return dataclasses.replace(
-        solution, success=success, status=status, is_local_minimum=is_minimum
-    )
+    flags = {name: getattr(solution, name) for name in ("success", "is_local_minimum")}
+    return dataclasses.replace(solution, status=status, **jax.tree.map(lambda a: a & ~fails, flags))
 
 
 def _search(solve: Callable, parameters: Any, solution: Solution) -> Solution:

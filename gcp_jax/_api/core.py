@@ -23,7 +23,7 @@ from gcp_jax._judging.progress import (
     residual_of,
     without_variables,
 )
-from gcp_jax._linalg.vectors import standard_arithmetic
+from gcp_jax._linalg.control import standard_arithmetic
 from gcp_jax._methods.defaults import methods_for
 from gcp_jax._options import Options
 from gcp_jax._problem import intake, sparsity

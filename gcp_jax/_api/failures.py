@@ -13,7 +13,7 @@ from jax import Array
 
 from gcp_jax._autodiff.derivative_rule import with_derivative
 from gcp_jax._batching.job import Batch, Job
-from gcp_jax._linalg.vectors import Target, only_if, standard_arithmetic
+from gcp_jax._linalg.control import Target, only_if, standard_arithmetic
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._solution import Solution, Status
 

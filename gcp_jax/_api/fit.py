@@ -4,6 +4,7 @@ import dataclasses
 import numbers
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from tqdm import tqdm
 from gcp_jax._autodiff.masking import harmless
 from gcp_jax._batching.host_driven import host_driven
 from gcp_jax._inputs.pytrees import as_arrays
-from gcp_jax._linalg.vectors import select
+from gcp_jax._linalg.control import select
 from gcp_jax._solution import Solution
 
 if TYPE_CHECKING:
@@ -152,9 +153,8 @@ def _advance(visit: Callable[[_Point], _Visit], last: _Visit) -> _Visit:
         seen = visit(point)
         if np.asarray(seen.solutions.success)[solved].all():
             return seen
-        point = point._replace(
-            params=jax.tree.map(lambda a, b: (a + b) / 2, last.params, point.params)
-        )
+        halfway = jax.tree.map(lambda a, b: (a + b) / 2, last.params, point.params)
+        point = point._replace(params=halfway)
     return visit(point._replace(params=last.params))
 
 
@@ -179,27 +179,22 @@ class _Trainer:
 
     def has_gradient(self, point: _Point, inputs: Any, observed: Any) -> Array:
         """For each instance, whether its own gradient is finite."""
-
-        def check(instance: tuple) -> Array:
-            return _is_finite(
-                jax.grad(self._instance, has_aux=True)(point.params, *instance, None)[0]
-            )
-
-        return lax.map(check, (point.starts, inputs, observed))
+        slope = partial(jax.grad(self._instance, has_aux=True), point.params)
+        instances = point.starts, inputs, observed
+        return lax.map(lambda instance: _is_finite(slope(*instance, None)[0]), instances)
 
     def update(self, point: _Point, usable: Array | None, inputs: Any, observed: Any) -> _Visit:
         def evaluate(params: Any) -> tuple[Array, Solution]:
             every = jax.vmap(self._instance, in_axes=(None, 0, 0, 0, 0))
             return every(params, point.starts, inputs, observed, usable)
 
+        @partial(jax.value_and_grad, has_aux=True)
         def objective(params: Any) -> tuple[Array, tuple[Solution, Array]]:
             losses, solutions = evaluate(params)
             counted = solutions.success if usable is None else solutions.success & usable
             return _mean(losses, counted), (solutions, counted)
 
-        (value, (solutions, counted)), grad = jax.value_and_grad(objective, has_aux=True)(
-            point.params
-        )
+        (value, (solutions, counted)), grad = objective(point.params)
 
         def along_line(params: Any) -> Array:
             """A line search compares the same instances, and may not lose one."""
@@ -220,10 +215,7 @@ class _Trainer:
 
 
 def _mean(losses: Array, counted: Array) -> Array:
-    count = jnp.sum(counted).astype(losses.dtype)
-    return jnp.where(
-        count > 0, jnp.sum(jnp.where(counted, losses, 0)) / jnp.maximum(count, 1), jnp.inf
-    )
+    return jnp.where(counted.any(), jnp.mean(losses, where=counted | ~counted.any()), jnp.inf)
 
 
 def _is_finite(tree: Any) -> Array:

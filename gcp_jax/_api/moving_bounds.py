@@ -19,22 +19,17 @@ from gcp_jax._api import core
 from gcp_jax._autodiff import active_rows
 from gcp_jax._autodiff.masking import guarded
 from gcp_jax._inputs.functions import FlatFunction, check_layouts
-from gcp_jax._inputs.pytrees import as_bound, concatenate, flatten_bound, is_traced
+from gcp_jax._inputs.pytrees import as_bound, flatten_bound, flattened, is_traced
 from gcp_jax._judging.progress import Progress, given_up
-from gcp_jax._linalg.vectors import (
-    epsilon,
-    finite_or_zero,
-    generic,
-    max_norm,
-    positive_or_one,
-    standard_arithmetic,
-)
-from gcp_jax._options import Options, default_tolerance
+from gcp_jax._linalg.control import standard_arithmetic
+from gcp_jax._linalg.vectors import finite_or_zero, generic, max_norm, positive_or_one
+from gcp_jax._options import Options
 from gcp_jax._paper import reformulation
 from gcp_jax._problem import intake, sparsity
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Solution, Status
+from gcp_jax._tolerances import ROUNDING, default_tolerance, epsilon
 from gcp_jax._tracing.closures import Program
 from gcp_jax._tracing.compiled import cached_jit
 
@@ -80,7 +75,7 @@ class Parts:
         return [self.f(x), self.g(x), self.lower(x), self.upper(x)]
 
     def flatten(self, x: Any) -> Array:
-        return jnp.asarray(concatenate(jax.tree.leaves(x), self.x0.dtype))
+        return flattened(x, self.x0.dtype)
 
     def traced(self, function: Callable[[Array], Any]) -> tuple[Program, tuple]:
         return intake.trace("F", lambda x: function(self.flatten(x)), (), self.layout, self.x0)[:2]
@@ -111,9 +106,8 @@ def _one_sided(parts: Parts, options: Options) -> intake.Problem:
     kappa: Any = 1
     if options.tol is None and options.scaling and parts.layout.size:  # `tol` is in F's units
         program, constants = parts.traced(parts)
-        kappa = positive_or_one(
-            jnp.divide(*_term_sizes(program, *lax.stop_gradient((constants, parts.x0))))
-        )
+        of_f, of_g = _term_sizes(program, *lax.stop_gradient((constants, parts.x0)))
+        kappa = positive_or_one(of_f / of_g)
 
     def f(x: Array) -> Array:
         f, g, lower, upper = parts(x)
@@ -196,17 +190,13 @@ def _restated(
     model: Model, data: Data, progress: Progress, f: Array, g: Array, sides: Array, terms: tuple
 ) -> Progress:
     """The result in the user's F and G. Bounds that cross at it leave no room for a solution."""
-    crosses = data.lower - data.upper > 2 * data.tol + 64 * epsilon(g) * jnp.abs(g)
+    crosses = data.lower - data.upper > 2 * data.tol + ROUNDING * epsilon(g) * jnp.abs(g)
     slacks, progress = Task(model, data).slacks(f, g), given_up(progress)
     # κ was taken at the start, and may no longer fit. Then one side can hide the other's violation.
     share = default_tolerance(g.dtype) + (0 if data.rtol is None else data.rtol)
     holds = slacks.hold_within(*(data.tol + share * a for a in terms))
     is_refuted = (progress.status == int(Status.SUCCESS)) & ~jnp.all(holds)
     status = jnp.where(is_refuted, jnp.int32(Status.PRECISION_LIMIT), progress.status)
-    return progress._replace(
-        f=f,
-        g=g,
-        sides=sides,
-        merit=jnp.where(progress.merit < jnp.inf, reformulation.merit(slacks), jnp.inf),
-        status=jnp.where(jnp.any(crosses), jnp.int32(Status.INVALID_BOUNDS), status),
-    )
+    merit = jnp.where(progress.merit < jnp.inf, reformulation.merit(slacks), jnp.inf)
+    status = jnp.where(crosses.any(), jnp.int32(Status.INVALID_BOUNDS), status)
+    return progress._replace(f=f, g=g, sides=sides, merit=merit, status=status)

@@ -5,8 +5,8 @@ import numbers
 import jax
 import numpy as np
 
-from gcp_jax._options import default_tolerance
 from gcp_jax._solution import Solution
+from gcp_jax._tolerances import default_tolerance
 
 
 def distinct(solutions: Solution, *, rtol: float = 1e-3) -> Solution:

@@ -12,6 +12,7 @@ from gcp_jax._api.core import solve_problem
 from gcp_jax._inputs.functions import check_callable
 from gcp_jax._options import DEFAULT, Options
 from gcp_jax._paper import reformulation
+from gcp_jax._paper.reformulation import slacks_of
 from gcp_jax._problem import intake
 from gcp_jax._solution import Solution
 
@@ -159,6 +160,4 @@ def merit(
         check_callable("G", G, "merit(F, G, x, args)")
     parts = moving_bounds.Parts(F, G, x, args, lower, upper)
     f, g, low, high = parts(jnp.asarray(parts.x0))
-    return reformulation.merit(
-        reformulation.slacks_of(f, g, low, high if parts.has_upper else None)
-    )
+    return reformulation.merit(slacks_of(f, g, low, high if parts.has_upper else None))

@@ -51,7 +51,9 @@ def solve_batch(
         [0. 0. 0. 1. 2.]
     """
     leaves, treedef = _checked_inputs(solve_one, inputs, chunk_size, mesh)
-    with _outside_any_mesh():
+    # Chunks go where the `mesh` argument says, whatever `jax.set_mesh` has set.
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    with jax.set_mesh(None) if has_mesh else contextlib.nullcontext():
         program, constants, like = _trace(solve_one, treedef, leaves)
         count = len(leaves[0])
         results = jax.tree.map(lambda part: np.empty((count, *part.shape), part.dtype), like)
@@ -69,13 +71,6 @@ def solve_batch(
                 bar.update(end - first)
     warn_of_failures(results.status)
     return results
-
-
-def _outside_any_mesh() -> Any:
-    """Chunks go where the `mesh` argument says, whatever `jax.set_mesh` has set."""
-    return (
-        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
-    )
 
 
 def _chunk_length(leaves: list, chunk_size: int | None, mesh: Mesh | None) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._linalg.vectors import select
+from gcp_jax._linalg.control import select
 from gcp_jax._paper.reformulation import Slacks, slacks_of
 
 

@@ -35,11 +35,8 @@ def _jvp(
 ) -> tuple:
     inputs = [jnp.asarray(a) if np.isscalar(a) else a for a in primals[count:]]
     outputs = with_derivative(derivative_rule, primals[:count], inputs)
-    moving = {
-        position: tangent
-        for position, tangent in enumerate(tangents[count:])
-        if type(tangent) is not ad.Zero and jnp.issubdtype(inputs[position].dtype, jnp.inexact)
-    }
+    floats = (k for k, a in enumerate(inputs) if jnp.issubdtype(a.dtype, jnp.inexact))
+    moving = {k: tangents[count + k] for k in floats if type(tangents[count + k]) is not ad.Zero}
     if not moving:
         return outputs, [jnp.zeros_like(output) for output in outputs]
     return outputs, list(derivative_rule(outputs, inputs, moving))
@@ -50,12 +47,7 @@ def _batch(
 ) -> tuple:
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    outputs = [
-        jnp.broadcast_to(output, (size, *output.shape))
-        if axis is None
-        else jnp.moveaxis(output, axis, 0)
-        for output, axis in pairs[:count]
-    ]
+    outputs = [batching.bdim_at_front(output, axis, size) for output, axis in pairs[:count]]
     batched_rule = functools.partial(_batched, derivative_rule, tuple(axes[count:]))
     return with_derivative(batched_rule, outputs, operands[count:]), [0] * count
 

@@ -17,9 +17,11 @@ from gcp_jax._autodiff import active_rows
 from gcp_jax._autodiff.derivative_rule import with_derivative
 from gcp_jax._autodiff.linear_system import LinearSolve, System, with_leaves
 from gcp_jax._autodiff.masking import harmless
-from gcp_jax._linalg.vectors import all_finite, epsilon, standard_arithmetic
+from gcp_jax._linalg.control import standard_arithmetic
+from gcp_jax._linalg.vectors import all_finite
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.task import Task
+from gcp_jax._tolerances import epsilon
 from gcp_jax._tracing.closures import LARGEST_FORMED, Program
 
 
@@ -33,13 +35,7 @@ def differentiable(
 
 
 @standard_arithmetic()
-def _tangents(
-    model: Model,
-    treedef: Any,
-    outputs: Sequence[Array],
-    inputs: Sequence[Array],
-    moving: dict[int, Array],
-) -> list[Array]:
+def _tangents(model: Model, treedef: Any, outputs: Any, inputs: Any, moving: dict) -> list[Array]:
     """The tangents of x, f and g, given those of the `moving` inputs."""
     data, sides, solved = jax.tree.unflatten(treedef, inputs)
     safe = functools.partial(harmless, solved)

@@ -16,8 +16,9 @@ from gcp_jax._batching.job import Batch, Job
 from gcp_jax._batching.one_kernel import fused
 from gcp_jax._batching.widths import widths
 from gcp_jax._linalg import checked
+from gcp_jax._linalg.control import Target, only_if
 from gcp_jax._linalg.matrix import Jacobians, Matrix
-from gcp_jax._linalg.vectors import Target, finite_or_zero, only_if, positive_or_one, take
+from gcp_jax._linalg.vectors import finite_or_zero, positive_or_one, take
 from gcp_jax._problem.model import Data
 from gcp_jax._problem.task import Shared, Task
 
@@ -58,20 +59,13 @@ class LinearSolve(Job):
         b = jnp.expand_dims(b, [level for level, flag in enumerate(b_varies) if not flag])
         b = jnp.broadcast_to(b, (*batch.shape, self.model.size)).transpose(*order, -1)
         leaves = *parts, b.reshape(*own(batch.shape), -1, self.model.size)
-        x = self._solve(
-            Batch(batch.treedef, leaves, own(batch.shape), (*map(own, varies), own(is_own))), target
-        )
-        return x.reshape(b.shape).transpose(*np.argsort(order), -1)
+        instances = Batch(batch.treedef, leaves, own(batch.shape), (*map(own, varies), own(is_own)))
+        return self._solve(instances, target).reshape(b.shape).transpose(*np.argsort(order), -1)
 
     def _solve(self, batch: Batch, target: Target) -> Array:
         """By a shortcut, if the matrix has one; and by `checked` where that is in doubt."""
         first = Task(self.model, batch.take(0)[0].data, target)
         choices = widths(self.model, target)
-
-        def fully(number: Array, target: Target) -> Array:
-            system, b = batch.take(number)
-            task = Task(self.model, system.data, target)
-            return only_if(system.solved, lambda: self._checked(task, system, b), jnp.zeros_like(b))
 
         def quickly(number: Array, target: Target) -> tuple[Array, Array]:
             system, b = batch.take(number)
@@ -79,17 +73,22 @@ class LinearSolve(Job):
             x, is_right = task.shortcut(system.known, b, self.is_transposed)
             return jnp.where(system.solved, x, 0), system.solved & ~is_right
 
+        def fully(earlier: Any, number: Array, target: Target) -> Array:
+            system, b = batch.take(number)
+            solve = partial(self._checked, Task(self.model, system.data, target), system, b)
+            if earlier is None:
+                return only_if(system.solved, solve, jnp.zeros_like(b))
+            return only_if(take(earlier[1], number), solve, take(earlier[0], number))
+
         def each(function: Callable, lanes: int | None, target: Target) -> Any:
             return batch.map(partial(function, target=target), lanes, target)
 
-        def again(number: Array, target: Target) -> Array:
-            return only_if(take(is_open, number), lambda: fully(number, target), take(x, number))
-
         if not first.has_shortcut:
-            return reductions.rewritten(partial(each, fully, choices[-1]), target)
+            return reductions.rewritten(partial(each, partial(fully, None), choices[-1]), target)
         shared = first.for_batch(batch.varying[0].data) if batch.shape else Shared()
         x, is_open = fused(self.model, target, *(partial(each, quickly, w) for w in choices))
-        rest = partial(each, again, choices[-1] if target is Target.ACCELERATOR else None)
+        lanes = choices[-1] if target is Target.ACCELERATOR else None  # for the few that are left
+        rest = partial(each, partial(fully, (x, is_open)), lanes)
         return only_if(is_open.any(), lambda: reductions.rewritten(rest, target), x)
 
     def _checked(self, task: Task, system: System, b: Array) -> Array:
@@ -97,9 +96,8 @@ class LinearSolve(Job):
         matrix, witness = system.matrix(task.jacobians(point)), None
         if self.is_transposed and not any(f.has_reverse_rule for f in self.model.functions):
             witness = partial(self._generic_right_side, task, system)
-        x = checked.solve(
-            matrix.T if self.is_transposed else matrix, b, self.model.kind.primal, witness
-        )
+        matrix = matrix.T if self.is_transposed else matrix
+        x = checked.solve(matrix, b, self.model.kind.primal, witness)
         return jnp.where(task.missed_entries(point).any(), jnp.nan, x)
 
     def _generic_right_side(self, task: Task, system: System, seed: Array) -> Array:
@@ -122,7 +120,7 @@ class LinearSolve(Job):
 def with_leaves(tree: Any, new: dict[int, Any]) -> Any:
     """With those leaves replaced, by their numbers."""
     leaves, treedef = jax.tree.flatten(tree)
-    return treedef.unflatten(new.get(number, leaf) for number, leaf in enumerate(leaves))
+    return jax.tree.unflatten(treedef, [new.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
 def _irregular_like(array: Array, seed: Array) -> Array:

@@ -12,7 +12,7 @@ from gcp_jax._batching.job import Batch, Job
 from gcp_jax._batching.widths import widths
 from gcp_jax._judging import log
 from gcp_jax._judging.progress import RUNNING, Progress, shapes
-from gcp_jax._linalg.vectors import Target
+from gcp_jax._linalg.control import Target
 from gcp_jax._method import Method
 from gcp_jax._options import Options
 from gcp_jax._problem.task import Task
@@ -58,7 +58,5 @@ class Solve(Job):
 
 
 def may_be_running(progress: Progress) -> bool:
-    return (
-        not progress.status.is_fully_addressable
-        or np.any(np.asarray(progress.status) <= RUNNING).item()
-    )
+    status = progress.status
+    return not status.is_fully_addressable or bool(np.any(np.asarray(status) <= RUNNING))

@@ -38,9 +38,7 @@ def _is_solve(eqn: Any) -> bool:
 
 
 def _leads_to_solve(eqn: Any) -> bool:
-    name = eqn.primitive.name
-    is_batched = name == "while" and eqn.params["cond_jaxpr"].out_avals[0].shape
-    is_open = name in ("jit", "while", "cond") and not is_batched
+    is_open = eqn.primitive.name in ("jit", "while", "cond") and not jaxprs.is_mapped_loop(eqn)
     return any(map(_is_solve, jaxprs.within(eqn) if is_open else [eqn]))
 
 

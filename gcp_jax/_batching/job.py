@@ -18,7 +18,8 @@ from jax.interpreters import ad, batching, mlir
 
 from gcp_jax._batching import placement
 from gcp_jax._batching.lanes import in_lanes
-from gcp_jax._linalg.vectors import Target, standard_arithmetic, take
+from gcp_jax._linalg.control import Target, standard_arithmetic
+from gcp_jax._linalg.vectors import take
 from gcp_jax._problem.model import Model
 from gcp_jax._tracing.compiled import cached_jit
 
@@ -43,9 +44,7 @@ class Batch:
 
     def take(self, number: Array | int) -> Any:
         """The arguments of one instance. Shared arrays are not copied."""
-        coordinates = (
-            jnp.unravel_index(number, self.shape) if self.shape[1:] else [number] * len(self.shape)
-        )
+        coordinates = jnp.unravel_index(number, self.shape) if self.shape[1:] else [number]
 
         def pick(leaf: Array, levels: tuple[bool, ...]) -> Array:
             index = tuple(itertools.compress(coordinates, levels))
@@ -149,10 +148,8 @@ def _types(*operands: Any, job: Job, treedef: Any, varies: tuple) -> tuple[list,
 def _add_level(
     operands: Sequence[Array], axes: Sequence[Any], *, varies: tuple, **params: Any
 ) -> tuple:
-    operands = [
-        a if axis is None else jnp.moveaxis(a, axis, 0)
-        for a, axis in zip(operands, axes, strict=True)
-    ]
+    pairs = zip(operands, axes, strict=True)
+    operands = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
     varies = tuple((axis is not None, *old) for axis, old in zip(axes, varies, strict=True))
     results = _work.bind(*operands, varies=varies, **params)
     return results, [0] * len(results)
@@ -186,11 +183,8 @@ def in_blocks(function: Callable[[Array, int], Any], count: int, largest: int) -
 
     def fill(block: Array, results: Any) -> Any:
         first = jnp.minimum(block * length, count - length).astype(jnp.int32)  # the last overlaps
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0),
-            results,
-            compute(first),
-        )
+        write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(write, results, compute(first))
 
     shapes = jax.eval_shape(compute, jnp.int32(0))
     blank = jax.tree.map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), shapes)

@@ -4,16 +4,8 @@ from typing import Any
 
 from gcp_jax._tracing import jaxprs
 
-_SAFE = jaxprs.ELEMENTWISE | jaxprs.MOVES | jaxprs.BRANCHING
-_SAFE |= {
-    "jit",
-    "closed_call",
-    "custom_jvp_call",
-    "iota",
-    "empty",
-    "empty2",
-    "optimization_barrier",
-}
+_SAFE = jaxprs.ELEMENTWISE | jaxprs.MOVES | jaxprs.BRANCHING | {"optimization_barrier"}
+_SAFE |= {"jit", "closed_call", "custom_jvp_call", "iota", "empty", "empty2"}
 _SAFE |= {"gather", "dynamic_slice", "dynamic_update_slice", "cumsum", "argmax", "argmin", "reduce"}
 _SAFE |= {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod"}
 _SAFE_TYPES = {"bool", "int32", "int64", "uint32", "float32", "float64"}

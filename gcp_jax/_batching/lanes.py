@@ -19,7 +19,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
-from gcp_jax._linalg.vectors import FROM_USER, RARE, USUAL, Target, entry, put, select
+from gcp_jax._linalg.control import FROM_USER, RARE, USUAL, Target, select
+from gcp_jax._linalg.vectors import entry, put
 from gcp_jax._tracing import jaxprs
 
 _LONGEST_UNROLLED = 16  # of loops on an accelerator, where that lets their steps fuse
@@ -40,7 +41,7 @@ def in_lanes(function: Callable, target: Target, *arguments: Any) -> Any:
     if target is Target.ACCELERATOR:  # or XLA spends seconds computing with them ahead of time
         closed = ClosedJaxpr(closed.jaxpr, lax.optimization_barrier(closed.consts))
     lanes = _Lanes(leaves[0].shape[-1], target, jnp.array(True))
-    return jax.tree.structure(shapes).unflatten(lanes.run_widened(closed, leaves))
+    return jax.tree.unflatten(jax.tree.structure(shapes), lanes.run_widened(closed, leaves))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +67,8 @@ class _Lanes:
         varies = [np.ndim(a) > aval.ndim for a, aval in zip(operands, avals, strict=True)]
         if not any(varies):
             return jaxprs.bind(eqn, *operands)
-        if name in jaxprs.BRANCHING and not params.get("branches_platforms"):
+        is_special = params.get("branches_platforms") or jaxprs.is_mapped_loop(eqn)
+        if name in jaxprs.BRANCHING and not is_special:
             return getattr(self, f"_{name}")(eqn, *operands)
         if name == "jit" and params["name"] not in (RARE, FROM_USER):
             return self.run(params["jaxpr"], operands)
@@ -80,68 +82,44 @@ class _Lanes:
         calls_library = any(LIBRARY.search(inner.primitive.name) for inner in jaxprs.within(eqn))
         if params.get("name") == RARE or calls_library and self.target is not Target.ACCELERATOR:
             return self._in_turn(eqn, operands, varies)
-        return jax.vmap(partial(jaxprs.bind, eqn), [-1 if v else None for v in varies], -1)(
-            *operands
-        )
+        axes = [-1 if flag else None for flag in varies]
+        return jax.vmap(partial(jaxprs.bind, eqn), axes, out_axes=-1)(*operands)
 
     def _with_last_axis(self, eqn: Any, operands: Sequence, varies: list[bool]) -> list | None:
         """The rules for operations that `vmap` would give a first axis, and so transposes."""
         name, params, avals = eqn.primitive.name, eqn.params, [a.aval for a in eqn.invars]
-        (a, *rest), shape, last = operands, eqn.outvars[0].aval.shape, (avals[0].ndim,)
+        a, shape = operands[0], (*eqn.outvars[0].aval.shape, self.count) if eqn.outvars else ()
         if name in jaxprs.ELEMENTWISE or name in _ALONG_AXES:
-            common = shape if name in jaxprs.ELEMENTWISE else None
-            results = eqn.primitive.bind(
-                *map(partial(self.widened, shape=common), operands, avals), **params
-            )
-            return results if eqn.primitive.multiple_results else [results]
+            widened = partial(self.widened, shape=None if name in _ALONG_AXES else shape[:-1])
+            return jax.tree.leaves(eqn.primitive.bind(*map(widened, operands, avals), **params))
         if name == "broadcast_in_dim":
-            axes = (*params["broadcast_dimensions"], len(shape))
-            return [lax.broadcast_in_dim(a, (*shape, self.count), axes)]
+            axes = *params["broadcast_dimensions"], len(shape) - 1
+            return [lax.broadcast_in_dim(a, shape, axes)]
         if name == "reshape" and params["dimensions"] is None:
-            return [a.reshape(*shape, self.count)]
+            return [a.reshape(shape)]
         if name == "transpose":
-            return [a.transpose(params["permutation"] + last)]
+            return [a.transpose(*params["permutation"], -1)]
         if name == "dot_general":
-            return self._product(eqn, operands, varies)
+            shares_matrix = any(t.ndim > 1 for t, v in zip(avals, varies, strict=True) if not v)
+            return self._product(eqn, list(map(self.widened, operands, avals)), shares_matrix)
         if name == "dynamic_slice" and not any(varies[1:]):
-            return [
-                lax.dynamic_slice(
-                    a, [*rest, 0 * rest[0]], (*shape, self.count), allow_negative_indices=False
-                )
-            ]
+            starts = *operands[1:], 0 * operands[1]
+            return [lax.dynamic_slice(a, starts, shape, allow_negative_indices=False)]
         if name == "dynamic_update_slice":
-            return self._update(eqn, *map(self.widened, operands[:2], avals), operands[2:])
+            return _updated(*map(self.widened, operands[:2], avals), *operands[2:])
         return None
 
-    def _product(self, eqn: Any, operands: Sequence, varies: list[bool]) -> list | None:
+    def _product(self, eqn: Any, operands: list[Array], shares_matrix: bool) -> list | None:
         """As a sum of products, unless it is large enough to be worth a matrix product."""
         contracted, batched = eqn.params["dimension_numbers"]
         if batched[0] or len(contracted[0]) != 1:
             return None
-        a, b = (
-            jnp.moveaxis(self.widened(operand, atom.aval), axis, -2)
-            for operand, atom, (axis,) in zip(operands, eqn.invars, contracted, strict=True)
-        )
+        a, b = map(jnp.moveaxis, operands, contracted, (-2, -2))
         is_narrow = min(math.prod(a.shape[:-2]), math.prod(b.shape[:-2])) <= _NARROW
-        if not (
-            self.target is Target.KERNEL or is_narrow and (all(varies) or a.ndim + b.ndim == 4)
-        ):
-            return None
-        a = a.reshape(a.shape[:-2] + (1,) * (b.ndim - 2) + a.shape[-2:])
-        return [(a * b).sum(-2).astype(eqn.outvars[0].aval.dtype)]
-
-    def _update(self, eqn: Any, array: Array, part: Array, starts: Sequence) -> list | None:
-        """With a start that differs by lane, a mask serves in place of a scatter."""
-        if not any(map(np.ndim, starts)):
-            starts = [*starts, 0 * starts[0]]
-            return [lax.dynamic_update_slice(array, part, starts, allow_negative_indices=False)]
-        axes = [k for k, size in enumerate(part.shape) if size != array.shape[k]]
-        if len(axes) != 1 or part.shape[axes[0]] != 1:
-            return None
-        start = jnp.clip(starts[axes[0]], 0, array.shape[axes[0]] - 1)
-        return [
-            jnp.where(lax.broadcasted_iota(start.dtype, array.shape, *axes) == start, part, array)
-        ]
+        if self.target is Target.KERNEL or (is_narrow and not shares_matrix):
+            a = a.reshape(a.shape[:-2] + (1,) * (b.ndim - 2) + a.shape[-2:])
+            return [(a * b).sum(-2).astype(eqn.outvars[0].aval.dtype)]
+        return None
 
     def _in_turn(self, eqn: Any, operands: Sequence, varies: list[bool]) -> list:
         is_active = jnp.broadcast_to(self.active, self.count)
@@ -172,33 +150,26 @@ class _Lanes:
             if not branch.eqns or is_usual and self.target is Target.ACCELERATOR:
                 results = run(results)
             else:
-                results = lax.cond(
-                    lanes.active.any(), run, lambda a: a, results or self._blank(eqn)
-                )
+                before = results or self._blank(eqn)
+                results = lax.cond(lanes.active.any(), run, lambda same: same, before)
         return cast(list, results)
 
-    def _state(self, body: Any, before: list, state: list, after: list) -> Callable[[list], list]:
+    def _state(self, body: Any, constants: list, state: list, xs: list) -> Callable[[list], list]:
         """What widens those parts of a loop's state that differ by lane, or will come to."""
-        pairs = zip([*before, *state, *after], body.in_avals, strict=True)
-        varies, own = (
-            [np.ndim(a) > aval.ndim for a, aval in pairs],
-            slice(len(before), len(before) + len(state)),
-        )
+        ranks = [*map(np.ndim, constants + state), *(np.ndim(x) - 1 for x in xs)]
+        varies = np.array(ranks, int) > [aval.ndim for aval in body.in_avals]
+        own = varies[len(constants) :][: len(state)]
         for _ in state:
-            reached = jaxprs.walk(
-                body, varies, lambda e, *v: [any(v)] * len(e.outvars), lambda _: False
-            )
-            varies[own], old = list(map(operator.or_, varies[own], reached)), varies[own]
-            if varies[own] == old:
+            reached = jaxprs.reached(body, varies)[: len(state)]
+            if not np.any(reached > own):
                 break
-        parts = list(zip(body.in_avals[own], varies[own], strict=True))
-        return lambda state: [
-            self.widened(a, t) if v else a for a, (t, v) in zip(state, parts, strict=True)
-        ]
+            own |= reached
+        widen = lambda a, flag, aval: self.widened(a, aval) if flag else a  # noqa: E731
+        return lambda new: list(map(widen, new, own, body.out_avals))
 
     def _scan(self, eqn: Any, *operands: Any) -> list:
         (constants, state, xs), body = jaxprs.scan_parts(eqn, operands), eqn.params["jaxpr"]
-        typed = self._state(body, constants, state, [np.empty((0,) * (np.ndim(x) - 1)) for x in xs])
+        typed = self._state(body, constants, state, xs)
 
         def step(state: list, x: list) -> tuple[list, list]:
             results = self.run(body, [*constants, *state, *x])
@@ -214,7 +185,6 @@ class _Lanes:
         of_test, of_body, state = jaxprs.while_parts(eqn, operands)
         test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         typed = self._state(body, of_body, state, [])
-
         state, avals = typed(state), body.out_avals
         goes_on = jnp.asarray(self.run(test, [*of_test, *state])[0])
         shared = [k for k, a in enumerate(state) if not goes_on.ndim or np.ndim(a) == avals[k].ndim]
@@ -232,3 +202,15 @@ class _Lanes:
         start = goes_on, {k: state[k] for k in shared}, last
         _, common, last = lax.while_loop(lambda c: jnp.any(self.active & c[0]), step, start)
         return last or list(common.values())
+
+
+def _updated(array: Array, part: Array, *starts: Array) -> list | None:
+    """With a start that differs by lane, a mask serves in place of a scatter."""
+    if not any(map(np.ndim, starts)):
+        starts = *starts, 0 * starts[0]
+        return [lax.dynamic_update_slice(array, part, starts, allow_negative_indices=False)]
+    axes = [k for k, size in enumerate(part.shape) if size != array.shape[k]]
+    if len(axes) != 1 or part.shape[axes[0]] != 1:
+        return None
+    places = lax.broadcasted_iota(starts[0].dtype, array.shape, axes[0])
+    return [jnp.where(places == starts[axes[0]].clip(0, array.shape[axes[0]] - 1), part, array)]

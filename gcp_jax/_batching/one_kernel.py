@@ -4,7 +4,6 @@ On small problems its runtime spends longer between operations than in them, and
 of them apart.
 """
 
-import functools
 from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
@@ -15,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from gcp_jax._batching import reductions
 from gcp_jax._batching.kernel_safety import is_safe
-from gcp_jax._linalg.vectors import Target
+from gcp_jax._linalg.control import Target
 from gcp_jax._problem.model import Model
 from gcp_jax._tracing import jaxprs
 
@@ -49,7 +48,7 @@ def fused(model: Model, target: Target, *ways: Callable[[Target], Any]) -> Any:
         closed, shapes = jax.make_jaxpr(run, return_shape=True)()
         if all(map(is_safe, closed.eqns)):
             break
-    return jax.tree.structure(shapes).unflatten(_in_kernels(closed))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _in_kernels(closed))
 
 
 def _in_kernels(closed: ClosedJaxpr, *arguments: Any) -> list:
@@ -59,11 +58,9 @@ def _in_kernels(closed: ClosedJaxpr, *arguments: Any) -> list:
         if not are_safe:
             eqns = [jaxprs.with_bodies_run_by(_in_kernels, eqn) for eqn in stretch.eqns]
             stretch = stretch.replace(eqns=eqns)
-        run = functools.partial(jaxprs.evaluate, stretch)
+        run = partial(jaxprs.evaluate, stretch)
         is_long = sum(1 for _ in jaxprs.operations(stretch)) >= _SHORTEST
-        return (
-            functools.partial(_as_kernel, run) if are_safe and stretch.invars and is_long else run
-        )
+        return partial(_as_kernel, run) if are_safe and stretch.invars and is_long else run
 
     return jaxprs.in_stretches(closed, is_safe, prepare)(*arguments)
 

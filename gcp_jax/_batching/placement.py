@@ -6,10 +6,11 @@ run under `shard_map`, each on its device's share, and see no sharding at all.
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import jax
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding
 
 from gcp_jax._tracing import varying
 
@@ -43,7 +44,7 @@ def result_type(one: Any, types: Sequence[Any], varies: tuple) -> Any:
     """A result is sharded as the batch is, and differs between devices wherever an operand does."""
     mesh, sharding = _mesh(types), None
     if mesh is not None:
-        spec = PartitionSpec(*_explicit_axes(types, varies), *[None] * len(one.shape))
+        spec = jax.P(*_explicit_axes(types, varies), *[None] * len(one.shape))
         sharding = NamedSharding(mesh, spec)
     result = jax.core.ShapedArray(grid(types, varies) + one.shape, one.dtype, sharding=sharding)
     return varying.typed(result, frozenset().union(*map(varying.axes_of, types)))
@@ -51,10 +52,8 @@ def result_type(one: Any, types: Sequence[Any], varies: tuple) -> Any:
 
 def plain(context: Any) -> Any:
     """A lowering context in which no value is marked as differing between devices."""
-    inputs, outputs = (
-        [varying.typed(a, frozenset()) for a in types]
-        for types in (context.avals_in, context.avals_out)
-    )
+    inputs = [varying.typed(a, frozenset()) for a in context.avals_in]
+    outputs = [varying.typed(a, frozenset()) for a in context.avals_out]
     return context.replace(avals_in=inputs, avals_out=outputs)
 
 
@@ -68,38 +67,20 @@ def on_each_device(run: Callable, context: Any, varies: tuple) -> Callable:
     if not names:
         return run
     # Types do not show how an automatic axis is used, so it is given to the first level it divides.
-    axes, lengths = _explicit_axes(types, varies), grid(types, varies)
-    automatic = tuple(name for name, kind in kinds.items() if kind == AxisType.Auto)
+    explicit, lengths = _explicit_axes(types, varies), grid(types, varies)
+    axes, automatic = list(explicit), tuple(n for n, kind in kinds.items() if kind == AxisType.Auto)
     count = math.prod(mesh.shape[name] for name in automatic)
     for level, length in enumerate(lengths):
         if automatic and axes[level] is None and isinstance(length, int) and length % count == 0:
             axes[level], automatic = automatic, ()
-    specs = [
-        PartitionSpec(*(a for a, flag in zip(axes, flags, strict=True) if flag)) for flags in varies
-    ]
 
-    def placed(operand: Any, spec: PartitionSpec) -> Any:
-        explicit = (
-            None
-            if isinstance(a, tuple)
-            and kinds[a[0]] == AxisType.Auto
-            or kinds.get(a) == AxisType.Auto
-            else a
-            for a in spec
-        )
-        has_explicit = AxisType.Explicit in mesh.axis_types
-        return (
-            jax.sharding.reshard(operand, NamedSharding(mesh, PartitionSpec(*explicit)))
-            if has_explicit
-            else operand
-        )
+    def placed(operand: Any, flags: tuple) -> Any:
+        if AxisType.Explicit not in mesh.axis_types:
+            return operand
+        return jax.sharding.reshard(operand, NamedSharding(mesh, jax.P(*compress(explicit, flags))))
 
+    specs = tuple(jax.P(*compress(axes, flags)) for flags in varies)
     sharded = jax.shard_map(
-        run,
-        mesh=mesh,
-        in_specs=tuple(specs),
-        out_specs=PartitionSpec(*axes),
-        axis_names=names,
-        check_vma=False,
+        run, mesh=mesh, in_specs=specs, out_specs=jax.P(*axes), axis_names=names, check_vma=False
     )
-    return lambda *operands: sharded(*map(placed, operands, specs))
+    return lambda *operands: sharded(*map(placed, operands, varies))

@@ -2,27 +2,23 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
-from gcp_jax._linalg.vectors import FROM_USER, RARE, USUAL, Target
+from gcp_jax._linalg.control import FROM_USER, RARE, USUAL, Target
 from gcp_jax._tracing import jaxprs
 
 # These were fixed on `benchmarks.throughput` and `benchmarks.banded`.
 _LONGEST_PLAIN = 32  # XLA makes three kernels of a longer reduction, but not of two in one loop
 _LONGEST_IN_ONE_LOOP = 512  # longer sums are more accurate, and quicker, in parts
 _SHORTEST_STORED = 100  # or what computes the terms is fused in, and is not vectorized
-_COMBINATIONS = {
-    "reduce_sum": lambda a, b: a - -b,  # XLA hands a plain sum to a library, slow at these sizes
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-    "reduce_and": lax.bitwise_and,
-    "reduce_or": lax.bitwise_or,
-}
+# XLA hands a plain sum to a library, which is slow at these sizes. It does not know a - -b.
+_COMBINATIONS = {"reduce_sum": lambda a, b: a - -b, "reduce_max": lax.max, "reduce_min": lax.min}
+_COMBINATIONS |= {"reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or}
 
 
 def rewritten(function: Callable[[Target], Any], target: Target) -> Any:
@@ -30,7 +26,8 @@ def rewritten(function: Callable[[Target], Any], target: Target) -> Any:
     if target is Target.ACCELERATOR:
         return function(target)
     closed, shapes = jax.make_jaxpr(lambda: function(target), return_shape=True)()
-    return jax.tree.structure(shapes).unflatten(jaxprs.rewritten(partial(_rule, target), closed))
+    results = jaxprs.rewritten(partial(_rule, target), closed)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _rule(target: Target, eqn: Any) -> Callable | None:
@@ -43,28 +40,17 @@ def _rule(target: Target, eqn: Any) -> Callable | None:
         return partial(jaxprs.rewritten, partial(_rule, target), params["jaxpr"])
     if name in _COMBINATIONS and len(params["axes"]) == 1:
         return partial(_reduced, name, *params["axes"])
-    is_dot = name == "dot_general" and [a.aval.ndim for a in (*eqn.invars, *eqn.outvars)] == [
-        1,
-        1,
-        0,
-    ]
-    return (
-        (lambda a, b: _reduced("reduce_sum", 0, a * b))
-        if is_dot and target is Target.KERNEL
-        else None
-    )
+    is_dot = name == "dot_general" and eqn.invars[0].aval.ndim == 1 and not eqn.outvars[0].aval.ndim
+    if is_dot and target is Target.KERNEL:
+        return lambda a, b: _reduced("reduce_sum", 0, a * b)
+    return None
 
 
 def _reduced(name: str, axis: int, a: Array) -> list[Array]:
-    combine, length, start = _COMBINATIONS[name], a.shape[axis], cast(Any, name == "reduce_and")
-    if name in ("reduce_max", "reduce_min"):
-        limits = (
-            (np.iinfo(a.dtype).min, np.iinfo(a.dtype).max)
-            if a.dtype.kind in "iu"
-            else (-np.inf, np.inf)
-        )
-        start = limits[name == "reduce_min"]
-    start, length = np.asarray(start, a.dtype), length if isinstance(length, int) else 0
+    info = np.iinfo(a.dtype) if a.dtype.kind in "iu" else None
+    low, high = (info.min, info.max) if info else (-np.inf, np.inf)
+    start = np.asarray({"max": low, "min": high, "and": 1}.get(name[7:], 0), a.dtype)
+    combine, length = _COMBINATIONS[name], a.shape[axis] if isinstance(a.shape[axis], int) else 0
     if axis == 0 and a.ndim <= 2 and length >= _SHORTEST_STORED:
         a = lax.optimization_barrier(a)
     if axis < a.ndim - 1 or not _LONGEST_PLAIN < length <= _LONGEST_IN_ONE_LOOP:

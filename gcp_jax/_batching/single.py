@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from gcp_jax._batching.one_kernel import fused
 from gcp_jax._judging.progress import Progress, given_up, init, is_final
-from gcp_jax._linalg.vectors import Target, only_if
+from gcp_jax._linalg.control import Target, only_if
 from gcp_jax._method import Method
 from gcp_jax._methods.defaults import implementation
 from gcp_jax._problem.task import Task
@@ -18,7 +19,9 @@ from gcp_jax._problem.task import Task
 def begin(method: str | Method, task: Task, progress: Progress) -> tuple[Any, Progress]:
     """The method's first state, and the progress with its number noted."""
     module, number = implementation(method)
-    return module.init(task, progress), progress._replace(method=jnp.int32(number))
+    types = {float: progress.x.dtype, int: jnp.int32}  # so that a state may hold plain numbers
+    state = jax.tree.map(lambda a: jnp.asarray(a, types.get(type(a))), module.init(task, progress))
+    return state, progress._replace(method=jnp.int32(number))
 
 
 def step(method: str | Method, task: Task, state: Any, progress: Progress) -> tuple:

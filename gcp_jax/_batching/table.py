@@ -21,7 +21,8 @@ from gcp_jax._batching.one_kernel import fused
 from gcp_jax._batching.widths import widths
 from gcp_jax._inputs.pytrees import Layout
 from gcp_jax._judging.progress import Progress, init
-from gcp_jax._linalg.vectors import Target, only_if, put, select, take
+from gcp_jax._linalg.control import Target, only_if, select
+from gcp_jax._linalg.vectors import put, take
 from gcp_jax._method import Method
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Status
@@ -76,9 +77,8 @@ def _in_pool(queue: _Queue, lanes: int, target: Target) -> Array:
     def step(table: Array, row: Array, is_new: Array, is_live: Array, held: tuple) -> tuple:
         state, progress = select(is_new, begin(table, row), held)
         progress = progress.stop(~is_live, Status.STALLED)
-        state, progress, goes_on = single.step(
-            queue.method, queue.task_of(row, target), state, progress
-        )
+        task = queue.task_of(row, target)
+        state, progress, goes_on = single.step(queue.method, task, state, progress)
         return (state, progress), goes_on, _pack(progress)
 
     def advance(pool: tuple) -> tuple:
@@ -128,11 +128,8 @@ def run(methods: Sequence, task: Task, batch: Batch, like: Progress) -> Progress
                 waits = jax.vmap(partial(_unpack, like))(table).running
                 rows = lax.sort(jnp.where(waits, every_row, size))
                 queue = _Queue(method, task_of, like, table, rows, waits.sum(dtype=jnp.int32))
-            choices = widths(model, task.target, is_fresh)
-            ways = (
-                partial(queue.drain, w and min(w, size) if isinstance(size, int) else w)
-                for w in choices
-            )
+            choices = widths(model, task.target, is_fresh, size)
+            ways = (partial(queue.drain, lanes) for lanes in choices)
             table, is_fresh = fused(model, task.target, *ways), False
         return jax.vmap(partial(_unpack, like))(table)
 

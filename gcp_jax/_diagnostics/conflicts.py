@@ -11,12 +11,8 @@ def conflicting_rows(local: Local) -> np.ndarray:
     from scipy.optimize import linprog  # slow to import
 
     jacobian = scipy.sparse.csr_array(local.of_f)
-    nonnegative, nonpositive = (
-        np.flatnonzero(local.upper == np.inf),
-        np.flatnonzero(local.lower == -np.inf),
-    )
-    rows = np.concatenate([nonnegative, nonpositive])
-    signs = np.repeat([-1.0, 1.0], [len(nonnegative), len(nonpositive)])
+    sides, rows = np.nonzero([local.upper == np.inf, local.lower == -np.inf])
+    signs = 2.0 * sides - 1
     weights = signs / np.where(local.f_rows > 0, local.f_rows, 1)[rows]
     # Minimize t over (x, t), with weights * F[rows] <= t.
     slopes = scipy.sparse.diags_array(weights) @ jacobian[rows]

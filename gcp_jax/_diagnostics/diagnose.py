@@ -76,9 +76,8 @@ def diagnose(
         bounds = lower, upper
         given = G, solution, args, (equalities, inequalities), bounds, options
         if F is solve_qp:
-            return quadratic.pose(
-                [*G, *_QP_DEFAULTS[len(G) - 2 :]], solution, bounds, soft, options
-            )
+            program = *G, *_QP_DEFAULTS[len(G) - 2 :]
+            return quadratic.pose(program, solution, bounds, soft, options)
         if F is solve_lcp:
             return intake.from_matrix(G[0], G[1], solution, lower, upper, options)
         if F is solve_contact:
@@ -93,9 +92,8 @@ def diagnose(
 
     problem = as_solved = posed(options)
     if problem.model.size <= LARGEST_FACTORIZED and not problem.model.is_dense:
-        problem = posed(
-            intake.changed(options, jacobian="dense", sparsity=None, preconditioner=None)
-        )
+        dense = intake.changed(options, jacobian="dense", sparsity=None, preconditioner=None)
+        problem = posed(dense)
     with np.errstate(all="ignore"):
         return examine(problem, as_solved, Status(int(solution.status)))
 

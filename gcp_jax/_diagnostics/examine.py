@@ -33,9 +33,8 @@ def examine(problem: Problem, as_solved: Problem, status: Status) -> Diagnosis:
     epsilon = float(np.finfo(problem.data.x0.dtype).eps)
     non_finite = _non_finite(local, names, has_g=problem.model.g is not None)
     is_factorized = not non_finite and len(local.x) <= LARGEST_FACTORIZED
-    local = local._replace(
-        violation=np.where(np.isfinite(local.f + local.g), local.violation, -np.inf)
-    )
+    violation = np.where(np.isfinite(local.f + local.g), local.violation, -np.inf)
+    local = local._replace(violation=violation)
 
     sets = _index_sets(local, float(problem.data.tol))
     regular, reason = _test_regularity(local, sets, not non_finite, epsilon)
@@ -73,12 +72,8 @@ def examine(problem: Problem, as_solved: Problem, status: Status) -> Diagnosis:
 
 def _non_finite(local: Local, names: _Names, has_g: bool) -> tuple[str, ...]:
     arrays = {"x": local.x, "F": local.f, "G": local.g, "∇F": local.f_rows, "∇G": local.g_rows}
-    return tuple(
-        path
-        for name, array in arrays.items()
-        if array is not None and (has_g or "G" not in name)
-        for path in names(name, np.flatnonzero(~np.isfinite(array)))
-    )
+    shown = (name for name, a in arrays.items() if a is not None and (has_g or "G" not in name))
+    return sum((names(name, np.flatnonzero(~np.isfinite(arrays[name]))) for name in shown), ())
 
 
 def _worst(local: Local, names: _Names) -> tuple[Component, ...]:
@@ -98,13 +93,14 @@ def _spread(norms: np.ndarray | None) -> float | None:
     return float(norms.max() / norms[norms > 0].min()) if norms.any() else 1.0
 
 
+def _less(values: np.ndarray, allowance: np.ndarray) -> np.ndarray:
+    return values - np.clip(values, -allowance, allowance)
+
+
 def _index_sets(local: Local, tol: float) -> dict[str, np.ndarray]:
     """Sections 4 and 6, to within the tolerance. At an upper bound, signs are mirrored."""
-    f = local.f - np.clip(local.f, -local.f_allowance, local.f_allowance)
-    slack = np.nan_to_num(local.g_allowance, posinf=0)
-    below, above = (
-        a - np.clip(a, -slack, slack) for a in (local.g - local.lower, local.g - local.upper)
-    )
+    f, slack = _less(local.f, local.f_allowance), np.nan_to_num(local.g_allowance, posinf=0)
+    below, above = _less(local.g - local.lower, slack), _less(local.g - local.upper, slack)
     excused = np.abs(np.clip(f, above, below)) <= tol
     complementary = (np.abs(local.violation) <= tol) | excused & np.isfinite(local.violation)
     positive = ~complementary & (local.violation > 0)

@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from gcp_jax._judging.terms import ROUNDING
 from gcp_jax._linalg import checked
+from gcp_jax._linalg.control import standard_arithmetic
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.host import OnHost
 from gcp_jax._linalg.matrix import Jacobians
-from gcp_jax._linalg.vectors import all_finite, epsilon, generic, standard_arithmetic
+from gcp_jax._linalg.vectors import all_finite, generic
 from gcp_jax._paper.b_jacobian import b_jacobian
 from gcp_jax._paper.reformulation import on_bounds, violations
 from gcp_jax._problem.intake import Problem
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.task import Task
+from gcp_jax._tolerances import ROUNDING, epsilon
 from gcp_jax._tracing.compiled import cached_jit
 
 LARGEST_FACTORIZED = 2000
@@ -72,11 +73,9 @@ def _evaluate(model: Model, data: Data) -> Local:
     local = Local(*point[:3], task.lower, task.upper, violations(slacks), *allowances)
     if not model.has_entries:
         return local
-    f_rows, g_rows = jacobians.row_norms()
+    local = local._replace(f_rows=of_f.row_norms(), g_rows=jacobians.row_norms()[1])
     g_columns = jnp.zeros_like(point.x) if of_g is None else of_g.T.row_norms()
-    local = local._replace(
-        f_rows=f_rows, g_rows=g_rows, f_columns=of_f.T.row_norms(), g_columns=g_columns
-    )
+    local = local._replace(f_columns=of_f.T.row_norms(), g_columns=g_columns)
     if isinstance(of_f, OnHost):
         return local._replace(of_f=(of_f.entries, of_f.rows, of_f.columns))
     v = b_jacobian(slacks, jacobians, any_direction=True)

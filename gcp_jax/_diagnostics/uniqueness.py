@@ -1,12 +1,13 @@
 """Whether a solution is isolated, and a smooth function of the parameters."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gcp_jax._diagnostics import regularity
 from gcp_jax._diagnostics.local import Local, evaluate
 from gcp_jax._problem.intake import Problem
+from gcp_jax._tolerances import limits
 
 _STEADY = 0.25  # the largest relative change of the Jacobian over the distance to the solution
 
@@ -55,25 +56,15 @@ def _is_steady(problem: Problem, local: Local, free: np.ndarray, epsilon: float)
     return True
 
 
-def judge(
-    problem: Problem,
-    local: Local,
-    sets: dict[str, np.ndarray],
-    regular: bool | None,
-    epsilon: float,
-) -> Verdict:
+def judge(problem: Problem, local: Local, sets: dict, regular: Any, epsilon: float) -> Verdict:
     """At a solution whose Jacobians are formed. `regular` is the outcome of Proposition 6.1."""
     doubt = regularity.condition(_active(local, sets["alpha"])) * epsilon
-    is_isolated = doubt <= 0.01
-    if (
-        is_isolated
-        and not problem.model.is_affine
-        and not _is_steady(problem, local, sets["alpha"], epsilon)
-    ):
+    is_isolated, is_affine = doubt <= 0.01, problem.model.is_affine
+    if is_isolated and not is_affine and not _is_steady(problem, local, sets["alpha"], epsilon):
         return Verdict(obstacle=_UNSTEADY)
     if len(sets["beta"]):
         return Verdict(regular or None, obstacle=_DEGENERATE)
-    is_smooth = doubt <= min(1e-3, epsilon**0.35)
+    is_smooth = doubt <= limits(problem.data.x0).accuracy / 10
     return Verdict(is_isolated or None, is_smooth, "" if is_smooth else _SINGULAR)
 
 

@@ -12,14 +12,15 @@ from gcp_jax._api.core import solve_built, solve_problem
 from gcp_jax._autodiff.masking import guarded
 from gcp_jax._inputs.matrices import as_matrix, as_vector, dtype_of, for_matrices, matrix_constants
 from gcp_jax._inputs.pytrees import as_type, is_traced
-from gcp_jax._judging.terms import SMALL
-from gcp_jax._linalg.vectors import epsilon, max_norm, positive_or_one, standard_arithmetic
+from gcp_jax._linalg.control import standard_arithmetic
+from gcp_jax._linalg.vectors import max_norm, positive_or_one
 from gcp_jax._options import DEFAULT, Options
 from gcp_jax._paper.reformulation import Slacks
 from gcp_jax._problem import intake
 from gcp_jax._problem.affine import Affine
 from gcp_jax._problem.model import Data, Kind, Model
 from gcp_jax._solution import Solution
+from gcp_jax._tolerances import SMALL, epsilon, noise
 
 _RIDGE = 1e-3  # times the residual; fixed on `benchmarks.cubes` and `benchmarks.contact`
 
@@ -68,7 +69,7 @@ class _Contact(Kind):
 
     def ridge(self, errors: Array) -> Array:
         """The matrix is singular if any contact is redundant."""
-        return jnp.maximum(_RIDGE * jnp.minimum(max_norm(errors), 1), epsilon(errors) ** 0.7)
+        return jnp.maximum(_RIDGE * jnp.minimum(max_norm(errors), 1), noise(errors))
 
     def accepts(self, slacks: Slacks, terms: Array, tol: Array) -> Array:
         """The largest speed is 1, and serves as every row's constant."""
@@ -108,14 +109,12 @@ def _build(_: None, arrays: tuple, options: Options) -> intake.Problem:
     dimension = len(q) // len(mu) if len(q) else 2
     units, speed, start = _scales(W, q.reshape(-1, dimension), x0)
     bounds = np.where(np.arange(len(q)) % dimension, -np.inf, 0), np.inf
-    problem = intake.from_functions(
-        _equations, None, start, (W, q, mu, units, speed, tol), bounds, options
-    )
+    args = W, q, mu, units, speed, tol
+    problem = intake.from_functions(_equations, None, start, args, bounds, options)
     model = dataclasses.replace(problem.model, has_equations=False, kind=_Contact(first_force=0))
     data = problem.data._replace(tol=tol, has_default_tol=has_default_tol, rtol=rtol)
-    return problem._replace(
-        model=model, data=data._replace(smoothing=smoothing, kind=(W, q, units))
-    )
+    data = data._replace(smoothing=smoothing, kind=(W, q, units))
+    return problem._replace(model=model, data=data)
 
 
 def _friction(mu: Any, size: int) -> Any:

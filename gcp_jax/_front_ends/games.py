@@ -100,9 +100,8 @@ def pose(
             counts[name] = [Layout.of(value).size for value in values]
             return container.unflatten(values)
 
-        return kkt_systems.traced(
-            name, checked if callable(function) else function, args, x, layout
-        )
+        given = checked if callable(function) else function
+        return kkt_systems.traced(name, given, args, x, layout)
 
     counts: dict[str, list[int]] = {}
     flat, sizes = by_player("costs", costs, "one scalar"), [Layout.of(p).size for p in players]

@@ -17,9 +17,9 @@ from gcp_jax._batching.job import Batch, Job
 from gcp_jax._batching.one_kernel import fused
 from gcp_jax._inputs.functions import FlatFunction
 from gcp_jax._inputs.matrices import check_prices
-from gcp_jax._inputs.pytrees import Layout, concatenate, flatten_bound
+from gcp_jax._inputs.pytrees import Layout, flatten_bound, flattened
 from gcp_jax._linalg import curvature
-from gcp_jax._linalg.vectors import FROM_USER, Target, marked, only_if
+from gcp_jax._linalg.control import FROM_USER, Target, marked, only_if
 from gcp_jax._options import Options
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem import intake
@@ -88,10 +88,10 @@ def pose(
         return costs(x), [function(x) for function in given.values()]
 
     def F(z: Unknowns) -> Unknowns:
-        (values, c), pull_back = jax.vjp(stacked, _flat(z.x, x.dtype))
+        (values, c), pull_back = jax.vjp(stacked, flattened(z.x, x.dtype))
         picks, slopes = jnp.eye(len(values), dtype=x.dtype), []
         for k, span in enumerate(players):
-            y = [-_flat(getattr(z, kind), x.dtype) for kind in given]
+            y = [-flattened(getattr(z, kind), x.dtype) for kind in given]
             y = [
                 a if who is None else jnp.where(who == k, a, 0)
                 for a, who in zip(y, owners, strict=True)
@@ -110,7 +110,7 @@ def pose(
     upper = Unknowns(math.inf if high is None else high, prices[0], prices[1], math.inf, math.inf)
     problem = intake.from_functions(F, None, start, (), (lower, upper), options, layout.size)
     program, constants, _ = intake.trace(
-        "objective", lambda z: costs(_flat(z.x, x.dtype)), (), problem.x_layout, problem.data.x0
+        "objective", lambda z: costs(flattened(z.x, x.dtype)), (), problem.x_layout, problem.data.x0
     )
     general = layout.size, layout.size, len(players) == 1, bool(own_rows), program
     special = Players(*general, players, tuple(own_rows), costs.layout)
@@ -128,10 +128,6 @@ def _prices(soft: Any, kind: str, function: FlatFunction | None, dtype: np.dtype
     prices = flatten_bound(prices, f"soft[{kind!r}]", function.layout, dtype, of=kind)
     check_prices(prices)
     return prices if prices.ndim == 0 else function.layout.unflatten(prices)
-
-
-def _flat(tree: Any, dtype: np.dtype) -> Array:
-    return jnp.asarray(concatenate(jax.tree.leaves(tree), dtype))
 
 
 def _first_multipliers(x0: Any, kind: str, function: FlatFunction | None, dtype: np.dtype) -> Any:
@@ -174,19 +170,17 @@ class Players(Kind):
                 binds[first:end] &= owner == player
             if start < stop:
                 own = slice(start, stop)
-                passes &= curvature.has_no_descent(jacobian, own, ~is_held, binds & (gap > near))
+                passes &= curvature.has_no_descent(jacobian, own, ~is_held, (gap > near) & binds)
         return passes
 
     def is_local_minimum(self, model: Model, data: Data, z: Array, solved: Array) -> Array | None:
         """None where the Jacobian is not stored, and so cannot be tested."""
         if not model.has_entries:
             return None
-        return (
-            solved & _SecondOrderTest(model, z.dtype)((data, z, solved)) if self.primal else solved
-        )
+        return solved & (not self.primal or _SecondOrderTest(model, z.dtype)((data, z, solved)))
 
     def restore(self, model: Model, data: Data, result: Solution) -> Solution:
-        z, solved = _flat(result.x, data.x0.dtype), result.success
+        z, solved = flattened(result.x, data.x0.dtype), result.success
         own = tuple(kind for kind in OWN_KINDS if getattr(result.x, kind) is not None)
         return dataclasses.replace(
             without_multipliers(result),

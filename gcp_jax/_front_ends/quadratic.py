@@ -21,10 +21,10 @@ from gcp_jax._front_ends.kkt_systems import Players, without_multipliers
 from gcp_jax._inputs.matrices import as_matrix, as_vector, check_prices, dtype_of, matrix_constants
 from gcp_jax._inputs.pytrees import Layout, as_bound, as_type, is_traced
 from gcp_jax._linalg import curvature, kkt
+from gcp_jax._linalg.control import Target, standard_arithmetic
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.sparse import LARGEST_DENSE
 from gcp_jax._linalg.sparse.structure import Structure
-from gcp_jax._linalg.vectors import Target, standard_arithmetic
 from gcp_jax._methods.defaults import LARGEST, LCP_METHODS
 from gcp_jax._options import DEFAULT, Options
 from gcp_jax._problem import intake
@@ -85,7 +85,8 @@ def solve_qp(
 
 
 def pose(program: Sequence, x0: Any, bounds: tuple, soft: Any, options: Options) -> intake.Problem:
-    return _build(*_checked(program, x0, bounds, soft, options), options)
+    form, arrays = _checked(program, x0, bounds, soft, options)
+    return _build(form, arrays, options)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,24 +147,23 @@ def _checked(program: Sequence, x0: Any, bounds: tuple, soft: Any, options: Opti
     y0 = as_vector(y0, "x0.multipliers", m, f"A has {m} rows")
     has_start = x0 is not None
     x0 = np.zeros(n) if x0 is None else as_vector(intake.start_of(x0), "x0", n, because)
-    bounds = intake.flatten_bounds(*bounds, Layout.of(q), dtype)
+    bounds = intake.flatten_bounds(bounds[0], bounds[1], Layout.of(q), dtype)
 
-    is_definite = _is_definite(P)
-    is_convex = P is None or is_definite or _is_known_convex(P, dtype)
-    if P is None:
+    if is_linear := P is None or not n:
         P = scipy.sparse.coo_array((n, n)) if is_sparse else np.zeros((n, n), dtype)
     storage = "sparse" if is_sparse else "dense"
     with jax.ensure_compile_time_eval():
         matrices = [matrix_constants(matrix, dtype, storage) for matrix in (P, A)]
     if not is_traced(matrices[0]) and _is_triangle(tuple(map(np.asarray, matrices[0])), np):
         raise ValueError(Status.INVALID_MATRIX.message)
+    is_convex, may_be_definite = (True, False) if is_linear else _curvature(matrices[0], n, dtype)
     has_bounds = is_traced(bounds) or bounds[1] is not None or np.isfinite(bounds[0]).any()
     structure = None
     if jacobian == "sparse" and not is_traced([matrix[:2] for matrix in matrices]):
         rows, columns = _positions(matrices[0], matrices[1], n, np)
         structure = Structure.of(rows, columns, n + m, n).if_it_fits() if n + m else None
     twins, has_bounds = m if is_two_sided else 0, bool(has_bounds) or not m
-    f = Quadratic(is_sparse, n, twins, has_bounds, is_definite is not False, structure=structure)
+    f = Quadratic(is_sparse, n, twins, has_bounds, may_be_definite, structure=structure)
     layout = Layout.of(_Unknowns(q, y0, y0 if f.twins else None))
     kind = _Program(n, n, minimizes=True, spans=((0, n),), is_convex=is_convex, has_start=has_start)
     model = Model(f, None, layout.size, Storage(jacobian, structure), kind=kind)
@@ -195,27 +195,17 @@ def _is_triangle(P: tuple, xp: Any) -> Any:
     return ((rows < columns) & (entries != 0)).any() != ((rows > columns) & (entries != 0)).any()
 
 
-def _is_definite(P: Any) -> bool | None:
-    """None if that is not known."""
-    if P is None:
-        return False
-    if is_traced(P) or _pattern.is_sparse(P) or not P.size:
-        return None
-    P = np.asarray(P, float)
-    factor, failure = scipy.linalg.lapack.dpotrf(P + P.T)
-    return not failure and math.isfinite(factor[-1, -1])
-
-
-def _is_known_convex(P: Any, dtype: np.dtype) -> bool:
-    """Whether P's values are at hand, and semidefinite within their rounding errors."""
+def _curvature(P: tuple, size: int, dtype: np.dtype) -> tuple[bool, bool]:
+    """Whether P is known to be semidefinite within rounding, and whether it may be definite."""
     if is_traced(P):
-        return False
-    if not _pattern.is_sparse(P):
-        return curvature.is_semidefinite(np.asarray(P, float), dtype)
-    rows, columns, entries = map(np.asarray, _pattern.coordinates(P))
-    stored = (rows < P.shape[0]) & (columns < P.shape[1])  # BCOO pads with positions past the end
-    coordinates = entries[stored].astype(float), (rows[stored], columns[stored])
-    return curvature.is_semidefinite(scipy.sparse.csr_array(coordinates, P.shape), dtype)
+        return False, True
+    P = tuple(map(np.asarray, P))
+    if len(P) > 1:
+        matrix = scipy.sparse.csr_array((P[2].astype(float), P[:2]), (size, size))
+        return curvature.is_semidefinite(matrix, dtype), True
+    factor, failure = scipy.linalg.lapack.dpotrf(P[0].astype(float) + P[0].T)
+    is_definite = not failure and bool(np.isfinite(factor).all())
+    return is_definite or curvature.is_semidefinite(P[0].astype(float), dtype), is_definite
 
 
 def _sides(low: Any, high: Any, soft: Any, m: int, dtype: np.dtype) -> tuple[Any, Any, Any, bool]:
@@ -235,10 +225,8 @@ def _sides(low: Any, high: Any, soft: Any, m: int, dtype: np.dtype) -> tuple[Any
             "l and u bound Ax, but there is no A. For bounds on x, use lower= and upper=."
         )
     # A traced side may be anything.
-    least, most = (
-        np.asarray(guess if is_traced(a) else a, float)
-        for a, guess in [(low, -1e300), (high, 1e300)]
-    )
+    least = np.asarray(-1e300 if is_traced(low) else low, float)
+    most = np.asarray(1e300 if is_traced(high) else high, float)
     with np.errstate(invalid="ignore"):  # two infinities of one sign
         width = most - least
     if not (width >= 0).all():
@@ -274,9 +262,8 @@ def _assemble(f: Quadratic, matrices: list, sides: Any, bounds: tuple, vectors: 
 
     if f.is_sparse:
         entries = jnp.concatenate([P[2] / 2, P[2] / 2, -A[2], A[2]])
-        matrices = (
-            [f.structure.laid_out(entries)] if f.structure else [*_positions(P, A, n, jnp), entries]
-        )
+        places = [] if f.structure else _positions(P, A, n, jnp)
+        matrices = [*places, f.structure.laid_out(entries) if f.structure else entries]
     else:
         matrices = [(P[0] + P[0].T) / 2, A[0]]
         if not kkt.is_tall(n, len(y0)):  # a product is then one operation, not three

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gcp_jax._inputs.pytrees import Layout, as_array, as_arrays, concatenate, is_number_list
+from gcp_jax._inputs.pytrees import Layout, as_array, as_arrays, flattened, is_number_list
 
 _NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
@@ -36,7 +36,7 @@ class FlatFunction:
             raise
         result = self._as_result(result)
         self.layout = Layout.of(result)
-        return jnp.asarray(concatenate(jax.tree.leaves(result), x.dtype))
+        return flattened(result, x.dtype)
 
     def _as_result(self, result: Any) -> Any:
         name = f"The result of {self.name}"

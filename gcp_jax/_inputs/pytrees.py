@@ -65,22 +65,20 @@ def as_arrays(tree: Any, name: str) -> Any:
 
 def working_dtype(tree: Any, name: str) -> np.dtype:
     """The float type of the arrays in `tree`; JAX's default if it has only integers or literals."""
-    dtypes = [
-        leaf.dtype
-        for leaf in jax.tree.leaves(tree)
-        if hasattr(leaf, "dtype")
-        and jnp.issubdtype(leaf.dtype, jnp.floating)
-        and not getattr(leaf, "weak_type", False)
-    ]
+    typed = (a for a in jax.tree.leaves(tree) if not getattr(a, "weak_type", False))
+    dtypes = [a.dtype for a in typed if jnp.issubdtype(getattr(a, "dtype", int), jnp.floating)]
     dtype = max(dtypes, key=lambda dtype: dtype.itemsize, default=np.dtype(float))
     if dtype.itemsize < 4:
         raise TypeError(f"{name} is {dtype}, which is too coarse. Cast it to float32 or float64.")
     return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
 
 
+def flattened(tree: Any, dtype: np.dtype) -> Array:
+    return jnp.asarray(concatenate(jax.tree.leaves(tree), dtype))
+
+
 def concatenate(leaves: Sequence[Any], dtype: np.dtype) -> Any:
-    flat = [leaf if leaf.ndim == 1 else leaf.reshape(-1) for leaf in leaves]
-    flat = [leaf if leaf.dtype == dtype else leaf.astype(dtype) for leaf in flat]
+    flat = [as_type(leaf if leaf.ndim == 1 else leaf.reshape(-1), dtype) for leaf in leaves]
     if len(flat) == 1:
         return flat[0]
     if any(isinstance(leaf, Array) for leaf in flat):
@@ -180,6 +178,9 @@ def flatten_bound(
     def spread(part: Any, subtree: Any) -> None:
         parts.extend([as_array(part, name)] * len(jax.tree.leaves(subtree)))
 
+    def is_vector(part: Any) -> bool:
+        return part is not bound and is_number_list(part)
+
     if layout.is_array and not isinstance(bound, dict):
         spread(bound, 0)
     else:
@@ -187,9 +188,7 @@ def flatten_bound(
         if isinstance(bound, list | tuple) and type(template) in (list, tuple):
             bound = type(template)(bound)
         try:
-            jax.tree.map(
-                spread, bound, template, is_leaf=lambda v: v is not bound and is_number_list(v)
-            )
+            jax.tree.map(spread, bound, template, is_leaf=is_vector)
         except ValueError as error:
             raise ValueError(f"{misfit}: its structure differs. {remedy}") from error
     leaves = []

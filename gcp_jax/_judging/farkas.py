@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._judging.progress import PROVED_UNBOUNDED, RUNNING, UNDECIDED
-from gcp_jax._linalg.vectors import epsilon, max_norm, positive_or_one
+from gcp_jax._linalg.vectors import max_norm, positive_or_one
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Status
+from gcp_jax._tolerances import epsilon, half_precision
 
 _DENOMINATOR = 840  # every ratio of integers up to 8 is a whole multiple of its inverse
 _FEW_ROWS = 8
@@ -20,7 +21,7 @@ _FEW_ROWS = 8
 def cleaned(direction: Array) -> Array:
     """A direction in equilibrated units, without the entries that are only noise."""
     direction = direction / positive_or_one(max_norm(direction))
-    return jnp.where(jnp.abs(direction) > epsilon(direction) ** 0.5, direction, 0)
+    return jnp.where(jnp.abs(direction) > half_precision(direction), direction, 0)
 
 
 def verdict(task: Task, y: Array) -> Array:
@@ -48,11 +49,11 @@ def _certificate(task: Task, point: Point, y: Array, is_curved: Array) -> tuple[
     lower, upper, of_f = task.lower, task.upper, task.jacobians(point).f
     y = jnp.where(jnp.where(y > 0, upper == jnp.inf, lower == -jnp.inf), y, 0)
     rounding = (256 if y.dtype == jnp.float64 else 4) * epsilon(y)
-    slope, noise = of_f.T @ y, rounding * of_f.T.term_sizes(y)
+    slope, error = of_f.T @ y, rounding * of_f.T.term_sizes(y)
     room = jnp.where(slope > 0, upper, lower) - point.x
     is_open = jnp.isinf(upper) | jnp.isinf(lower)
-    is_flat = (jnp.abs(slope) <= noise) & is_open
-    gain = jnp.where(is_flat & jnp.isinf(room), 0, slope * room + noise * jnp.abs(room))
+    is_flat = (jnp.abs(slope) <= error) & is_open
+    gain = jnp.where(is_flat & jnp.isinf(room), 0, slope * room + error * jnp.abs(room))
     # A conflict smaller than the tolerance, or near rounding, still leaves room for a success.
     # With the default tolerance, no cost is too small to count.
     tol = jnp.where(task.is_primal & task.data.has_default_tol, 0, task.tol)
@@ -62,10 +63,9 @@ def _certificate(task: Task, point: Point, y: Array, is_curved: Array) -> tuple[
     # An ill-conditioned matrix has such a y too. So the flat slopes must be exactly zero, or the
     # rows linear. Linear rows suffice if they are few, or if they outnumber the slight slopes,
     # which a change of y can then make zero.
-    is_slight = (jnp.abs(slope) < epsilon(y) ** 0.5 / rounding * noise) & is_open
+    is_slight = (jnp.abs(slope) < half_precision(y) / rounding * error) & is_open
     weights, flat = (jnp.sum(mask.astype(y.dtype)) for mask in (y != 0, is_slight))
-    is_exact = ~jnp.any(is_flat & (noise > 0)) | (
-        jnp.all(~is_flat | (slope == 0)) & jnp.all(y == jnp.round(y))
-    )
+    is_whole = jnp.all(~is_flat | (slope == 0)) & jnp.all(y == jnp.round(y))
+    is_exact = is_whole | ~jnp.any(is_flat & (error > 0))
     is_linear = ~jnp.any(is_curved & (y != 0))
     return is_near, is_near & (is_exact | (is_linear & ((flat < weights) | (weights <= _FEW_ROWS))))

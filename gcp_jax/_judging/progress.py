@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array
 
 from gcp_jax._judging import log, success
-from gcp_jax._judging.terms import ROUNDING, SMALL
-from gcp_jax._linalg.vectors import epsilon, indices, max_norm, select
+from gcp_jax._linalg.control import select
+from gcp_jax._linalg.vectors import indices, max_norm
 from gcp_jax._options import Options
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.model import Model
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import History, Phase, Status
+from gcp_jax._tolerances import ROUNDING, SMALL, epsilon
 
 RUNNING = -1
 # Below that it is running too, and RUNNING - status is the status if no method succeeds.
@@ -83,9 +84,8 @@ def init(task: Task) -> Progress:
     faults = jnp.where(has_room, faults, jnp.int32(Status.INVALID_BOUNDS))
     unknown, status = jnp.full_like(x, jnp.nan), faults.max(initial=RUNNING)
     point = x, unknown, None if task.g_is_x else unknown, jnp.zeros_like(x)
-    return Progress(
-        *point, worst, worst, count, count, count, status, log.blank(task.options, worst), count
-    )
+    history = log.blank(task.options, worst)
+    return Progress(*point, worst, worst, count, count, count, status, history, count)
 
 
 def shapes(model: Model, dtype: np.dtype, options: Options) -> Progress:
@@ -95,11 +95,8 @@ def shapes(model: Model, dtype: np.dtype, options: Options) -> Progress:
     if options.history:
         rows = (options.max_iterations + 1,)
         history = History(*(of(rows, kind) for kind in [dtype] * 4 + [np.int32]))
-    g: Any = None if model.g is None else vector
-    counts = Progress(*[count] * len(Progress._fields))
-    return counts._replace(
-        x=vector, f=vector, g=g, sides=vector, merit=real, distance=real, history=history
-    )
+    point = vector, vector, None if model.g is None else vector, vector
+    return Progress(*point, real, real, count, count, count, count, history, count)
 
 
 def without_variables(task: Task) -> Progress:
@@ -176,9 +173,8 @@ def is_short(task: Task, x: Array, step: Array) -> Array:
 def given_up(progress: Progress, where: Array | bool = True) -> Progress:
     """Ends a solve that is still running, with the status that its methods have suspected."""
     status = jnp.where(progress.status < RUNNING, RUNNING - progress.status, int(Status.STALLED))
-    return progress.stop(
-        where, jnp.where(progress.merit < jnp.inf, status, int(Status.INVALID_START))
-    )
+    status = jnp.where(progress.merit < jnp.inf, status, int(Status.INVALID_START))
+    return progress.stop(where, status)
 
 
 def is_final(task: Task, progress: Progress) -> Array:
@@ -212,11 +208,9 @@ def count_step(
         steps = (jnp.where(is_start, jnp.nan, a).astype(progress.x.dtype) for a in (radius, ratio))
         phase = jnp.where(is_start, jnp.int32(Phase.START), jnp.int32(phase))
         entry = History._make([quality.merit, quality.residual, *steps, phase])
-        is_logged = accepted | is_start
+        is_logged, counts = accepted | is_start, (progress.iterations, progress.evaluations)
         if task.options.verbose:
-            jax.debug.callback(
-                log.show, entry, is_logged, progress.iterations, progress.evaluations
-            )
+            jax.debug.callback(log.show, entry, is_logged, *counts)
         if history := progress.history:
             is_row = is_logged & (indices(history.merit) == progress.iterations)
             progress = progress._replace(history=select(is_row, entry, history))

@@ -4,19 +4,21 @@ Each row must hold to a small share of its terms, Σ_j |∂F_i/∂x_j| |x_j|: th
 (1964) backward error. Far along a ray every row does, so x must also be determined.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._judging import terms
-from gcp_jax._judging.terms import LEFTOVER, ROUNDING, SMALL, Rows
+from gcp_jax._judging.terms import Rows
+from gcp_jax._linalg.control import only_if, usually_if
 from gcp_jax._linalg.matrix import Identity, Jacobians
-from gcp_jax._linalg.vectors import epsilon, finite_or_zero, indices, max_norm, only_if, usually_if
-from gcp_jax._options import default_tolerance
+from gcp_jax._linalg.vectors import finite_or_zero, indices, max_norm
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
+from gcp_jax._tolerances import LEFTOVER, ROUNDING, SMALL, default_tolerance, epsilon
 
 _LARGEST_SHALLOW = 64  # in larger problems, rounding averages out over long chains of rows
 _LEAST_SIZES = 0.1, 1e-4  # for a curved F, which may have a multiple root, and for an affine one
@@ -131,9 +133,8 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array) -> Verdict
     holds, sides = jnp.all(slacks.hold_within(*allowed)) & ~has_faded, _sides(task, slacks, sizes)
 
     is_tight = [a.is_tight(most) for a, most in zip(rows, allowed, strict=True)]
-    constants = terms.nearby_constants(
-        rows, is_tight, constants, jnp.where(abs(x) > tol * least, x, 0)
-    )
+    large = jnp.where(abs(x) > tol * least, x, 0)
+    constants = terms.nearby_constants(rows, is_tight, constants, large)
     is_hidden: Any = False
     for k, a in enumerate(rows[own]):
         # A row that has slack must only show it above its rounding, and an empty one hides nothing.
@@ -141,10 +142,9 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array) -> Verdict
         is_hidden |= counts & (a.terms > SMALL * sizes[k]) & a.loses_any(constants[k], x, tol)
     is_determined = ~jnp.any(is_hidden)
     if (task.model.kind.primal or task.model.size) > _LARGEST_SHALLOW:
-        given = Jacobians(of_f.matrix, task.model.g and rows[1].matrix), rows, jnp.abs(sides), size
-        is_determined = only_if(
-            holds & ~is_determined, lambda: terms.is_regular(*given), is_determined
-        )
+        jacobians = Jacobians(of_f.matrix, task.model.g and rows[1].matrix)
+        test = partial(terms.is_regular, jacobians, rows, jnp.abs(sides), size)
+        is_determined = only_if(holds & ~is_determined, test, is_determined)
     is_limited, holds = holds & (is_determined | task.model.is_affine), holds & is_determined
 
     is_within = jnp.all(task.slacks(point.f, point.g).hold_within(*_tolerances(task, rows)))

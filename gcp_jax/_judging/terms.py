@@ -5,20 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gcp_jax._linalg.control import select
 from gcp_jax._linalg.matrix import Jacobians
-from gcp_jax._linalg.vectors import (
-    epsilon,
-    finite_or_zero,
-    generic,
-    max_norm,
-    positive_or_one,
-    select,
-)
-
-# These were fixed on `benchmarks.planted` and `benchmarks.matrices`.
-ROUNDING = 64  # the backward error, in units of ε, that rounding can explain
-SMALL = 2e-3  # a correction beside x, or an error beside a constant
-LEFTOVER = ROUNDING * 2.0**-52  # beside the largest constant; real data has such in place of zeros
+from gcp_jax._linalg.vectors import finite_or_zero, generic, max_norm, positive_or_one
+from gcp_jax._tolerances import LEFTOVER, SMALL, epsilon
 
 
 class Rows(NamedTuple):

@@ -8,48 +8,27 @@ S's rank is beyond doubt. That needs a monotone S, such as a KKT matrix. Any oth
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gcp_jax._linalg.control import only_if
 from gcp_jax._linalg.host import OnHost
-from gcp_jax._linalg.kkt import Blocks, Kkt
+from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.matrix import Linear, equilibrate_any_units
 from gcp_jax._linalg.matrix_free import MatrixFree
 from gcp_jax._linalg.sparse import Skew, Sparse
-from gcp_jax._linalg.vectors import (
-    entry,
-    epsilon,
-    generic,
-    indices,
-    max_norm,
-    only_if,
-    positive_or_one,
-)
+from gcp_jax._linalg.vectors import entry, generic, indices, max_norm, positive_or_one
+from gcp_jax._tolerances import epsilon, limits
 
 _ROUNDS = 8  # of a shifted solve; each leaves δ/(λ + δ) of the error along an eigenvalue λ
 _KRYLOV_ROUNDS = 6
 # One trial error can miss the weakest direction by chance. With the largest of three, times this
 # margin, `benchmarks.planted` finds no gradient that is off by more than `accuracy`.
 TRIALS, MARGIN = 3, 4
-
-
-class _Limits(NamedTuple):
-    """These were fixed on `benchmarks.planted` and `benchmarks.derivatives`."""
-
-    accuracy: float  # the largest error, relative to the answer's largest entry
-    shift: float  # δ
-    zero: float  # a singular value up to this many ε is zero
-    consistency: float  # the share of a right side that may lie outside the range
-
-
-def limits(like: Array) -> _Limits:
-    if like.dtype == jnp.float64:
-        return _Limits(1e-4, 1e-9, 64, 1e-7)
-    return _Limits(1e-2, 5e-5, 8, 1e-4)
 
 
 def trial_error(terms: Array, number: Array) -> Array:
@@ -75,7 +54,7 @@ def solve(matrix: Any, right_sides: Array, primal: int, witness: Linear | None =
     if isinstance(matrix, MatrixFree):
         rows, columns, operator = matrix.balanced()
         return columns * for_each(lambda b: _by_krylov(operator, rows * b), right_sides)
-    if not (isinstance(matrix, Kkt) and isinstance(matrix.core, Blocks | OnHost)):
+    if not (isinstance(matrix, Kkt) and isinstance(matrix.core, OnHost)):  # which has LDLᵀ
         matrix = matrix.explicit()
     rows, columns = equilibrate_any_units(matrix, like)
     scaled, right_sides = matrix.scale_rows(rows).scale_columns(columns), rows * right_sides
@@ -114,9 +93,7 @@ def _attempt(
     limit, eps = limits(like), epsilon(like)
     shift = jnp.where(is_shifted, limit.shift, jnp.zeros((), like.dtype))
     shifted = matrix.plus_diagonal(shift + jnp.zeros_like(like))
-    inverse = (
-        shifted.factorize(is_uniform=True) if isinstance(shifted, Sparse) else shifted.factorize()
-    )
+    inverse = shifted.factorize(True) if isinstance(shifted, Sparse) else shifted.factorize()
 
     def rounds(b: Array, is_probe: Any) -> tuple[Array, Array, Array]:
         def one_round(carry: tuple) -> tuple:
@@ -187,10 +164,7 @@ def _by_krylov(matrix: MatrixFree, b: Array) -> Array:
         unit = positive_or_one(max_norm(left))
         return count + 1, x + unit * matrix.pseudo_solve(left / unit)
 
-    x = lax.while_loop(
-        lambda carry: (carry[0] < _KRYLOV_ROUNDS) & ~is_done(carry[1]),
-        improve,
-        (jnp.int32(0), jnp.zeros_like(b)),
-    )[1]
+    start = jnp.int32(0), jnp.zeros_like(b)
+    x = lax.while_loop(lambda c: (c[0] < _KRYLOV_ROUNDS) & ~is_done(c[1]), improve, start)[1]
     is_conditioned = epsilon(b) * max_norm(x) <= limits(b).accuracy * max_norm(b)
     return jnp.where(is_done(x) & is_conditioned, x, jnp.nan)

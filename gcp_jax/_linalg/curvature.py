@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from gcp_jax._linalg.host import superlu
 from gcp_jax._linalg.matrix import Matrix
-from gcp_jax._linalg.vectors import epsilon, indices, positive_or_one
+from gcp_jax._linalg.vectors import indices, positive_or_one
+from gcp_jax._tolerances import epsilon, half_precision
 
 _LIGHT_PENALTY = 10.0  # on constraints of unit length, beside a Hessian of unit rows
 
@@ -57,7 +58,7 @@ def has_no_descent(matrix: Matrix, own: slice, moves: Array, is_active: Array) -
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """A light penalty can allow for rounding. A heavy one must pass in spite of its own."""
         count = carry[0]
-        penalty = jnp.where(count == 0, _LIGHT_PENALTY * active, eps**-0.45 * active)
+        penalty = jnp.where(count == 0, _LIGHT_PENALTY * active, active / half_precision(mask))
         margin = eps * jnp.where(count == 0, 16 + 2 * penalty.max(), -4 * penalty.max())
         return count + 1, is_convex(scaled, own, moves, penalty, margin)
 

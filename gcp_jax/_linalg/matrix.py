@@ -8,16 +8,9 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.vectors import (
-    Target,
-    all_finite,
-    epsilon,
-    generic,
-    max_norm,
-    only_if,
-    positive_or_one,
-    select,
-)
+from gcp_jax._linalg.control import Target, only_if, select
+from gcp_jax._linalg.vectors import all_finite, generic, max_norm, positive_or_one
+from gcp_jax._tolerances import epsilon, half_precision, noise, solve_error
 
 Linear = Callable[[Array], Array]
 
@@ -126,17 +119,17 @@ class Stored(Matrix):
 
     def least_squares(self, b: Array, free: Array) -> Array:
         unit = jnp.where(free, 1 / positive_or_one(self.T.row_norms()), 0)
-        return unit * self.scale_columns(unit).damped(epsilon(b) ** 0.5, b)(b)
+        return unit * self.scale_columns(unit).damped(half_precision(b), b)(b)
 
     def iterated_least_squares(self, b: Array) -> tuple[Array, Array]:
         """Damped solves, repeated on what they leave; and whether they fail to meet b."""
         sizes = positive_or_one(self.row_sizes())
-        return refined(self, self.damped(4 * epsilon(b) ** 0.5 * max_norm(sizes), b), sizes, b)
+        return refined(self, self.damped(4 * half_precision(b) * max_norm(sizes), b), sizes, b)
 
     def pseudo_solve(self, b: Array) -> Array:
         """A singular matrix has no answer for a generic right side."""
         x, probe = lax.map(self.factorize(), jnp.stack([b, generic(b) * self.row_sizes()]))
-        is_regular = all_finite(x) & (max_norm(probe) <= epsilon(b) ** -0.8)
+        is_regular = all_finite(x) & (noise(b) * max_norm(probe) <= 1)
         return only_if(~is_regular, lambda: self.iterated_least_squares(b)[0], x)
 
 
@@ -151,13 +144,13 @@ def refined(A: Any, inverse: Linear, sizes: Array, b: Array) -> tuple[Array, Arr
         new_error = max_norm(new_left / sizes)
         # A residual that is the rounding of its terms is as small as pivoting would leave.
         new_error = jnp.where(new_error <= 4 * eps * max_norm(new_x), 0, new_error)
-        is_open = (new_error > eps**0.6 * whole) & (new_error < error / 2)
+        is_open = (new_error > solve_error(b) * whole) & (new_error < error / 2)
         is_kept = (new_error < error) | (count == 0)
         return count + 1, *select(is_kept, (new_x, new_left, new_error), carry[1:4]), is_open
 
     start = jnp.int32(0), jnp.zeros_like(b), b, jnp.full_like(whole, jnp.inf), jnp.array(True)
     _, x, _, error, _ = lax.while_loop(lambda c: (c[0] < _MOST_REFINEMENTS) & c[4], refine, start)
-    return x, ~(error <= eps**0.45 * whole) & (whole < jnp.inf)
+    return x, ~(error <= half_precision(b) * whole) & (whole < jnp.inf)
 
 
 class Identity:
@@ -201,10 +194,8 @@ def equilibrate(
     def balance(_: int, factors: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, columns = factors
         scaled = matrix.scale_rows(rows).scale_columns(columns)
-        return (
-            rows * lax.rsqrt(positive_or_one(scaled.row_norms())),
-            columns * lax.rsqrt(positive_or_one(scaled.T.row_norms())),
-        )
+        of_rows, of_columns = (positive_or_one(a.row_norms()) for a in (scaled, scaled.T))
+        return rows * lax.rsqrt(of_rows), columns * lax.rsqrt(of_columns)
 
     return lax.fori_loop(0, 3, balance, start or (jnp.ones_like(like),) * 2)
 

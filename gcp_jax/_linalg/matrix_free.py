@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.sparse.linalg import bicgstab, gmres
+from jax.scipy.sparse.linalg import bicgstab, cg, gmres
 
 from gcp_jax._linalg.matrix import Linear, Matrix
-from gcp_jax._linalg.vectors import epsilon, irregular, positive_or_one
+from gcp_jax._linalg.vectors import irregular, positive_or_one
+from gcp_jax._tolerances import noise
 
 _RESTART = 40
 _PASSES = 5
@@ -123,12 +124,12 @@ class MatrixFree(Matrix):
 
     def _misses(self, x: Array, b: Array) -> Array:
         left = b - self @ x
-        return ~(left @ left <= epsilon(b) ** 0.8 * (b @ b))
+        return ~(left @ left <= noise(b) * (b @ b))
 
     def solve(self, b: Array, held: Array | None = None, *, pivot: bool = True) -> Array:
         """BiCGSTAB, and GMRES if that breaks down."""
         unit = positive_or_one(jnp.linalg.norm(b))
-        b, tol, precondition = b / unit, epsilon(b) ** 0.75, self._preconditioner()
+        b, tol, precondition = b / unit, noise(b), self._preconditioner()
 
         def system(vector: Array) -> Array:
             return self @ precondition(vector)
@@ -144,25 +145,10 @@ class MatrixFree(Matrix):
         return unit * lax.cond(self._misses(x, b), by_gmres, lambda: x)
 
     def least_squares(self, b: Array, free: Array) -> Array:
-        """CGLS from zero, which tends to the answer of least norm and improves at every step."""
+        """Conjugate gradients from zero, which tend to the answer of least norm."""
         face = self.scale_columns(free.astype(b.dtype))
-        transposed = face.T
-        slope = transposed @ b
-        enough = epsilon(b) ** 1.5 * (slope @ slope)
-
-        def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, x, left, direction, steepness = carry
-            image = face @ direction
-            length = steepness / positive_or_one(image @ image)
-            left = left - length * image
-            slope = transposed @ left
-            next_direction = slope + slope @ slope / steepness * direction
-            return count + 1, x + length * direction, left, next_direction, slope @ slope
-
-        start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(b), b, slope, slope @ slope
-        return lax.while_loop(
-            lambda carry: (carry[0] < self._step_limit()) & (carry[-1] > enough), improve, start
-        )[1]
+        normal, limit = lambda v: face.T @ (face @ v), self._step_limit()
+        return cg(normal, face.T @ b, tol=noise(b), maxiter=limit)[0]
 
     def pseudo_solve(self, b: Array) -> Array:
         x = self.solve(b)

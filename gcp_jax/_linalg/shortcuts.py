@@ -10,11 +10,13 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.checked import MARGIN, TRIALS, for_each, limits, trial_error
+from gcp_jax._linalg.checked import MARGIN, TRIALS, for_each, trial_error
+from gcp_jax._linalg.control import only_if
 from gcp_jax._linalg.dense import reduction
 from gcp_jax._linalg.kkt.range_space import RangeSpace
 from gcp_jax._linalg.matrix import Linear, Matrix, Stored
-from gcp_jax._linalg.vectors import max_norm, only_if
+from gcp_jax._linalg.vectors import max_norm
+from gcp_jax._tolerances import limits
 
 _CLEARLY = 1e-3  # an estimate that is this share of the limit needs no second trial
 

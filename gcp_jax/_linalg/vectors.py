@@ -1,57 +1,12 @@
-"""Small operations on the vectors of one instance, and the marks that the drivers read."""
+"""Small operations on the vectors of one instance."""
 
-import contextlib
-import enum
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-Tree = TypeVar("Tree")
-USUAL, RARE, FROM_USER = "usual_work", "rare_work", "user_function"
-
-
-class Target(enum.Enum):
-    """What a program is compiled for. Only the drivers and the matrices ask."""
-
-    CPU = enum.auto()
-    KERNEL = enum.auto()  # a single CPU kernel, where loops are free and libraries out of reach
-    ACCELERATOR = enum.auto()  # where each branch is a trip to the host
-
-
-@contextlib.contextmanager
-def standard_arithmetic() -> Iterator[None]:
-    """JAX's default promotion, whatever the user has configured, and no TF32 in products."""
-    precision = jax.default_matmul_precision("highest")
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), precision:
-        yield
-
-
-def marked(mark: str, function: Callable) -> Callable:
-    """`function`, as one call that a driver can find by its mark. See `_batching/lanes.py`."""
-
-    def call(*arguments: Any) -> Any:
-        return function(*arguments)
-
-    call.__name__ = mark
-    return jax.jit(call)
-
-
-def only_if(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    return lax.cond(condition, compute, lambda: otherwise)
-
-
-def usually_if(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`only_if`, for work that some instance of a large batch always needs."""
-    return only_if(condition, marked(USUAL, compute), otherwise)
-
-
-def rarely_if(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`only_if`, for work that is too costly to do for more instances than need it."""
-    return only_if(condition, marked(RARE, compute), otherwise)
+from gcp_jax._tolerances import ROUNDING, epsilon
 
 
 def entry(array: Array, k: Array | int, axis: int = 0, keepdims: bool = False) -> Array:
@@ -99,10 +54,6 @@ def generic(like: Array, seed: int = 0) -> Array:
     return jnp.asarray(values + np.copysign(0.5, values), like.dtype)
 
 
-def select(choice: Array, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(choice, a, b), if_true, if_false)
-
-
 def positive_or_one(a: Array) -> Array:
     """A safe divisor in place of a norm that is zero or not finite."""
     return jnp.where((a > 0) & (a < jnp.inf), a, 1)
@@ -114,8 +65,4 @@ def finite_or_zero(a: Array) -> Array:
 
 def cancelled_sum(x: Array, step: Array) -> Array:
     """x + step, or zero where that is only the rounding error of x."""
-    return jnp.where(jnp.abs(x + step) <= 64 * epsilon(x) * jnp.abs(x), 0, x + step)
-
-
-def epsilon(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).eps)
+    return jnp.where(jnp.abs(x + step) <= ROUNDING * epsilon(x) * jnp.abs(x), 0, x + step)

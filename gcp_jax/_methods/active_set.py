@@ -9,26 +9,21 @@ one way in all its entries (Bokanowski, Maroso and Zidani 2009), and so cannot c
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._judging.progress import Progress, Quality, count_step, is_short, observe
+from gcp_jax._linalg.control import usually_if
 from gcp_jax._linalg.matrix import Jacobians, Matrix
-from gcp_jax._linalg.vectors import (
-    all_finite,
-    cancelled_sum,
-    epsilon,
-    max_norm,
-    positive_or_one,
-    usually_if,
-)
+from gcp_jax._linalg.vectors import all_finite, cancelled_sum, max_norm, positive_or_one
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import on_bounds
 from gcp_jax._problem.affine import Quadratic
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
+from gcp_jax._tolerances import epsilon, noise
 
 # These were fixed on `benchmarks.throughput` and `benchmarks.robustness`.
 _PATIENCE = 5  # steps without progress, after which the next method takes over
@@ -43,26 +38,18 @@ _LARGEST_BY_CHANCE = 16  # a problem whose steps may do so without converging
 class State(NamedTuple):
     trial: Array
     newton_step: Array  # that leads to it; infinite if another kind does
-    target: Array  # the value of Φ that would be progress
-    length: Array  # of the Newton step before that one
-    stalled_steps: Array
-    one_way_steps: Array | None  # None where they are not counted
-    frees_all: Array | None  # for a general G: whether the last choice of rows was singular
+    one_way_steps: Any  # None where they are not counted
+    frees_all: Any  # for a general G: whether the last choice of rows was singular
+    target: Any = jnp.inf  # the value of Φ that would be progress
+    length: Any = jnp.inf  # of the Newton step before that one
+    stalled_steps: Any = 0
 
 
 def init(task: Task, progress: Progress) -> State:
-    count, model = jnp.int32(0), task.model
+    model, no_step = task.model, jnp.full_like(progress.x, jnp.inf)
     is_other = model.kind.primal or (task.g_is_x and model.is_affine)
     may_be_control = model.size > _LARGEST_BY_CHANCE and not is_other
-    return State(
-        trial=progress.x,
-        newton_step=jnp.full_like(progress.x, jnp.inf),
-        target=jnp.full_like(progress.merit, jnp.inf),
-        length=jnp.full_like(progress.merit, jnp.inf),
-        stalled_steps=count,
-        one_way_steps=count if may_be_control else None,
-        frees_all=None if task.g_is_x else count > 0,
-    )
+    return State(progress.x, no_step, 0 if may_be_control else None, None if task.g_is_x else False)
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
@@ -73,7 +60,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     state = _with_progress(task, state, progress, point, quality)
     gives_up = state.stalled_steps >= _PATIENCE
     propose = partial(_propose, task, state, point, progress.x)
-    trial, is_newton = usually_if(progress.running & ~gives_up, propose, (progress.x, False))
+    trial, is_newton = usually_if(progress.running & ~gives_up, propose, (progress.x, gives_up))
     if state.frees_all is not None:
         is_singular = ~is_newton & (quality.residual < jnp.inf) & ~state.frees_all
         trial, state = jnp.where(is_singular, point.x, trial), state._replace(frees_all=is_singular)
@@ -132,7 +119,7 @@ def _propose(task: Task, state: State, point: Point, best: Array) -> tuple[Array
         may_hold = ~(state.frees_all | is_tie) | (task.lower == task.upper)
         trial = _newton_point(task, point, jacobians, [may_hold & side for side in sides])
         reach = max_norm(point.x) + max_norm(point.f / positive_or_one(f_norms))
-        is_newton = max_norm(trial) <= (reach + max_norm(inside - point.g)) / epsilon(reach) ** 0.75
+        is_newton = max_norm(trial) <= (reach + max_norm(inside - point.g)) / noise(reach)
     is_finite = all_finite(trial + point.f + point.g)
     return jnp.where(is_finite, trial, best + (point.x - best) / 2), is_newton & is_finite
 
@@ -146,7 +133,7 @@ def _step_in_box(
         rates = jnp.where(task.is_equation, jnp.sign(jacobians.f.diagonal()) * rates, rates)
     pull = rates * point.f
     # A step out of all proportion to the residual comes from a singular system.
-    longest = reach / epsilon(x) ** 0.75
+    longest = reach / noise(x)
     if _has_multipliers(task) or not _sweeps_pay(task):  # sweeps circle on a KKT system
         # A held tie would be freed only after its neighbour, one a step.
         may_hold = (pull != 0) | (task.lower == task.upper) | (jacobians.f.diagonal() == 0)
@@ -156,9 +143,8 @@ def _step_in_box(
         fallback = x if _has_multipliers(task) else x - pull
         return task.clip(jnp.where(is_regular, newton, fallback)), is_regular
     sweeps = is_slow | _is_unsettled(task, x, pull)
-    swept, swept_pull = usually_if(
-        sweeps, lambda: _sweep(task, point, jacobians.f, rates), (jnp.zeros_like(x), pull)
-    )
+    sweep = partial(_sweep, task, point, jacobians.f, rates)
+    swept, swept_pull = usually_if(sweeps, sweep, (jnp.zeros_like(x), pull))
     sides = on_bounds(task.slacks(swept_pull, x + swept))
     newton = _newton_point(task, point, jacobians, sides)
     inside = task.clip(newton)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._judging.progress import Progress, count_step, observe
+from gcp_jax._linalg.control import usually_if
 from gcp_jax._linalg.matrix import Linear
-from gcp_jax._linalg.vectors import all_finite, usually_if
+from gcp_jax._linalg.vectors import all_finite
 from gcp_jax._method import Method
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
@@ -42,10 +43,7 @@ class Custom(NamedTuple):
     method: Method
 
     def init(self, task: Task, progress: Progress) -> tuple[Array, Any]:
-        def as_array(leaf: Any) -> Array:
-            return jnp.asarray(leaf, progress.x.dtype if type(leaf) is float else None)
-
-        return progress.x, jax.tree.map(as_array, self.method.init(Problem.of(task), progress.x))
+        return progress.x, self.method.init(Problem.of(task), progress.x)
 
     def step(self, task: Task, state: tuple, progress: Progress) -> tuple[Any, Progress, Array]:
         like = *state, jnp.array(False)

@@ -5,16 +5,18 @@ the system is nearly singular. These steps keep every relative change small inst
 are weighed anew at each point.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._judging.progress import Progress, count_step, observe, starting_point
-from gcp_jax._linalg.vectors import all_finite, epsilon, only_if, positive_or_one, select
+from gcp_jax._linalg.control import only_if, select
+from gcp_jax._linalg.vectors import all_finite, positive_or_one
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
+from gcp_jax._tolerances import noise
 
 # These were fixed on the far starts of `benchmarks.robustness`.
 _FIRST_WEIGHT, _WEIGHT_FALL, _WEIGHT_RISE = 100.0, 1.7, 4.0  # of the damping, over the mean F²
@@ -26,16 +28,14 @@ class State(NamedTuple):
     trial: Array
     point: Point
     rows: Array  # the weights of F at that point
-    predicted: Array  # the fall in the weighted ‖F‖² that the trial point should bring
-    weight: Array
-    target: Array
-    stalled_steps: Array
+    predicted: Any = jnp.inf  # the fall in the weighted ‖F‖² that the trial point should bring
+    weight: Any = _FIRST_WEIGHT
+    target: Any = jnp.inf
+    stalled_steps: Any = 0
 
 
 def init(task: Task, progress: Progress) -> State:
-    x, worst = starting_point(task), jnp.full_like(progress.merit, jnp.inf)
-    weight = jnp.full_like(worst, _FIRST_WEIGHT)
-    return State(x, task.blank_point(), jnp.zeros_like(x), worst, weight, worst, jnp.int32(0))
+    return State(starting_point(task), task.blank_point(), jnp.zeros_like(task.x0))
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
@@ -44,15 +44,12 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     before, after = (_squares(state.rows, f) for f in (state.point.f, point.f))
     ratio = (before - after) / state.predicted
     accepted = (is_first | (ratio > 0)) & task.is_smooth_at(point)
-    progress = count_step(
-        task, progress, quality, (accepted | quality.ends) & ~is_first, Phase.DAMPED
-    )
+    is_step = (accepted | quality.ends) & ~is_first
+    progress = count_step(task, progress, quality, is_step, Phase.DAMPED)
 
     eased = jnp.where(ratio > 0.5, state.weight / _WEIGHT_FALL, state.weight)
-    state = state._replace(
-        point=select(accepted, point, state.point),
-        weight=jnp.where(accepted, eased, _WEIGHT_RISE * state.weight),
-    )
+    moved = state._replace(point=point, weight=eased)
+    state = select(accepted, moved, state._replace(weight=_WEIGHT_RISE * state.weight))
     is_system = jnp.all(task.is_equation | (task.lower == task.upper))
     goes_on = progress.running & is_system & (accepted | ~is_first)
     state = only_if(goes_on, lambda: _propose(task, state), state)
@@ -70,7 +67,7 @@ def _propose(task: Task, state: State) -> State:
     jacobian = task.jacobians(state.point).f.scale_columns(columns)
     rows = jnp.where(moves, 1 / positive_or_one(jacobian.row_norms()), 0)
     jacobian, h, squares = jacobian.scale_rows(rows), rows * f, _squares(rows, f)
-    damping = jnp.sqrt(state.weight * squares / len(x)) + epsilon(x) ** 0.75
+    damping = jnp.sqrt(state.weight * squares / len(x)) + noise(x)
     s = jacobian.explicit().damped(damping, x)(-h)
     change, improved = jacobian @ s, squares < state.target
     return state._replace(

@@ -6,7 +6,7 @@ first step evaluates `progress.x`, which is the start. A method knows no other.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 from gcp_jax._linalg.kkt.range_space import LARGEST_RANGE_SPACE
 from gcp_jax._method import Method
@@ -33,12 +33,6 @@ _NEEDS: dict[str, tuple[str, Callable[[Model], bool]]] = {
     ),
     "descent": ("the objective of minimize or solve_qp, and ", lambda m: m.kind.minimizes),
 }
-# The methods that an option takes out of a default list.
-_SWITCHES = {
-    "active_set_start": ("active_set", "dual", "lemke", "damped"),
-    "interior": ("interior",),
-    "proximal": ("damped", "descent"),
-}
 _MODULES = trust_region, active_set, dual, interior, lemke, damped, descent  # as in `METHODS`
 
 
@@ -50,7 +44,7 @@ def implementation(method: str | Method) -> tuple[Any, int]:
 
 
 def methods_for(model: Model, options: Options) -> tuple[str | Method, ...]:
-    methods = tuple(options.methods or _default(model, options))
+    methods = cast(tuple, options.methods) or _default(model, options)
     for name in methods:
         if isinstance(name, str) and not _applies(name, model):
             raise ValueError(
@@ -67,10 +61,10 @@ def _applies(name: str, model: Model) -> bool:
 
 def _default(model: Model, options: Options) -> tuple[str, ...]:
     names = model.kind.methods(model, options) or _general(model)
-    off = {
-        name for switch, own in _SWITCHES.items() if not getattr(options, switch) for name in own
-    }
-    off |= {name for name, size in LARGEST.items() if model.size > size}
+    off = {name for name, size in LARGEST.items() if model.size > size}
+    off |= set() if options.active_set_start else {"active_set", "dual", "lemke", "damped"}
+    off |= set() if options.proximal else {"damped", "descent"}
+    off |= set() if options.interior else {"interior"}
     off |= set() if model.is_dense else {"dual"}
     return tuple(name for name in names if name not in off and _applies(name, model))
 

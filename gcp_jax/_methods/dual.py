@@ -8,18 +8,20 @@ any whose force falls to zero on the way.
 indices and minus the values of the free.
 """
 
-import functools
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._judging.progress import Progress, count_step, observe
-from gcp_jax._linalg.kkt.range_space import RangeSpace, noise
+from gcp_jax._linalg.control import only_if, select
+from gcp_jax._linalg.kkt.range_space import RangeSpace
 from gcp_jax._linalg.kkt.swept import Swept
-from gcp_jax._linalg.vectors import all_finite, entry, indices, only_if, select
+from gcp_jax._linalg.vectors import all_finite, entry, indices
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
+from gcp_jax._tolerances import noise, solve_error
 
 _NONE = -1
 _MOST_REFINEMENTS = 4
@@ -85,7 +87,7 @@ def _solve(task: Task) -> tuple[Array, Array]:
 
     def is_rough(carry: tuple[Array, Array, Array]) -> Array:
         count, x, step = carry
-        return (count < _MOST_REFINEMENTS) & jnp.any(jnp.abs(step) > noise(x) ** 0.75 * jnp.abs(x))
+        return (count < _MOST_REFINEMENTS) & jnp.any(jnp.abs(step) > solve_error(x) * jnp.abs(x))
 
     x = placed(space.point(image, jnp.where(basis.sides != 0, basis.forces, 0)))
     return lax.while_loop(is_rough, refine, (jnp.int32(0), x, x))[1:]
@@ -96,11 +98,9 @@ def _pivot(system: _System, values: Array, sizes: Array) -> _Basis:
     (n, count), zero = system.space.normals.shape, jnp.zeros_like(values)
     capacity = 2 * min(n, count) + min(count, 16 + count // 4)
     tableau, none = system.space.blank(capacity), jnp.int32(_NONE)
-    return lax.while_loop(
-        lambda basis: basis.is_open & (basis.tableau.pivots < capacity),
-        functools.partial(_advance, system),
-        _Basis(tableau, values, zero, sizes, zero, none, none, system.space.is_definite),
-    )
+    start = _Basis(tableau, values, zero, sizes, zero, none, none, system.space.is_definite)
+    advance = partial(_advance, system)
+    return lax.while_loop(lambda b: b.is_open & (b.tableau.pivots < capacity), advance, start)
 
 
 def _advance(system: _System, basis: _Basis) -> _Basis:

@@ -7,8 +7,9 @@ diagonal entry positive or, where that is zero, makes the Jacobian skew, as in a
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gcp_jax._linalg.control import only_if
 from gcp_jax._linalg.matrix import Jacobians
-from gcp_jax._linalg.vectors import irregular, is_largest, only_if
+from gcp_jax._linalg.vectors import irregular, is_largest
 from gcp_jax._problem.task import Task
 
 

@@ -1,11 +1,15 @@
 """Section 7: an element V of ∂_B H."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gcp_jax._linalg.control import only_if
 from gcp_jax._linalg.matrix import Jacobians, Matrix
-from gcp_jax._linalg.vectors import epsilon, indices, irregular, only_if, positive_or_one
+from gcp_jax._linalg.vectors import indices, irregular, positive_or_one
 from gcp_jax._paper.reformulation import Slacks, diagonals, kinks
+from gcp_jax._tolerances import epsilon
 
 
 def kink_direction(jacobians: Jacobians, degenerate: Array, first_guess: Array) -> Array:
@@ -49,9 +53,6 @@ def b_jacobian(
     else:
         degenerate, zero = kinks(slacks), jnp.zeros_like(slacks.f)
         first_guess = irregular(zero) if any_direction else zero
-        slopes = only_if(
-            degenerate.any(),
-            lambda: jacobians.along(kink_direction(jacobians, degenerate, first_guess)),
-            (zero, zero),
-        )
+        direction = partial(kink_direction, jacobians, degenerate, first_guess)
+        slopes = only_if(degenerate.any(), lambda: jacobians.along(direction()), (zero, zero))
     return jacobians.combine(*diagonals(slacks, *slopes, penalty))

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.matrix import Matrix
-from gcp_jax._linalg.vectors import epsilon, max_norm, only_if, positive_or_one, select
+from gcp_jax._linalg.vectors import max_norm, positive_or_one
+from gcp_jax._tolerances import ROUNDING, epsilon
 
 # With capped iterations, a step that leaves this share of the model is not improved further.
 _GOOD_ENOUGH = 1e-3
@@ -99,7 +101,8 @@ def _active_set(qp: BoxQP, s: Array, limit: int, good_enough: Array) -> Array:
     free = ~qp.blocks(s, -(qp.v.T @ residual)) & (qp.lower < qp.upper)
     running = residual @ residual > good_enough
     start = _Face(s, residual, free, jnp.full_like(good_enough, jnp.inf), running)
-    return lax.while_loop(lambda c: (c[0] < limit) & c[1].running, iterate, (0, start))[1].s
+    first = jnp.int32(0), start
+    return lax.while_loop(lambda c: (c[0] < limit) & c[1].running, iterate, first)[1].s
 
 
 def solve_box_qp(qp: BoxQP, max_iterations: int | None) -> Array:
@@ -108,7 +111,7 @@ def solve_box_qp(qp: BoxQP, max_iterations: int | None) -> Array:
     newton = (qp.v.pseudo_solve if max_iterations is None else qp.v.solve)(-qp.h)
     clipped = qp.clip(jnp.where(jnp.isfinite(newton), newton, 0))
     left = qp.residual(clipped)
-    rounding = (64 * epsilon(qp.h)) ** 2
+    rounding = (ROUNDING * epsilon(qp.h)) ** 2
     good_enough = qp.h @ qp.h * (rounding if max_iterations is None else _GOOD_ENOUGH)
     is_inside = jnp.all(clipped == newton)
     # A Newton step inside the box solves (3.1), unless an inexact solve has spoiled it.

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._linalg.vectors import max_norm, only_if, select
+from gcp_jax._linalg.control import only_if, select
+from gcp_jax._linalg.vectors import max_norm
 from gcp_jax._options import Options
 from gcp_jax._paper.box_qp import BoxQP, solve_box_qp
 from gcp_jax._paper.problem import Point, Problem

@@ -7,13 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from gcp_jax._linalg.control import Target
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.host import OnHost
 from gcp_jax._linalg.kkt import Blocks, Kkt
 from gcp_jax._linalg.matrix import Stored
 from gcp_jax._linalg.sparse import Sparse
 from gcp_jax._linalg.sparse.structure import Structure
-from gcp_jax._linalg.vectors import Target
 
 
 @dataclasses.dataclass(frozen=True)

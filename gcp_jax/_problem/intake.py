@@ -23,20 +23,18 @@ from gcp_jax._inputs.pytrees import (
 )
 from gcp_jax._linalg.sparse import LARGEST_DENSE
 from gcp_jax._linalg.sparse.structure import Structure
-from gcp_jax._options import DEFAULT, Options, default_tolerance
+from gcp_jax._options import DEFAULT, Options
 from gcp_jax._problem import sparsity
 from gcp_jax._problem.affine import Affine, Quadratic
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.storage import Storage
 from gcp_jax._solution import Solution
+from gcp_jax._tolerances import default_tolerance
 from gcp_jax._tracing import varying
 from gcp_jax._tracing.closures import Program, convert
 from gcp_jax._tracing.refusals import check_operations, explaining_rules
 
-_CARRIED = {
-    name: getattr(Options, name)
-    for name in ("tol", "rtol", "derivative_smoothing", "on_failure", "sparsity", "preconditioner")
-}
+_CARRIED = "tol", "rtol", "derivative_smoothing", "on_failure", "sparsity", "preconditioner"
 _LARGEST_UNSTRUCTURED = 24
 _DENSE_COPIES = 12  # about how many n by n arrays the trust-region step holds at once
 
@@ -66,10 +64,11 @@ def changed(options: Options, **changes: Any) -> Options:
 
 def static_part(options: Options) -> Options:
     """The options without those that no method reads from them, which must not compile anew."""
-    return options if options is DEFAULT else changed(options, **_CARRIED)
+    defaults = {name: getattr(DEFAULT, name) for name in _CARRIED}
+    return options if options is DEFAULT else changed(options, **defaults)
 
 
-def schedules(options: Options, dtype: np.dtype) -> list[Any]:
+def schedules(options: Options, dtype: np.dtype) -> tuple[Any, Any, Any, Any]:
     """The fields of `Data` from `tol` to `smoothing`; None for a plain zero."""
 
     def carried(value: Any) -> Any:
@@ -79,7 +78,7 @@ def schedules(options: Options, dtype: np.dtype) -> list[Any]:
 
     tol = default_tolerance(dtype) if options.tol is None else options.tol
     is_default = np.asarray(options.tol is None)
-    return [carried(tol), is_default, carried(options.rtol), carried(options.derivative_smoothing)]
+    return carried(tol), is_default, carried(options.rtol), carried(options.derivative_smoothing)
 
 
 def start_of(x0: Any) -> Any:
@@ -178,7 +177,13 @@ def trace(
 
 
 def from_functions(
-    F: Callable, G: Any, x0: Any, args: Any, bounds: tuple, options: Options, primal: int = 0
+    F: Callable,
+    G: Any,
+    x0: Any,
+    args: Any,
+    bounds: tuple[Any, Any],
+    options: Options,
+    primal: int = 0,
 ) -> Problem:
     """`primal` is the number of variables before the multipliers, in a KKT system."""
     check_options(options)

@@ -90,10 +90,11 @@ class Model:
         return self.is_dense and self.size <= LARGEST_IN_KERNEL
 
     @property
-    def factor_size(self) -> int | None:
-        """How many numbers its factors hold on an accelerator; None if it cannot be batched."""
-        structure = None if self.storage.is_given else self.storage.structure
-        return self.size**2 if self.is_dense else structure and len(structure.schedule(True).rows)
+    def factor_size(self) -> int:
+        """How many numbers its factors hold on an accelerator; 0 if it cannot be batched."""
+        if self.storage.structure and not self.storage.is_given:
+            return len(self.storage.structure.schedule(True).rows)
+        return self.size**2 * self.is_dense
 
 
 class Data(NamedTuple):

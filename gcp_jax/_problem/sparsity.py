@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from gcp_jax._inputs.pytrees import is_traced
+from gcp_jax._linalg.control import standard_arithmetic
 from gcp_jax._linalg.sparse.colouring import MOST_STORED, Colouring, colour
 from gcp_jax._linalg.sparse.structure import Structure
-from gcp_jax._linalg.vectors import standard_arithmetic
 from gcp_jax._pattern import Pattern
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.storage import Coloured
@@ -146,19 +146,17 @@ def _shape(array: Any) -> jax.ShapeDtypeStruct:
 @functools.lru_cache(maxsize=8)
 def _detect(question: _Question, moving: frozenset) -> Pattern:
     model, size, (x, *constants) = question.model, question.model.size, question.shapes
-    parts = (model.f, slice(question.split)), (model.g, slice(question.split, None))
+    parts: Any = (model.f, slice(question.split)), (model.g, slice(question.split, None))
+
+    left_out = {None, *moving}
 
     def derivative(direction: Array, x: Array, *constants: Array) -> list[Array]:
-        return [
-            f.along(x, constants[own], direction)[1] for f, own in parts if f and f not in moving
-        ]
+        return [f.along(x, constants[own], direction)[1] for f, own in parts if f not in left_out]
 
-    inputs = [dependence.independent(size), Value(x.shape)] + [
-        Value(a.shape)
-        if contents is None
-        else dependence.known(np.frombuffer(contents, a.dtype).reshape(a.shape))
-        for a, contents in zip(constants, question.contents, strict=True)
-    ]
+    inputs = [dependence.independent(size), Value(x.shape)]
+    for a, contents in zip(constants, question.contents, strict=True):
+        array = None if contents is None else np.frombuffer(contents, a.dtype).reshape(a.shape)
+        inputs.append(Value(a.shape) if array is None else dependence.known(array))
     try:
         with standard_arithmetic():
             outputs = dependence.follow(jax.make_jaxpr(derivative)(x, x, *constants), inputs)

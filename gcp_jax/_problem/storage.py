@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gcp_jax._linalg.control import Target
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.host import OnHost
 from gcp_jax._linalg.matrix import Matrix
 from gcp_jax._linalg.sparse import Sparse
 from gcp_jax._linalg.sparse.structure import Structure
-from gcp_jax._linalg.vectors import Target
 from gcp_jax._tracing import moving_entries
 from gcp_jax._tracing.closures import Program
 

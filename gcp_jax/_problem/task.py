@@ -11,18 +11,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._linalg import shortcuts
+from gcp_jax._linalg.control import FROM_USER, Target, marked
 from gcp_jax._linalg.dense.lu import LARGEST_IN_LANES
 from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.kkt.range_space import LARGEST_RANGE_SPACE, RangeSpace
 from gcp_jax._linalg.matrix import Jacobians, Linear, Matrix, equilibrate
 from gcp_jax._linalg.matrix_free import MatrixFree
-from gcp_jax._linalg.vectors import FROM_USER, Target, all_finite, epsilon, generic, indices, marked
+from gcp_jax._linalg.vectors import all_finite, generic, indices
 from gcp_jax._options import DEFAULT, Options
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import Slacks, slacks_of
 from gcp_jax._problem.affine import Affine, Quadratic
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.storage import Storage
+from gcp_jax._tolerances import half_precision
 from gcp_jax._tracing.closures import Program
 
 
@@ -121,7 +123,7 @@ class Task:
         storage, arrays = self.model.storage, self.data.storage
         if not self.model.has_entries:
             program = storage.preconditioner if function is self.model.f else None
-            inverse = program and partial(program, constants=arrays)
+            inverse = partial(program, constants=arrays) if program else None
             return MatrixFree.of(_product(function, constants, x), x, inverse)
         if entries is not None:
             return storage.matrix(entries, arrays, self.target)
@@ -145,16 +147,13 @@ class Task:
     def missed_entries(self, point: Point) -> Array:
         """The rows in which coloured Jacobians differ from true products: the pattern is wrong."""
         missed, x = jnp.zeros(point.x.shape, bool), point.x
-        parts = zip(
-            self.model.functions, (self.data.f, self.data.g), self.jacobians(point), strict=False
-        )
-        for function, constants, matrix in parts if self.model.storage.is_given else ():
+        for k, function in enumerate(self.model.functions * self.model.storage.is_given):
+            matrix, constants = self.jacobians(point)[k], (self.data.f, self.data.g)[k]
             # Every variable moves F by about as much, so that none is lost in rounding.
             direction = generic(x) * equilibrate(matrix, x)[1]
             error = jnp.abs(matrix @ direction - function.along(x, constants, direction)[1])
-            missed |= (error > 4 * epsilon(x) ** 0.5 * matrix.term_sizes(direction)) & (
-                error < jnp.inf
-            )
+            allowed = 4 * half_precision(x) * matrix.term_sizes(direction)
+            missed |= (error > allowed) & (error < jnp.inf)
         return missed
 
     def affine_parts(self) -> tuple[Any, Array]:

@@ -148,17 +148,10 @@ def convert(
     closed, result = jax.make_jaxpr(function, return_shape=True)(x)
     if any(map(_holds_values, closed.eqns)):
         closed = jax.make_jaxpr(lambda x, whole=closed: _inlined(whole, *jax.tree.leaves(x)))(x)
-    eqns: list[Any] = closed.eqns
-    literals = [
-        np.asarray(atom.val, atom.aval.dtype)
-        for eqn in eqns
-        for atom in eqn.invars
-        if is_hoisted(atom)
-    ]
+    hoisted: Any = (atom for eqn in closed.eqns for atom in eqn.invars if is_hoisted(atom))
+    values = *closed.consts, *(np.asarray(atom.val, atom.aval.dtype) for atom in hoisted)
     # NumPy's are copied, since their owner may change them while the solve still runs.
-    constants = tuple(
-        a if isinstance(a, Array) else np.array(a) for a in (*closed.consts, *literals)
-    )
+    constants = tuple(a if isinstance(a, Array) else np.array(a) for a in values)
     program = Program(closed, jax.tree.structure(result))
     if program.has_custom_rule and differentiable:
         rules = _derivative_fingerprint(program, x, constants)

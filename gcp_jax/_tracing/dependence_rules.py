@@ -5,6 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -163,9 +164,7 @@ def _gathered(eqn: Any, operand: Value, indices: list[Value]) -> Any:
         sizes = eqn.params["slice_sizes"]
         axes = [axis for axis, size in enumerate(sizes) if size < operand.shape[axis]]
         if is_gather:
-            axes = [
-                axis for axis in axes if axis in eqn.params["dimension_numbers"].start_index_map
-            ]
+            axes = sorted({*axes} & {*eqn.params["dimension_numbers"].start_index_map})
         sources, numbers = _merged(operand, axes)
     changes = {"fill_value": -1} if is_gather else {}
     return _taken(sources, evaluate(eqn, [numbers, *arrays], **changes)[0])
@@ -177,15 +176,10 @@ def _scattered(eqn: Any, operand: Value, indices: Value, updates: Value) -> Any:
     single = {*numbers.inserted_window_dims, *numbers.operand_batching_dims}
     window = (updates.shape[axis] for axis in numbers.update_window_dims)
     sizes = [1 if axis in single else next(window) for axis in range(len(operand.shape))]
+    dimensions = jax.lax.GatherDimensionNumbers(*numbers)
+    gather = partial(jax.lax.gather, dimension_numbers=dimensions, slice_sizes=sizes)
     with jax.ensure_compile_time_eval():
-        targets = jax.lax.gather(
-            operand.numbers,
-            indices.array(),
-            jax.lax.GatherDimensionNumbers(*numbers),
-            sizes,
-            mode=params["mode"],
-            fill_value=-1,
-        )
+        targets = gather(operand.numbers, indices.array(), mode=params["mode"], fill_value=-1)
     kept, added = operand.sources, None
     if updates.sources is not None:
         added = _linked(updates.sources, np.asarray(targets), updates.numbers, operand.size)

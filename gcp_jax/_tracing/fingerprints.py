@@ -20,9 +20,7 @@ _CUSTOM_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "deriva
 def is_hoisted(atom: Any) -> bool:
     """Floats are data, like a Python `theta`. Integer scalars are structure, like an index."""
     aval = atom.aval
-    return isinstance(atom, Literal) and (
-        jnp.issubdtype(aval.dtype, jnp.floating) or aval.shape != ()
-    )
+    return isinstance(atom, Literal) and (jnp.issubdtype(aval.dtype, jnp.floating) or aval.ndim > 0)
 
 
 class _Hashed(tuple):

@@ -45,6 +45,11 @@ def walk(
     return list(map(read, jaxpr.outvars))
 
 
+def reached(program: Any, flags: Any) -> list[bool]:
+    """Which outputs may depend on the inputs that are flagged."""
+    return walk(program, flags, lambda eqn, *own: [any(own)] * len(eqn.outvars), lambda _: False)
+
+
 def operations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, at any depth."""
     for eqn in jaxpr.eqns:
@@ -137,3 +142,8 @@ def while_parts(eqn: Any, operands: Sequence) -> tuple[list, list, list]:
     """The constants of a while loop's test, those of its body, and its state."""
     split, end = itertools.accumulate(eqn.params[n] for n in ("cond_nconsts", "body_nconsts"))
     return [*operands[:split]], [*operands[split:end]], [*operands[end:]]
+
+
+def is_mapped_loop(eqn: Any) -> bool:
+    """Whether it is a while loop to which `vmap` has given a test for each instance."""
+    return eqn.primitive.name == "while" and bool(eqn.params["cond_jaxpr"].out_avals[0].shape)

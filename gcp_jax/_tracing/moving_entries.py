@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._linalg.vectors import standard_arithmetic
+from gcp_jax._linalg.control import standard_arithmetic
 from gcp_jax._tracing import jaxprs
 from gcp_jax._tracing.closures import Program
 

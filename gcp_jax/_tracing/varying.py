@@ -36,35 +36,33 @@ def widened(value: Any, axes: frozenset) -> Any:
 
 def marked(value: Any, axes: frozenset) -> Any:
     """`value`, with another mark. Unlike a cast, this never communicates when transposed."""
-    return value if axes_in(value) == axes else _mark.bind(value, axes=axes)
-
-
-_mark = Primitive("gcp_jax_mark")
-_mark.def_impl(lambda value, axes: value)
-_mark.def_abstract_eval(typed)
-mlir.register_lowering(_mark, lambda _, value, axes: [value])
-batching.defvectorized(_mark)
-ad.deflinear2(_mark, lambda cotangent, value, axes: [marked(cotangent, axes_of(value.aval))])
-
-
-def is_outer(mesh: Any) -> bool:
-    """Whether this is the mesh of a whole program, of which one device's share is being traced."""
-    return not (mesh.empty or mesh.manual_axes) and bool(
-        jax.sharding.get_abstract_mesh().manual_axes
-    )
+    return value if axes_in(value) == axes else _retype.bind(value, axes=axes, mesh=None)
 
 
 def on_mesh(value: Any, mesh: Any) -> Any:
     """`value`, typed as whole on each device of `mesh`."""
-    return _move.bind(value, mesh=mesh)
+    return _retype.bind(value, axes=None, mesh=mesh)
+
+
+def is_outer(mesh: Any) -> bool:
+    """Whether this is the mesh of a whole program, of which one device's share is being traced."""
+    is_share = bool(jax.sharding.get_abstract_mesh().manual_axes)
+    return is_share and not (mesh.empty or mesh.manual_axes)
 
 
 def _moved(aval: Any, mesh: Any) -> Any:
     return aval.update(sharding=NamedSharding(mesh, PartitionSpec(*[None] * aval.ndim)))
 
 
-_move = Primitive("gcp_jax_on_mesh")
-_move.def_abstract_eval(_moved)
-mlir.register_lowering(_move, lambda _, value, mesh: [value])
-batching.defvectorized(_move)
-ad.deflinear2(_move, lambda cotangent, value, mesh: [on_mesh(cotangent, value.aval.sharding.mesh)])
+def _transpose(cotangent: Any, value: Any, axes: Any, mesh: Any) -> list:
+    if mesh is None:
+        return [marked(cotangent, axes_of(value.aval))]
+    return [on_mesh(cotangent, value.aval.sharding.mesh)]
+
+
+_retype = Primitive("gcp_jax_retype")
+_retype.def_impl(lambda value, **_: value)
+_retype.def_abstract_eval(lambda a, axes, mesh: typed(a, axes) if mesh is None else _moved(a, mesh))
+mlir.register_lowering(_retype, lambda _, value, **__: [value])
+batching.defvectorized(_retype)
+ad.deflinear2(_retype, _transpose)

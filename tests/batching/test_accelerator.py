@@ -63,7 +63,9 @@ def test_products_in_f_have_full_precision_unless_the_user_chose(chosen, expecte
     with jax.default_matmul_precision(chosen):
         text = for_cuda(jax.vmap(lambda q: gcp.solve_ncp(lambda x: M @ x + q, q)), (64, 8))
     products = re.findall(r"stablehlo.dot_general.*", text)
-    assert products and all(expected in product for product in products)
+    of_f = [product for product in products if "tensor<8x8xf32>" in product]
+    assert of_f and all(expected in product for product in of_f)
+    assert all("HIGHEST" in product for product in products if product not in of_f)
 
 
 def test_its_driver_and_solvers_give_the_defaults_answers(monkeypatch):

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from gcp_jax._linalg.control import Target, standard_arithmetic
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.host import OnHost
 from gcp_jax._linalg.kkt import Blocks, Kkt
-from gcp_jax._linalg.vectors import Target, standard_arithmetic
 from tests.helpers import close
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from gcp_jax._linalg.control import Target
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.vectors import Target
 from tests.helpers import each_lane
 
 

@@ -7,9 +7,9 @@ import pytest
 
 import gcp_jax as gcp
 from gcp_jax._linalg import shortcuts
+from gcp_jax._linalg.control import Target, standard_arithmetic
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.kkt.range_space import RangeSpace
-from gcp_jax._linalg.vectors import Target, standard_arithmetic
 from gcp_jax._problem.affine import Quadratic
 from tests.helpers import close, monotone_lcps
 

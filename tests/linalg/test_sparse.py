@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
+from gcp_jax._linalg.control import Target
 from gcp_jax._linalg.sparse import Sparse
 from gcp_jax._linalg.sparse.structure import Structure
-from gcp_jax._linalg.vectors import Target
 from tests.helpers import as_for_an_accelerator, close, counting_compilations, each_lane
 
 SIZE, COUNT = 40, 3

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from gcp_jax._linalg.control import Target, standard_arithmetic
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.matrix import Jacobians
-from gcp_jax._linalg.vectors import Target, standard_arithmetic
 from gcp_jax._paper.b_jacobian import b_jacobian, kink_direction
 from gcp_jax._paper.reformulation import Slacks
 from tests.helpers import close, each_lane

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
+from gcp_jax._linalg.control import Target
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.vectors import Target
 from gcp_jax._paper.box_qp import BoxQP, solve_box_qp
 from tests.helpers import close, each_lane
 

@@ -6,17 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gcp_jax._linalg.control import Target, only_if, rarely_if
 from gcp_jax._linalg.dense import lu, reduction
 from gcp_jax._linalg.matrix import Linear, Stored
-from gcp_jax._linalg.vectors import (
-    Target,
-    all_finite,
-    epsilon,
-    indices,
-    only_if,
-    positive_or_one,
-    rarely_if,
-)
+from gcp_jax._linalg.vectors import all_finite, indices, positive_or_one
+from gcp_jax._tolerances import epsilon, noise, solve_error
 
 
 class Dense(Stored):
@@ -79,7 +73,7 @@ class Dense(Stored):
         columns = 1 / positive_or_one(self.scale_rows(rows).T.row_sizes())
         inverse, least_pivot = lu.factorize(rows[:, None] * self.entries * columns, self.target)
         return rarely_if(
-            ~(least_pivot > epsilon(b) ** 0.8),
+            ~(least_pivot > noise(b)),
             lambda: jnp.linalg.pinv(self.entries, rtol=len(b) * epsilon(b)) @ b,
             columns * inverse(rows * b),
         )
@@ -94,4 +88,4 @@ class Dense(Stored):
         rows = 1 / jnp.abs(other.entries).max(1)
         inverse, least_pivot = lu.factorize(other.scale_rows(rows).T.entries, self.target)
         quotient = self.with_entries(jax.vmap(inverse)(self.entries) * rows)
-        return quotient, least_pivot > epsilon(rows) ** (2 / 3)
+        return quotient, least_pivot > solve_error(rows)

@@ -8,8 +8,9 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gcp_jax._linalg.control import Target
 from gcp_jax._linalg.matrix import Linear
-from gcp_jax._linalg.vectors import Target, entry, indices, put, take
+from gcp_jax._linalg.vectors import entry, indices, put, take
 
 # These were fixed on `benchmarks.throughput`.
 LARGEST_IN_LANES = 14  # up to which loops that run across a batch beat a call for each instance
@@ -27,18 +28,16 @@ def factorize(a: Array, target: Target) -> tuple[Linear, Array]:
 
     def solve(b: Array) -> Array:
         substitute = partial(lax.linalg.triangular_solve, rows.T, left_side=True, transpose_a=True)
-        return take(
-            substitute(substitute(b[:, None]), lower=True, unit_diagonal=True)[:, 0], places
-        )
+        y = substitute(substitute(b[:, None]), lower=True, unit_diagonal=True)
+        return take(y[:, 0], places)
 
     return solve, jnp.abs(rows.ravel()[:: len(a) + 1]).min()
 
 
 def _places_after(swaps: Array) -> Array:
     """JAX's own loop makes one swap a pass, which on a CPU takes longer than the factorization."""
-    pairs = jnp.pad(
-        jnp.stack([indices(swaps), swaps], 1), ((0, -len(swaps) % _SWAPS_A_PASS), (0, 0))
-    )
+    padding = (0, -len(swaps) % _SWAPS_A_PASS), (0, 0)
+    pairs = jnp.pad(jnp.stack([indices(swaps), swaps], 1), padding)
 
     def follow(places: Array, pairs: Array) -> tuple[Array, None]:
         for k in range(_SWAPS_A_PASS):

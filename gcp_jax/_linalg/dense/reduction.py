@@ -8,9 +8,11 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
+from gcp_jax._linalg.control import only_if
 from gcp_jax._linalg.dense import lu
 from gcp_jax._linalg.matrix import Linear, Stored
-from gcp_jax._linalg.vectors import epsilon, indices, max_norm, only_if, positive_or_one
+from gcp_jax._linalg.vectors import indices, max_norm, positive_or_one
+from gcp_jax._tolerances import epsilon, half_precision
 
 _FREE_SHARE = 2 / 3  # shapes are static; this one needs 30% of the whole system's arithmetic
 _LARGEST_UNPIVOTED = 32  # without pivoting, elimination beats a library call up to this size
@@ -33,11 +35,8 @@ def free_block(A: Stored, held: Array) -> tuple[Stored, Linear, Linear]:
     identity = index[:size, None] == index[:size]
     block = A.with_entries(jnp.where(is_real[:, None] & is_real, entries, identity))
     rows = 1 / positive_or_one(block.row_sizes())
-    return (
-        block.scale_rows(rows),
-        lambda vector: rows * jnp.where(is_real, pick(vector, free), 0),
-        lambda part: pick(part, free_so_far - 1),
-    )
+    gather = lambda vector: rows * jnp.where(is_real, pick(vector, free), 0)  # noqa: E731
+    return block.scale_rows(rows), gather, lambda part: pick(part, free_so_far - 1)
 
 
 def solve(A: Stored, b: Array, held: Array) -> tuple[Array, Array]:
@@ -54,6 +53,6 @@ def solve(A: Stored, b: Array, held: Array) -> tuple[Array, Array]:
         x = jnp.where(held, known, scatter(solution))
         left = b - A @ x
         is_met = max_norm(jnp.where(held, 0, left)) <= 256 * epsilon(b) * max_norm(right_side)
-        return jnp.where(held, x + left, x), is_met & (least_pivot > epsilon(b) ** 0.5)
+        return jnp.where(held, x + left, x), is_met & (least_pivot > half_precision(b))
 
     return only_if(fits(held), for_free, (b, jnp.array(False)))

@@ -64,9 +64,8 @@ class OnHost(Stored):
         return self.with_entries(self.entries * self._call(superlu.mirrored_entries, self.entries))
 
     def skew(self) -> "OnHost":
-        above = OnHost(
-            self.entries, self.target, self.rows, self.columns + self.size, 2 * self.size
-        )
+        columns, size = self.columns + self.size, 2 * self.size
+        above = OnHost(self.entries, self.target, self.rows, columns, size)
         return above + above.T.with_entries(-self.entries)
 
     def with_twins(self, first: int) -> "OnHost":

@@ -1,5 +1,6 @@
 """Hands a sparse matrix to NumPy code. The matrix outlives the call, and so do its factors."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from gcp_jax._linalg.vectors import Target
+from gcp_jax._linalg.control import Target
 
 buffer_callback: Callable | None
 try:
@@ -69,14 +70,10 @@ class _Callback:
     def __call__(self, rows: Any, columns: Any, *words: Any) -> np.ndarray:
         entries, *vectors = (np.asarray(a).ravel().view(self.dtype) for a in words)
         matrix = _recall(HostMatrix(np.asarray(rows), np.asarray(columns), entries, self.size))
-        x = np.empty_like(vectors[-1])
-        try:
-            is_finite = matrix.is_finite and np.isfinite(vectors[-1]).all()
-            x[:] = (
-                self.routine(matrix, *(a.astype(float) for a in vectors)) if is_finite else np.nan
-            )
-        except RuntimeError:  # SuperLU's report of a singular matrix
-            x[:] = np.nan
+        x = np.full_like(vectors[-1], np.nan)
+        if matrix.is_finite and np.isfinite(vectors[-1]).all():
+            with contextlib.suppress(RuntimeError):  # SuperLU's report of a singular matrix
+                x[:] = self.routine(matrix, *(a.astype(float) for a in vectors))
         return x.view(np.uint32).reshape(words[-1].shape)
 
 
@@ -93,15 +90,9 @@ def call(routine: Callable[..., np.ndarray], matrix: Any, vectors: Sequence[Arra
     one core then waits for ever. So the CPU reads the program's own buffers, which is faster too.
     """
     words = [lax.bitcast_convert_type(a, jnp.uint32) for a in (matrix.entries, *vectors)]
-    like, job = (
-        jax.ShapeDtypeStruct(words[-1].shape, jnp.uint32),
-        (routine, matrix.size, vectors[-1].dtype),
-    )
-    if (
-        buffer_callback
-        and matrix.target is not Target.ACCELERATOR
-        and jax.default_backend() == "cpu"
-    ):
+    like = jax.ShapeDtypeStruct(words[-1].shape, jnp.uint32)
+    job, is_cpu = (routine, matrix.size, vectors[-1].dtype), matrix.target is not Target.ACCELERATOR
+    if buffer_callback and is_cpu and jax.default_backend() == "cpu":
         run = buffer_callback(_InPlace(*job), like, vmap_method="sequential")
     else:
         run = partial(jax.pure_callback, _Callback(*job), like, vmap_method="sequential")

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gcp_jax._linalg.control import Target, only_if
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.host import OnHost
 from gcp_jax._linalg.matrix import Linear, Matrix, refined
-from gcp_jax._linalg.vectors import Target, epsilon, indices, only_if, positive_or_one
+from gcp_jax._linalg.vectors import indices, positive_or_one
+from gcp_jax._tolerances import solve_error
 
 _LARGEST_WHOLE = 24  # up to this size, eliminating the multipliers saves next to nothing
 
@@ -102,10 +104,8 @@ class Kkt(Matrix):
         return jnp.abs(self.rows) * sizes + jnp.abs(self.shift * vector)
 
     def diagonal(self) -> Array:
-        head = self.core.diagonal()
-        return (
-            self.rows * self.columns * jnp.pad(head, (0, len(self.rows) - len(head))) + self.shift
-        )
+        own = self.core.diagonal()
+        return self.rows * self.columns * jnp.pad(own, (0, len(self.rows) - len(own))) + self.shift
 
     def mapped(self, function: Linear) -> "Kkt":
         rows, columns, shift = map(function, (self.rows, self.columns, self.shift))
@@ -166,18 +166,16 @@ def _plus_weighted_square(P: Dense, A: Array, weights: Array) -> Dense:
         return S + sum(jnp.outer(rows[0][k], rows[1][k]) for k in range(8)), None
 
     padded = (jnp.pad(a, ((0, -len(A) % 8), (0, 0))) for a in (A, weighted))
-    return P.with_entries(
-        lax.scan(add, P.entries, [a.reshape(-1, 8, A.shape[1]) for a in padded])[0]
-    )
+    blocks = [a.reshape(-1, 8, A.shape[1]) for a in padded]
+    return P.with_entries(lax.scan(add, P.entries, blocks)[0])
 
 
 def _eliminating_multipliers(matrix: Kkt, core: Blocks) -> Linear:
     """Factorizes P + AᵀWA. That squares the condition, so each answer is refined and checked."""
     n, (P, A, above, below) = matrix.primal, core
-    (r0, r1), (c0, c1), (d0, d1) = (
-        (a[:n], a[n:]) for a in (matrix.rows, matrix.columns, matrix.shift)
-    )
-    least = epsilon(A) ** 0.65 * jnp.abs(r1 * c1) * (A**2 @ jnp.abs(r0 * c0))
+    factors = matrix.rows, matrix.columns, matrix.shift
+    (r0, r1), (c0, c1), (d0, d1) = ((a[:n], a[n:]) for a in factors)
+    least = solve_error(A) * jnp.abs(r1 * c1) * (A**2 @ jnp.abs(r0 * c0))
     d1 = jnp.where(jnp.abs(d1) > least, d1, positive_or_one(least))  # an active row's is zero
     schur = _plus_weighted_square(P, A, c1 * r1 / d1)
     inverse = schur.scale_rows(r0).scale_columns(c0).plus_diagonal(d0).factorize()

@@ -12,18 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gcp_jax._linalg.control import Target
 from gcp_jax._linalg.dense import Dense, lu
 from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.kkt.swept import Swept
 from gcp_jax._linalg.matrix import Stored
-from gcp_jax._linalg.vectors import Target, entry, epsilon, generic, indices, max_norm, put
+from gcp_jax._linalg.vectors import entry, generic, indices, max_norm, put
+from gcp_jax._tolerances import half_precision, noise
 
 LARGEST_RANGE_SPACE = 400  # past it, dense pivots cost more than they save (`benchmarks.matrices`)
-
-
-def noise(like: Array) -> float:
-    """The share of its terms below which a pivot or a violation may be rounding error."""
-    return epsilon(like) ** 0.8
 
 
 class RangeSpace(NamedTuple):
@@ -99,31 +96,26 @@ class RangeSpace(NamedTuple):
 
     def holding(self, is_held: Array) -> tuple[Swept, Array]:
         """The tableau with these indices held, and whether they are clearly independent."""
-        capacity, least = min(self.normals.shape), epsilon(self.normals) ** 0.5
+        capacity, least = min(self.normals.shape), half_precision(self.normals)
 
         def hold(carry: tuple[Swept, Array, Array]) -> tuple[Swept, Array, Array]:
             tableau, waiting, is_regular = carry
             k = lax.argmax(waiting, 0, jnp.int32)
             column = self.column(tableau, k)
+            waiting &= indices(waiting) != k
             is_regular &= -entry(column, k) > least * entry(tableau.sizes, k)
-            return (
-                tableau.pivoted(k, column, 1, True),
-                waiting & (indices(waiting) != k),
-                is_regular,
-            )
+            return tableau.pivoted(k, column, 1, True), waiting, is_regular
 
-        tableau, waiting, is_regular = lax.while_loop(
-            lambda carry: carry[1].any() & carry[2] & (carry[0].pivots < capacity),
-            hold,
-            (self.blank(capacity), self.tail(is_held), self.is_definite),
-        )
+        goes_on = lambda c: c[1].any() & c[2] & (c[0].pivots < capacity)  # noqa: E731
+        start = self.blank(capacity), self.tail(is_held), self.is_definite
+        tableau, waiting, is_regular = lax.while_loop(goes_on, hold, start)
         return tableau, is_regular & ~waiting.any()
 
 
 def _is_symmetric(M: Stored, signs: Array) -> Array:
     probe = generic(signs)
     product, mirrored = signs * (M @ probe), M.T @ (signs * probe)
-    return max_norm(product - mirrored) <= epsilon(probe) ** 0.5 * max_norm(product)
+    return max_norm(product - mirrored) <= half_precision(probe) * max_norm(product)
 
 
 def _roots(matrix: Dense) -> tuple[Array, Array]:

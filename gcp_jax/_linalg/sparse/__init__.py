@@ -13,21 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gcp_jax._linalg.control import Target, rarely_if
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.host import OnHost
 from gcp_jax._linalg.matrix import Linear, Stored, equilibrate, refined
 from gcp_jax._linalg.sparse import factors
 from gcp_jax._linalg.sparse.ordering import Schedule
 from gcp_jax._linalg.sparse.structure import Structure, taken
-from gcp_jax._linalg.vectors import (
-    Target,
-    all_finite,
-    epsilon,
-    generic,
-    positive_or_one,
-    rarely_if,
-    take,
-)
+from gcp_jax._linalg.vectors import all_finite, generic, positive_or_one, take
+from gcp_jax._tolerances import half_precision, noise
 
 LARGEST_DENSE = 8000
 _LARGEST_PIVOTED = 1000  # up to this size, a CPU gives the solves that fail to a dense LU
@@ -70,9 +64,7 @@ class Sparse(Stored):
         return Skew(self, jnp.zeros(2 * self.structure.size, self.entries.dtype))
 
     def on_host(self) -> OnHost:
-        rows, columns = (
-            jnp.int32(a.ravel()) for a in (self.structure.rows, self.structure.columns)
-        )
+        rows, columns = map(jnp.int32, map(np.ravel, (self.structure.rows, self.structure.columns)))
         return OnHost(self.entries.ravel(), self.target, rows, columns, self.structure.size)
 
     def to_dense(self) -> Array:
@@ -96,16 +88,14 @@ class Sparse(Stored):
         return taken(self.entries.ravel(), self.structure.slots_of(schedule.rows, schedule.columns))
 
     def _without_pivoting(self) -> Checked:
-        sizes, eps = positive_or_one(self.row_sizes()), epsilon(self.entries)
+        sizes, schedule = positive_or_one(self.row_sizes()), self.schedule
 
         def invert(pivot: Array, k: Array) -> Array:
-            nudged = jnp.where(pivot < 0, -(eps**0.5), eps**0.5) * take(sizes, k)
-            return 1 / jnp.where(jnp.abs(pivot) > eps**0.8 * take(sizes, k), pivot, nudged)
+            nudged = jnp.copysign(half_precision(sizes) * take(sizes, k), pivot)
+            return 1 / jnp.where(jnp.abs(pivot) > noise(sizes) * take(sizes, k), pivot, nudged)
 
-        a = self.in_order(self.schedule)
-        return partial(
-            refined, self, factors.factorize(self.schedule, a, jnp.multiply, invert), sizes
-        )
+        inverse = factors.factorize(schedule, self.in_order(schedule), jnp.multiply, invert)
+        return partial(refined, self, inverse, sizes)
 
     def with_pivots(self, copies: int = 1) -> Stored | None:
         """As a matrix that pivots: dense if it is small, and on the host if it is huge."""

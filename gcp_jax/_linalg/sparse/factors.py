@@ -31,9 +31,8 @@ def _by_levels(update: Callable, array: Array, table: np.ndarray, levels: np.nda
     """The first column of the table is the target, which padding puts out of range."""
     padding = np.r_[len(array), np.zeros(table.shape[1] - 1, int)]
     groups = np.vstack([table, padding])[in_groups(levels)].astype(np.uint32).swapaxes(1, 2)
-    return lax.scan(
-        lambda a, group: (update(a, *group), None), array, lax.optimization_barrier(groups)
-    )[0]
+    groups = lax.optimization_barrier(groups)
+    return lax.scan(lambda a, group: (update(a, *group), None), array, groups)[0]
 
 
 def eliminate(schedule: Schedule, a: Array, times: Times, invert: Callable) -> Array:

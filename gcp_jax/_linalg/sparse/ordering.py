@@ -34,20 +34,18 @@ def minimum_degree(graph: Any, waits: np.ndarray, most: float, in_rounds: bool) 
     heap = [(len(near[k]), k) for k in range(size) if not blockers[k]]
     heapq.heapify(heap)
     pivots: Pivots = []
-    is_done, work = [False] * size, 0
+    done, work = [False] * size, 0
     while heap:
         batch = [heapq.heappop(heap)]
         if in_rounds:
-            batch = sorted(
-                {(d, k) for d, k in batch + heap if d == len(near[k]) and not is_done[k]}
-            )
+            batch = sorted({(d, k) for d, k in batch + heap if d == len(near[k]) and not done[k]})
             cut = sum(degree <= batch[len(batch) // 2][0] for degree, _ in batch)
             batch, heap = batch[:cut], batch[cut:]
         touched: set[int] = set()
         for degree, k in batch:
-            if is_done[k] or degree != len(near[k]) or k in touched:
+            if done[k] or degree != len(near[k]) or k in touched:
                 continue
-            is_done[k], own, work = True, near[k], work + degree**2
+            done[k], own, work = True, near[k], work + degree**2
             if work > most:
                 return None
             pivots.append((k, own))
@@ -90,10 +88,8 @@ def schedule(pivots: Pivots, is_parallel: bool) -> Schedule:
 
 def places(rows: Any, columns: Any, wanted_rows: Any, wanted_columns: Any) -> np.ndarray:
     """Where each wanted position first stands among the given ones; past their end if nowhere."""
-    keys, wanted = (
-        (np.asarray(i, np.int64) << 32) + np.asarray(j, np.int64)
-        for i, j in ((rows, columns), (wanted_rows, wanted_columns))
-    )
+    keys = (np.asarray(rows, np.int64) << 32) + columns
+    wanted = (np.asarray(wanted_rows, np.int64) << 32) + wanted_columns
     order = np.r_[np.argsort(keys, kind="stable"), len(keys)]
     found = order[np.searchsorted(keys[order[:-1]], wanted)]
     return np.where(np.r_[keys, -1][found] == wanted, found, len(keys))

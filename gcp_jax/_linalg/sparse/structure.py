@@ -80,9 +80,8 @@ class Structure:
 
     @classmethod
     def of(cls, rows: Any, columns: Any, size: int, primal: int = 0) -> "Structure":
-        return _structure(
-            *(np.asarray(a, np.int32).tobytes() for a in (rows, columns)), size, primal
-        )
+        rows, columns = (np.asarray(a, np.int32).tobytes() for a in (rows, columns))
+        return _structure(rows, columns, size, primal)
 
     def slots_of(self, rows: Any, columns: Any) -> np.ndarray:
         """Places in the flattened table; past its end for a position that has none."""
@@ -133,9 +132,8 @@ class Structure:
 
     def _schedule_from_multipliers(self, is_parallel: bool) -> Schedule | None:
         """With the multipliers first, which forms H + AᵀWA and then is Cholesky's method."""
-        pivots = ordering.minimum_degree(
-            self.graph, ~self._is_multiplier, 4 * MOST_UPDATES, is_parallel
-        )
+        waits = ~self._is_multiplier
+        pivots = ordering.minimum_degree(self.graph, waits, 4 * MOST_UPDATES, is_parallel)
         return None if pivots is None else ordering.schedule(pivots, is_parallel)
 
 

@@ -14,12 +14,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._judging.progress import Progress, count_step, observe
-from gcp_jax._linalg.vectors import epsilon, generic, max_norm, only_if, positive_or_one, select
+from gcp_jax._linalg.control import only_if, select
+from gcp_jax._linalg.vectors import generic, max_norm, positive_or_one
 from gcp_jax._methods.descent.subproblem import MOST_DAMPING, Penalty, Subproblem
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import violations
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase, Status
+from gcp_jax._tolerances import epsilon, half_precision, noise
 
 # These were fixed on `benchmarks.hock_schittkowski` and `benchmarks.predictive_control`.
 _FIRST_PENALTY, _PENALTY_RISE = 10.0, 10.0
@@ -33,19 +35,19 @@ _DIVERGED_X, _DIVERGED_OBJECTIVE = 1e15, -1e30  # both short of overflow in floa
 
 
 class _Units(NamedTuple):
-    objective: Array  # the size of its changes
-    rho: Array  # at which missing a constraint costs as much
-    extent: Array  # the size of x where these were taken
+    rho: Array  # at which missing a constraint costs as much as the objective changes
+    objective: Any = 0.0  # the size of those changes
+    extent: Any = 0.0  # the size of x where these were taken
 
 
 class _Descent(NamedTuple):
     point: Point  # the last one accepted
     y: Array  # of the penalty
-    strength: Array  # its ρ, in the units
-    damping: Array
-    value: Array  # of the augmented Lagrangian at the point
-    predicted: Array  # its fall at the trial point; infinite if that is to be accepted untested
-    infeasibility: Array  # by how much the constraints were missed when y last changed
+    strength: Any = _FIRST_PENALTY  # its ρ, in the units
+    damping: Any = _FIRST_DAMPING
+    value: Any = jnp.inf  # of the augmented Lagrangian at the point
+    predicted: Any = jnp.inf  # its fall at the trial point; infinite to accept that untested
+    infeasibility: Any = jnp.inf  # by how much the constraints were missed when y last changed
 
 
 class State(NamedTuple):
@@ -54,23 +56,15 @@ class State(NamedTuple):
     units: _Units
     descent: _Descent
     full_steps: Array  # how many more may fail to reach the target
-    target: Array  # of Φ
-    steps: Array
+    target: Any = jnp.inf  # of Φ
+    steps: Any = 0
 
 
 def init(task: Task, progress: Progress) -> State:
-    z, zero, count = progress.x, jnp.zeros_like(progress.merit), jnp.zeros_like(progress.iterations)
-    y, worst = jnp.where(task.is_primal, 0, z), zero + jnp.inf
-    first = zero + _FIRST_PENALTY, zero + _FIRST_DAMPING
-    return State(
-        trial=z,
-        newton_step=jnp.full_like(z, jnp.inf),
-        units=_Units(objective=zero, rho=jnp.zeros_like(z), extent=zero),
-        descent=_Descent(task.blank_point(), y, *first, worst, worst, worst),
-        full_steps=jnp.where(jnp.any(y != 0), count + _FULL_PATIENCE + 1, count),
-        target=worst,
-        steps=count,
-    )
+    z, y = progress.x, jnp.where(task.is_primal, 0, progress.x)
+    full_steps = jnp.where(jnp.any(y != 0), jnp.int32(_FULL_PATIENCE + 1), 0)
+    descent = _Descent(task.blank_point(), y)
+    return State(z, jnp.full_like(z, jnp.inf), _Units(jnp.zeros_like(z)), descent, full_steps)
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
@@ -106,9 +100,8 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
         target=jnp.where(improved, quality.merit / 2, state.target),
     )
 
-    has_diverged = (size > _DIVERGED_X * max_norm(_sizes(task, task.x0))) | (
-        objective < _DIVERGED_OBJECTIVE
-    )
+    has_diverged = size > _DIVERGED_X * max_norm(_sizes(task, task.x0))
+    has_diverged |= objective < _DIVERGED_OBJECTIVE
     has_diverged &= accepted & ~is_untested
     if not task.model.is_affine:  # for which the later methods look for a proof
         progress = progress.stop(has_diverged & _is_feasible(task, point), Status.UNBOUNDED)
@@ -131,46 +124,47 @@ def _units(task: Task, point: Point) -> _Units:
     slopes = task.jacobians(point).f.scale_columns(sizes).row_norms()
     unit = positive_or_one(max_norm(sizes * jnp.maximum(jnp.abs(point.f), slopes / 10)))
     reach = positive_or_one(jnp.maximum(slopes, jnp.abs(point.f)))
-    return _Units(unit, jnp.where(sizes > 0, 0, unit / reach / reach), max_norm(sizes))
+    return _Units(jnp.where(sizes > 0, 0, unit / reach / reach), unit, max_norm(sizes))
 
 
 def _is_feasible(task: Task, point: Point) -> Array:
     """Beside the size of the constraints' terms."""
     sizes = _sizes(task, point.x)
     missed = jnp.abs(violations(task.slacks(point.f, jnp.zeros_like(sizes))))
-    allowed = epsilon(sizes) ** 0.5 * task.jacobians(point).f.term_sizes(sizes)
+    allowed = half_precision(sizes) * task.jacobians(point).f.term_sizes(sizes)
     return jnp.all((sizes > 0) | (missed <= allowed))
 
 
 def _propose(task: Task, state: State, latest: Point) -> State:
     """The next trial point; and where too little is left to gain, a new penalty."""
-    old, is_full, eps = state.descent, state.full_steps > 0, epsilon(latest.x)
+    old, is_full = state.descent, state.full_steps > 0
     point = select(is_full, latest, old.point)
     z, sizes = point.x, _sizes(task, point.x)
     units = positive_or_one(sizes)
-    exact = Penalty(jnp.where(sizes > 0, 0, z), state.units.rho / eps**0.9)
+    exact = Penalty(jnp.where(sizes > 0, 0, z), state.units.rho / noise(z))
     penalty = select(is_full, exact, _penalty(state))
     metric = jnp.where(sizes > 0, state.units.objective / units / units, 0)
     problem = Subproblem(task, point, task.jacobians(point).f, penalty, metric)
 
-    least = jnp.where(is_full, eps, old.damping)
-    tested = jnp.minimum(penalty.rho, state.units.rho / eps**0.5)  # more would hide the Hessian
+    least = jnp.where(is_full, epsilon(z), old.damping)
+    tested = jnp.minimum(
+        penalty.rho, state.units.rho / half_precision(z)
+    )  # or it hides the Hessian
     damping = problem.convex_damping(least, tested)
     s = problem.solve(damping)
     length = max_norm(jnp.where(sizes > 0, s / units, 0))
     is_at_saddle = ~is_full & (damping > least) & (length < _ESCAPE_STEP / 10)
     escape = jnp.where(is_at_saddle & (problem.first_sides() == 0), sizes * generic(z), 0)
     s = s / jnp.maximum(1, length) + _ESCAPE_STEP * escape
-    trial = task.clip(z + s)
-    trial = jnp.where(
-        s == task.lower - z, task.lower, jnp.where(s == task.upper - z, task.upper, trial)
-    )
+    # z + s may round to just off the bound that s leads to.
+    trial = jnp.where(s == task.upper - z, task.upper, task.clip(z + s))
+    trial = jnp.where(s == task.lower - z, task.lower, trial)
     predicted = problem.predicted_fall(jnp.where(sizes > 0, trial - z, 0))
 
     change = penalty.estimate(task, point.f) - old.y
     infeasibility = change @ (change / positive_or_one(penalty.rho))
     is_least = (jnp.abs(predicted) < _NEARLY_LEAST * infeasibility) & (damping < 1) & ~is_at_saddle
-    grows = (infeasibility > old.infeasibility / 100) & (old.strength < eps**-0.7)
+    grows = (infeasibility > old.infeasibility / 100) & (old.strength < 1 / noise(z))
     rise = jnp.where(grows, _PENALTY_RISE, 1).astype(z.dtype)
     stepped = old._replace(damping=damping, predicted=jnp.where(is_at_saddle, jnp.inf, predicted))
     updated = stepped._replace(
@@ -183,7 +177,7 @@ def _propose(task: Task, state: State, latest: Point) -> State:
     waiting = old._replace(predicted=jnp.zeros_like(rise))
     return state._replace(
         trial=trial,
-        newton_step=jnp.where(damping < eps**0.5, trial - z, jnp.inf),
+        newton_step=jnp.where(damping < half_precision(z), trial - z, jnp.inf),
         descent=select(is_full, waiting, select(is_least, updated, stepped)),
         full_steps=jnp.where(is_least, _FULL_PATIENCE + 1, state.full_steps),
         target=jnp.where(is_least, jnp.inf, state.target),

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._linalg import curvature
+from gcp_jax._linalg.control import select
 from gcp_jax._linalg.matrix import Matrix
-from gcp_jax._linalg.vectors import positive_or_one, select
+from gcp_jax._linalg.vectors import positive_or_one
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
 
@@ -61,7 +62,7 @@ class Subproblem(NamedTuple):
             is_open = ~curvature.is_convex(self.jacobian, own, moves, weights, shift)
             return select(is_open, 4 * damping + 1e-6, damping), is_open & (damping < MOST_DAMPING)
 
-        return lax.while_loop(lambda carry: carry[1], raise_it, (damping, True))[0]
+        return lax.while_loop(lambda carry: carry[1], raise_it, (damping, jnp.array(True)))[0]
 
     def solve(self, damping: Array) -> Array:
         """z' - z, by active-set iterations. If they do not settle, it may be no descent."""

@@ -5,6 +5,7 @@ D = I, and measures how large a start must be. Central ones follow `central_path
 holds the bounds that the path has picked, so that the answer lies on them exactly.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,15 +21,9 @@ from gcp_jax._judging.progress import (
     observe,
     starting_point,
 )
+from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.matrix import Jacobians, equilibrate, equilibrate_any_units
-from gcp_jax._linalg.vectors import (
-    all_finite,
-    cancelled_sum,
-    max_norm,
-    only_if,
-    positive_or_one,
-    select,
-)
+from gcp_jax._linalg.vectors import all_finite, cancelled_sum, max_norm, positive_or_one
 from gcp_jax._methods import equation_signs
 from gcp_jax._methods.interior import central_path
 from gcp_jax._methods.interior.central_path import Iterate, Path
@@ -59,24 +54,24 @@ _NEUTRAL = 0.1  # how far inside its bounds the second path opens
 
 
 class _Convergence(NamedTuple):
-    target: Array  # the path's error that would be progress
-    stalled_steps: Array  # steps since the last progress
-    crossover_error: Array  # the error below which finishing is tried
-    finishes: Array  # finishing steps from the current iterate
-    ridge: Array
+    crossover_error: Any  # the path's error below which finishing is tried
+    ridge: Any
+    target: Any = jnp.inf  # the error that would be progress
+    stalled_steps: Any = 0  # steps since the last progress
+    finishes: Any = 0  # finishing steps from the current iterate
 
 
 class State(NamedTuple):
-    kind: Array  # of the trial point
     trial: Array
     newton_step: Array  # that led to it, if it is a finishing one
     scaling: Scaling
     base: Iterate  # the current iterate is base + change
     change: Iterate
     convergence: _Convergence
-    is_second: Array  # whether this path is the one from the neutral start
-    horizon: Array  # the scaled slack from which one is far; zero until that is known
     is_far: Array  # of F and of each bound, stacked
+    horizon: Any = 0.0  # the scaled slack from which one is far; zero until that is known
+    kind: Any = _OPENING  # of the trial point
+    is_second: Any = False  # whether this path is the one from the neutral start
 
     @property
     def iterate(self) -> Iterate:
@@ -84,22 +79,12 @@ class State(NamedTuple):
 
 
 def init(task: Task, progress: Progress) -> State:
+    """The opening step sets all but the trial point."""
     x = starting_point(task) if task.g_is_x else progress.x
-    count = jnp.zeros_like(progress.iterations)
-    pairs = jnp.ones((1 if task.data.upper is None else 2, *x.shape), x.dtype)
-    blank, convergence = Iterate(x, pairs, pairs), _new_convergence(x[0], count)
-    return State(
-        kind=count + _OPENING,
-        trial=x,
-        newton_step=x,
-        scaling=Scaling.identity(x, task.g_is_x),
-        base=blank,
-        change=blank,
-        convergence=convergence,
-        is_second=count > 0,
-        horizon=jnp.zeros_like(x[0]),
-        is_far=jnp.zeros((1 + len(pairs), *x.shape), bool),
-    )
+    pairs = jnp.ones((1 if task.data.upper is None else 2, len(x)), x.dtype)
+    blank, is_far = Iterate(x, pairs, pairs), jnp.zeros((1 + len(pairs), len(x)), bool)
+    convergence = _Convergence(0.0, _RIDGES[x.dtype.name][0])
+    return State(x, x, Scaling.identity(x, task.g_is_x), blank, blank, convergence, is_far)
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
@@ -120,21 +105,14 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     held = _held(slacks, at, finishes, by_path=central)
     # A second finishing step is needed where the ridge was too heavy for the first.
     ridge = jnp.where(finishes & ~central, _RIDGES[point.x.dtype.name][1], convergence.ridge)
-    system = central_path.System(
-        Path.of(slacks), scaling.jacobians(plain), at, held, opening, advances, ridge
-    )
-    change, dg, verdict = only_if(
-        needed,
-        lambda: _solve(task, scaling, system, convergence.stalled_steps),
-        (state.change, point.x, jnp.full_like(state.kind, RUNNING)),
-    )
+    path, jacobians = Path.of(slacks), scaling.jacobians(plain)
+    system = central_path.System(path, jacobians, at, held, opening, advances, ridge)
+    solve = partial(_solve, task, scaling, system, convergence.stalled_steps)
+    change, dg, verdict = only_if(needed, solve, (state.change, point.x, jnp.int32(RUNNING)))
     progress = progress.stop(verdict != RUNNING, verdict)
 
-    state = state._replace(
-        kind=jnp.where(finishes, _FINISHING, _CENTRAL).astype(jnp.int32),
-        newton_step=change.x,
-        convergence=convergence,
-    )
+    kind = jnp.where(finishes, _FINISHING, jnp.int32(_CENTRAL))
+    state = state._replace(kind=kind, newton_step=change.x, convergence=convergence)
     shorter = jax.tree.map(lambda a: _BACKTRACK * a, state.change)
     state = state._replace(change=select(central & ~finishes & ~advances, shorter, state.change))
     state = select(advances, state._replace(base=at, change=change), state)
@@ -160,9 +138,8 @@ def _with_scaling(task: Task, state: State, point: Point, plain: Jacobians) -> S
     if task.model.kind.minimizes and task.model.is_affine:
         # An LP's matrix leaves open the unit of its costs, so F decides it.
         is_primal, is_free = task.is_primal, (task.lower < task.upper) & ~is_far[0]
-        costs, sides = (
-            max_norm(jnp.where(a & is_free, rows * point.f, 0)) for a in (is_primal, ~is_primal)
-        )
+        f = jnp.where(is_free, rows * point.f, 0)
+        costs, sides = (max_norm(jnp.where(a, f, 0)) for a in (is_primal, ~is_primal))
         is_linear = jnp.all(plain.f.diagonal() == 0)
         ratio = jnp.sqrt(jnp.where(is_linear, positive_or_one(sides / costs), 1))
         rows, columns = (jnp.where(is_primal, a * ratio, a / ratio) for a in (rows, columns))
@@ -182,11 +159,6 @@ def _near_slacks(task: Task, state: State, point: Point) -> Slacks:
     return Slacks(f, below, jnp.where(is_above, jnp.inf, above), fixed | is_held)
 
 
-def _new_convergence(size: Array, zero: Array) -> _Convergence:
-    target, ridge = (jnp.full_like(size, a) for a in (jnp.inf, _RIDGES[size.dtype.name][0]))
-    return _Convergence(target, zero, _CROSSOVER_GAP * size, zero, ridge)
-
-
 def _patience(task: Task) -> int:
     """How many steps may pass without progress. Large problems have long, slow stretches."""
     return min(30, (10 if task.model.is_affine else 2) + round(task.model.size**0.5))
@@ -196,40 +168,27 @@ def _next_kind(
     task: Task, state: State, slacks: Slacks, progress: Progress, quality: Quality
 ) -> tuple[_Convergence, Array, Array]:
     """The new convergence, and whether to take a finishing step from here or a central one."""
-    patience, convergence, central = _patience(task), state.convergence, state.kind == _CENTRAL
-    error = Path.of(slacks).error(state.iterate)
-    is_new = central & (convergence.finishes == 0) & (error < jnp.inf)
-    improved = is_new & (error < convergence.target)
-    stalled_steps = jnp.where(
-        improved, 0, convergence.stalled_steps + (central & (convergence.finishes == 0))
-    )
-    crossover_error = jnp.where(
-        quality.distance < jnp.inf,
-        convergence.crossover_error / _CROSSOVER_RETRY**2,
-        convergence.crossover_error,
-    )
-    crosses_over = error < crossover_error
+    patience, old, central = _patience(task), state.convergence, state.kind == _CENTRAL
+    error, is_fresh = Path.of(slacks).error(state.iterate), central & (old.finishes == 0)
+    is_new = is_fresh & (error < jnp.inf)
+    improved = is_new & (error < old.target)
+    stalled_steps = jnp.where(improved, 0, old.stalled_steps + is_fresh)
+    # A point that is already a success crosses over sooner.
+    counted = jnp.where(quality.distance < jnp.inf, _CROSSOVER_RETRY**2 * error, error)
+    is_low = is_new & (counted < old.crossover_error)
+    finishes, ridge = is_low, old.ridge
     if task.model.is_affine:  # where x runs away, the bounds that it has picked give the exact ray
         before, change = (max_norm(a.x / state.scaling.step) for a in (state.base, state.change))
         runs_away = (stalled_steps > 1) & (change > _RUNAWAY_GROWTH * before)
-        crosses_over |= runs_away | (stalled_steps == patience)
-    crosses_over &= is_new
+        finishes |= is_new & (runs_away | (stalled_steps == patience))
+        ridge = jnp.where(is_new, _ridge(state, slacks, error), ridge)
     is_gaining = (state.kind == _FINISHING) & (quality.merit <= _GAINING * progress.merit)
-    finishes = crosses_over | is_gaining & (convergence.finishes < _FINISHING_STEPS)
-    convergence = _Convergence(
-        jnp.where(improved, _SUFFICIENT_FALL * error, convergence.target),
-        stalled_steps,
-        jnp.where(
-            crosses_over & (error < crossover_error),
-            _CROSSOVER_RETRY * jnp.minimum(error, convergence.crossover_error),
-            convergence.crossover_error,
-        ),
-        jnp.where(central & ~finishes, 0, convergence.finishes + finishes),
-        jnp.where(is_new, _ridge(state, slacks, error), convergence.ridge)
-        if task.model.is_affine
-        else convergence.ridge,
-    )
-    return convergence, finishes, central & ~finishes & (error < jnp.inf)
+    finishes |= is_gaining & (old.finishes < _FINISHING_STEPS)
+    retry = _CROSSOVER_RETRY * jnp.minimum(error, old.crossover_error)
+    target = jnp.where(improved, _SUFFICIENT_FALL * error, old.target)
+    count = jnp.where(central & ~finishes, 0, old.finishes + finishes)
+    new = jnp.where(is_low, retry, old.crossover_error), ridge, target, stalled_steps, count
+    return _Convergence(*new), finishes, central & ~finishes & (error < jnp.inf)
 
 
 def _ridge(state: State, slacks: Slacks, error: Array) -> Array:
@@ -255,14 +214,14 @@ def _solve(
     """The step, with x in the user's units; its change of G; and any status that it proves."""
     change, dg, escape = system.solve(_CORRECTORS if task.model.is_affine else 0)
     verdict = jnp.int32(RUNNING)
-    if task.g_is_x and task.model.is_affine:
-        # Neither start finds every ray, so stalled steps take x and the step in turn.
+
+    def search() -> Array:
+        """Neither start finds every ray, so stalled steps take x and the step in turn."""
         starts = system.at.x / scaling.step, (stalled_steps & 1 == 0) | ~system.is_central
-        verdict = only_if(
-            stalled_steps > 0,
-            lambda: farkas.verdict(task, scaling.f * escape(farkas.cleaned, *starts)),
-            verdict,
-        )
+        return farkas.verdict(task, scaling.f * escape(farkas.cleaned, *starts))
+
+    if task.g_is_x and task.model.is_affine:
+        verdict = only_if(stalled_steps > 0, search, verdict)
     return change._replace(x=scaling.step * change.x), dg, verdict
 
 
@@ -280,14 +239,12 @@ def _opened(task: Task, state: State, point: Point, dg: Array) -> State:
         point, push = point._replace(x=x, g=x), jnp.zeros_like(push)
     path = Path.of(_near_slacks(task, state, point))
     s = jnp.where(path.is_bounded, jnp.maximum(path.gaps, push), 1)
-    start, count = Iterate(point.x, s, jnp.where(path.is_bounded, gap / s, 0)), 0 * state.kind
-    convergence = _new_convergence(size, count)
-    if task.model.is_affine:  # the ridge may be what held the first path's multipliers down
-        ridge = jnp.where(state.is_second, _RIDGES[size.dtype.name][1], convergence.ridge)
-        convergence = convergence._replace(ridge=ridge)
-    return state._replace(
-        base=start, change=jax.tree.map(jnp.zeros_like, start), convergence=convergence
-    )
+    start = Iterate(point.x, s, jnp.where(path.is_bounded, gap / s, 0))
+    # The ridge may be what held the first path's multipliers down.
+    heavy, light = _RIDGES[size.dtype.name]
+    ridge = jnp.where(state.is_second & task.model.is_affine, light, heavy)
+    state = state._replace(convergence=_Convergence(_CROSSOVER_GAP * size, ridge))
+    return state._replace(base=start, change=jax.tree.map(jnp.zeros_like, start))
 
 
 def _finished(task: Task, x: Array, step: Array, *held: Array) -> Array:

@@ -5,14 +5,15 @@ axis. The path is F = z_lower - z_upper, G - lower = s_lower, upper - G = s_uppe
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gcp_jax._linalg.control import select
 from gcp_jax._linalg.matrix import Jacobians, Linear
-from gcp_jax._linalg.vectors import positive_or_one, select
+from gcp_jax._linalg.vectors import positive_or_one
 from gcp_jax._paper.reformulation import Slacks
 
 _TO_BOUNDARY = 0.995
@@ -73,7 +74,7 @@ class _Search(NamedTuple):
     target: Array
     mu: Array
     solves: Array
-    is_open: Array
+    is_open: Any
 
 
 class System(NamedTuple):
@@ -92,10 +93,8 @@ class System(NamedTuple):
     ) -> tuple[Iterate, Array, Callable[[Linear, Array, Array], Array]]:
         """The step, its change of G, and a search for the direction in which x can run away."""
         path, at, is_held = self.path, self.at, self.held[0] | self.held[1]
-        ridge = self.ridge
-        d = ridge + jnp.where(
-            self.is_central, (at.z / at.s).sum(0), self.is_opening.astype(at.x.dtype)
-        )
+        ridge, opening = self.ridge, self.is_opening.astype(at.x.dtype)
+        d = ridge + jnp.where(self.is_central, (at.z / at.s).sum(0), opening)
         of_f = jnp.where(is_held, 0, 1 / (1 + d))
         matrix = self.jacobians.combine(of_f, jnp.where(is_held, 1, d * of_f))
         inverse = matrix.factorize()
@@ -112,11 +111,8 @@ class System(NamedTuple):
             return _next(path, at, search, change, length)
 
         still, zero = jax.tree.map(jnp.zeros_like, (at, at.x[0]))
-        change, length, *_ = lax.while_loop(
-            lambda search: search.is_open & (search.solves < 2 + correctors),
-            improve,
-            _Search(still, zero, still.s, zero, jnp.int32(0), jnp.array(True)),
-        )
+        first, most = _Search(still, zero, still.s, zero, jnp.int32(0), True), 2 + correctors
+        change, length, *_ = lax.while_loop(lambda s: s.is_open & (s.solves < most), improve, first)
 
         def escape(cleaned: Linear, x: Array, from_x: Array) -> Array:
             """Inverse iteration, since the matrix is singular along it but for the ridge.

@@ -12,19 +12,41 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.vectors import (
-    epsilon,
-    indices,
-    irregular,
-    is_largest,
-    max_norm,
-    positive_or_one,
-    select,
-    take,
-)
-from gcp_jax._methods.lemke.tableau import Tableau, pick
+from gcp_jax._linalg.control import select
+from gcp_jax._linalg.vectors import indices, irregular, is_largest, max_norm, positive_or_one, take
+from gcp_jax._tolerances import epsilon, half_precision, noise, solve_error
 
 _LEAST_DIAGONAL = 0.01  # of a pivot on the diagonal, against the best two-by-two one
+
+
+def pick(mask: Array, values: Array, axis: int = 0) -> Array:
+    """The entry, row or column where `mask` holds."""
+    return jnp.sum(jnp.where(mask, values, 0), axis, values.dtype)
+
+
+class Tableau(NamedTuple):
+    """basic = table @ nonbasic, with a label for the variable in each place."""
+
+    table: Array
+    rows: Array  # the labels of the basic variables
+    columns: Array  # of the nonbasic ones
+
+    def row(self, mask: Array) -> Array:
+        return pick(mask[:, None], self.table)
+
+    def column(self, mask: Array) -> Array:
+        return pick(mask, self.table, axis=1)
+
+    def exchange(self, in_row: Array, in_column: Array) -> "Tableau":
+        """The variables of one row and one column change places."""
+        row, column = self.row(in_row), self.column(in_column)
+        new_row = jnp.where(in_column, 1, -row) / pick(in_column, row)
+        others = jnp.where(in_column, 0, self.table) + column[:, None] * new_row
+        return Tableau(
+            jnp.where(in_row[:, None], new_row, others),
+            jnp.where(in_row, pick(in_column, self.columns), self.rows),
+            jnp.where(in_column, pick(in_row, self.rows), self.columns),
+        )
 
 
 class _Path(NamedTuple):
@@ -43,14 +65,8 @@ def solve(
     is_free = (lower == -jnp.inf) & (upper == jnp.inf)
     tableau = _make_basic(M, q, (is_free | chosen) & runs, lower < upper)
     path = _covered(tableau, lower, upper, runs)
-
-    def advance(carry: tuple[Array, _Path]) -> tuple[Array, _Path]:
-        count, path = carry
-        return count + 1, _pivot(path, lower, upper)
-
-    path = lax.while_loop(
-        lambda carry: (carry[0] < limit) & carry[1].running, advance, (jnp.int32(0), path)
-    )[1]
+    advance = lambda carry: (carry[0] + 1, _pivot(carry[1], lower, upper))  # noqa: E731
+    path = lax.while_loop(lambda c: (c[0] < limit) & c[1].running, advance, (0, path))[1]
     direction = jnp.where(path.tableau.columns == path.driver, path.sense, 0)
     return _x_of(path.tableau, path.values), _x_of(path.tableau, direction)
 
@@ -108,9 +124,8 @@ def _covered(tableau: Tableau, lower: Array, upper: Array, runs: Array) -> _Path
     low, high = _ranges(tableau.rows, side, lower, upper)
     depth = irregular(ones) * jnp.minimum(4 * positive_or_one(max_norm(basic)), (high - low) / 2)
     target = jnp.where(low > -jnp.inf, low + depth, jnp.where(high < jnp.inf, high - depth, basic))
-    is_inside = (tableau.rows < size) & (
-        jnp.minimum(basic - low, high - basic) > epsilon(ones) ** 0.5 * depth
-    )
+    gap = jnp.minimum(basic - low, high - basic)
+    is_inside = (tableau.rows < size) & (gap > half_precision(ones) * depth)
     cover = jnp.where(is_inside, 0, target - basic)
     table = jnp.where(tableau.columns == 2 * size, cover[:, None], tableau.table)
     t = jnp.int32(2 * size)
@@ -124,7 +139,7 @@ def _pivot(path: _Path, lower: Array, upper: Array) -> _Path:
     # The driver comes last in these, since it may meet a bound of its own.
     labels = jnp.concatenate([tableau.rows, path.driver[None]])
     rates = path.sense * tableau.column(in_column)
-    rates = jnp.where(jnp.abs(rates) > epsilon(rates) ** 0.7 * max_norm(rates), rates, 0)
+    rates = jnp.where(jnp.abs(rates) > noise(rates) * max_norm(rates), rates, 0)
     rates = jnp.concatenate([rates, path.sense[None]])
     basic = tableau.table @ path.values
     values = jnp.concatenate([basic, pick(in_column, path.values)[None]])
@@ -132,7 +147,7 @@ def _pivot(path: _Path, lower: Array, upper: Array) -> _Path:
     low, high = _ranges(labels, path.side, lower, upper)
     wall = jnp.where(rates > 0, high, low)
     room = jnp.where(rates == 0, jnp.inf, jnp.maximum((wall - values) / rates, 0))
-    head_start = jnp.where(labels == 2 * size, epsilon(room) ** 0.6, 0).astype(room.dtype)
+    head_start = jnp.where(labels == 2 * size, solve_error(room), 0).astype(room.dtype)
     blocks = is_largest(-room * (1 - head_start))  # t wins a tie
 
     label, is_falling = pick(blocks, labels), pick(blocks, rates) < 0

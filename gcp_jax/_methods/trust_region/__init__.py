@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._judging.progress import Progress, count_step, observe
-from gcp_jax._linalg.vectors import select
+from gcp_jax._linalg.control import select
 from gcp_jax._methods.trust_region import restarts
 from gcp_jax._methods.trust_region.g_coordinates import can_follow_g, jacobians_along_g
 from gcp_jax._methods.trust_region.restarts import Attempt
@@ -42,9 +42,8 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     after, trial = paper.step(problem, options, at, attempt.restarting)
 
     # A step that all but solves the linear model is a Newton step.
-    is_newton = (
-        ~attempt.restarting & (attempt.weight == 0) & (trial.predicted >= 0.99 * trial.old_merit)
-    )
+    is_plain = ~attempt.restarting & (attempt.weight == 0)
+    is_newton = is_plain & (trial.predicted >= 0.99 * trial.old_merit)
     newton_step = jnp.where(is_newton, trial.point.x - at.point.x, jnp.inf)
     seen, quality = observe(task, progress, trial.point, newton_step)
     is_step = (trial.accepted | quality.ends) & ~attempt.restarting
@@ -57,8 +56,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     after, *reviewed = restarts.review(task, attempt, after, trial, quality.merit, seen)
     outcome: Any = select(is_undefined, refused, tuple(reviewed))
     if options.gradient_tol != 0:  # section 8 stops before the trial point
-        is_flat = trial.gradient_norm <= (options.gradient_tol or task.tol)
-        is_flat &= ~attempt.restarting & (attempt.weight == 0)
+        is_flat = is_plain & (trial.gradient_norm <= (options.gradient_tol or task.tol))
         flat = outcome[0], progress.suspect(is_flat, Status.STATIONARY_POINT), is_flat
         outcome = select(is_flat, flat, outcome)
     attempt, progress, gives_up = outcome

@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.matrix import Jacobians
-from gcp_jax._linalg.vectors import epsilon, max_norm, only_if, select
+from gcp_jax._linalg.vectors import max_norm
 from gcp_jax._problem.task import Task
+from gcp_jax._tolerances import ROUNDING, epsilon
 
 _INVERSION_STEPS = 30
 
@@ -39,9 +41,8 @@ def invert_g(task: Task, x: Array, target: Array) -> Array:
 
     def is_open(carry: tuple) -> Array:
         count, x, _, step = carry
-        is_moving = max_norm(step) > 64 * epsilon(x) * max_norm(x)
+        is_moving = max_norm(step) > ROUNDING * epsilon(x) * max_norm(x)
         return (count == 0) | (count < _INVERSION_STEPS) & is_moving
 
-    return lax.while_loop(
-        is_open, iterate, (0, x, jnp.full_like(x[0], jnp.inf), jnp.zeros_like(x))
-    )[1]
+    start = 0, x, jnp.full_like(x[0], jnp.inf), jnp.zeros_like(x)
+    return lax.while_loop(is_open, iterate, start)[1]

@@ -8,15 +8,15 @@ is, then moves the centre there and lowers λ. A round that stalls is redone wit
 The constants were fixed on `benchmarks.robustness`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._judging.progress import Progress, starting_point
-from gcp_jax._judging.terms import ROUNDING
+from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.matrix import Jacobians, equilibrate
-from gcp_jax._linalg.vectors import epsilon, max_norm, only_if, select
+from gcp_jax._linalg.vectors import max_norm
 from gcp_jax._methods import equation_signs
 from gcp_jax._methods.scaling import Scaling
 from gcp_jax._methods.trust_region.g_coordinates import can_follow_g
@@ -25,6 +25,7 @@ from gcp_jax._paper.problem import Point
 from gcp_jax._paper.trust_region import Iterate, Trial
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase, Status
+from gcp_jax._tolerances import ROUNDING, epsilon, half_precision
 
 _SCALED, _PLAIN, _REVERSED = range(3)  # the attempts
 _SUFFICIENT_FALL = 0.8  # of Φ, for a step to count as progress
@@ -39,21 +40,21 @@ _STEPS_AT_ROUNDING = 5  # without progress, before rounding errors are suspected
 
 
 class Attempt(NamedTuple):
-    number: Array
+    number: Any
     scaling: Scaling
     signs: Array | None  # of F in the proximal rounds; None if there are no equations
-    weight: Array  # λ
     centre: Array  # of the round, and where a restart begins
     centre_g: Array | None  # None for G(x) = x
-    centre_merit: Array  # the user's Φ there
-    restarting: Array  # whether the next point to evaluate is the centre
-    has_restarted: Array  # whether the last one was
-    undefined_starts: Array  # restarts in a row at which F or G was not smooth
-    stalls: Array
-    stalled_steps: Array
-    target: Array  # the value of Φ that would be progress
-    round_target: Array  # the one that ends the round; zero until its first step
-    first_merit: Array  # the user's Φ where the proximal rounds began
+    centre_merit: Any = 0.0  # the user's Φ there
+    weight: Any = 0.0  # λ
+    restarting: Any = True  # whether the next point to evaluate is the centre
+    has_restarted: Any = False  # whether the last one was
+    undefined_starts: Any = 0  # restarts in a row at which F or G was not smooth
+    stalls: Any = 0
+    stalled_steps: Any = 0
+    target: Any = 0.0  # the value of Φ that would be progress
+    round_target: Any = 0.0  # the one that ends the round; zero until its first step
+    first_merit: Any = 0.0  # the user's Φ where the proximal rounds began
 
     @property
     def is_scaled(self) -> Array:
@@ -65,24 +66,9 @@ class Attempt(NamedTuple):
 
 
 def first_attempt(task: Task, x: Array) -> Attempt:
-    zero, count = jnp.zeros_like(x[0]), jnp.int32(0)
-    return Attempt(
-        number=count + (_SCALED if task.options.scaling or can_follow_g(task) else _PLAIN),
-        scaling=Scaling.identity(x, task.g_is_x),
-        signs=jnp.ones_like(x) if _has_signs(task) else None,
-        weight=zero,
-        centre=x,
-        centre_g=None if task.g_is_x else jnp.zeros_like(x),
-        centre_merit=zero,
-        restarting=count == 0,
-        has_restarted=count != 0,
-        undefined_starts=count,
-        stalls=count,
-        stalled_steps=count,
-        target=zero,
-        round_target=zero,
-        first_merit=zero,
-    )
+    number = _SCALED if task.options.scaling or can_follow_g(task) else _PLAIN
+    signs, g = jnp.ones_like(x) if _has_signs(task) else None, None if task.g_is_x else x
+    return Attempt(number, Scaling.identity(x, task.g_is_x), signs, x, g)
 
 
 def _has_signs(task: Task) -> bool:
@@ -119,12 +105,12 @@ def review(
 
     # Without a limit on patience, go on for as long as Φ could change at all.
     patience = task.options.patience
-    least_fall = epsilon(merit) ** (2 if patience is None else 0.5) * trial.old_merit
+    least_fall = (half_precision(merit) if patience else epsilon(merit) ** 2) * trial.old_merit
     is_stuck = ~begins & ~(trial.predicted > least_fall)
     is_slow = is_stuck | (attempt.stalled_steps >= _STEPS_AT_ROUNDING)
     at_rounding = is_slow & _is_rounding(task, at.point)
     # Rounding also swamps a point that has drifted far off, which another attempt may avoid.
-    has_drifted = epsilon(merit) ** 0.5 * max_norm(at.point.x) > 1 + max_norm(task.x0)
+    has_drifted = half_precision(merit) * max_norm(at.point.x) > 1 + max_norm(task.x0)
     is_final = ~has_drifted | ~attempt.is_scaled
     progress = progress.suspect(at_rounding & is_final, Status.PRECISION_LIMIT)
 
@@ -137,9 +123,7 @@ def review(
     # Units that were taken far from here may be the cause, so the first answer is new ones.
     has_outgrown = max_norm(at.point.x) > _RESCALING_GROWTH * max_norm(attempt.centre)
     rescales = has_outgrown & attempt.is_scaled & (attempt.stalls == 0) & ~at_rounding
-    anew = attempt._replace(
-        centre=at.point.x, restarting=restart.restarting, has_restarted=restart.has_restarted
-    )
+    anew = attempt._replace(centre=at.point.x, restarting=True, has_restarted=False)
     restart = select(rescales, anew, restart)
     gives_up = (at_rounding & is_final) | (has_stalled & was_last & ~rescales)
     return at, select(has_stalled, restart, attempt), progress, gives_up
@@ -200,8 +184,8 @@ def _after_stall(task: Task, attempt: Attempt, has_diverged: Array) -> tuple[Att
         number=attempt.number + has_ended,
         weight=jnp.where(has_ended, reverses.astype(weight.dtype), weight),
         centre=jnp.where(has_ended | (stalls == 1), starting_point(task), attempt.centre),
-        restarting=jnp.ones_like(has_ended),
-        has_restarted=jnp.zeros_like(has_ended),
+        restarting=jnp.array(True),
+        has_restarted=jnp.array(False),
         stalls=jnp.where(has_ended, reverses.astype(stalls.dtype), stalls),
     )
     return restart, has_ended & ~attempt.is_scaled & ~reverses

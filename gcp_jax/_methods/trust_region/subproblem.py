@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gcp_jax._linalg.control import only_if
 from gcp_jax._linalg.matrix import Jacobians, Matrix
-from gcp_jax._linalg.vectors import all_finite, irregular, max_norm, only_if
+from gcp_jax._linalg.vectors import all_finite, irregular, max_norm
 from gcp_jax._methods.trust_region.g_coordinates import can_follow_g, invert_g
 from gcp_jax._methods.trust_region.restarts import Attempt
 from gcp_jax._paper import reformulation
