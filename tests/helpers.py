@@ -107,4 +107,4 @@ def each_lane(function, *arrays, target=Target.CPU):
     with standard_arithmetic():
         run = jax.jit(lambda *arrays: in_lanes(function, target, *arrays))
         results = run(*(np.moveaxis(array, 0, -1) for array in arrays))
-    return jax.tree.map(lambda a: np.moveaxis(a, -1, 0), results)
+    return jax.tree.map(lambda a: np.moveaxis(np.asarray(a), -1, 0), results)

@@ -9,7 +9,7 @@ import pytest
 
 import gcp_jax as gcp
 from gcp_jax import problems
-from gcp_jax._batching import driver, table
+from gcp_jax._batching import table
 from tests.helpers import close, monotone_lcps, output_of, start_python
 
 
@@ -87,7 +87,7 @@ def test_the_cost_follows_the_mean_work_not_the_slowest_instance():
         return sign * jnp.abs(x) - 1
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(driver, "lane_count", lambda _: 8)
+        patch.setattr(table, "widths", lambda *_: [8])
         signs = np.where(np.arange(400) == 7, -1.0, 1.0)
         sols = jax.device_get(jax.vmap(lambda sign: gcp.solve_ncp(F, 0.0, sign))(signs))
     jax.effects_barrier()

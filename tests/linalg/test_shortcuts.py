@@ -19,6 +19,7 @@ def reference(M, known, b, is_transposed):
     return np.linalg.solve(matrix.T if is_transposed else matrix, b.T).T
 
 
+@standard_arithmetic()
 def of_qp(P, A, known, b, is_transposed=False):
     M = Quadratic(False, len(P), 0).matrix((jnp.asarray(P), jnp.asarray(A), b[0]))
     return shortcuts.of_qp(M, RangeSpace.of(M), jnp.asarray(known), b, is_transposed)

@@ -53,8 +53,8 @@ def _written_out(a: Array) -> tuple[Linear, Array]:
     size, index = len(a), indices(a)
 
     def prepare(k: Array | int, table: Array, is_open: Array) -> tuple[Array, ...]:
-        column = jnp.where(is_open, entry(table, k, 1), 0)
-        chosen = lax.argmax(jnp.abs(column), 0, jnp.int32)
+        column = entry(table, k, 1)
+        chosen = lax.argmax(jnp.where(is_open, jnp.abs(column), -1), 0, jnp.int32)
         is_open = is_open & (index != chosen)
         multipliers = jnp.where(is_open, column / entry(column, chosen), 0)
         return table, is_open, chosen, entry(table, chosen), multipliers

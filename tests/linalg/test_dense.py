@@ -1,10 +1,11 @@
-"""The shortcut for held variables gives what a solve of the whole system gives."""
+"""Dense solves, with and without the shortcut for held variables."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from gcp_jax._linalg.control import Target
-from gcp_jax._linalg.dense import Dense
+from gcp_jax._linalg.dense import Dense, lu
 from tests.helpers import each_lane
 
 
@@ -26,3 +27,13 @@ def test_matches_numpy(size, dtype):
     x = each_lane(lambda a, b, held: Dense(a, Target.CPU).solve(b, held), a, b, held)
     expected = np.linalg.solve(a.astype(float), b[..., None])[..., 0]
     np.testing.assert_allclose(x, expected, atol=1e4 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("target", Target, ids=lambda target: target.name)
+@pytest.mark.parametrize("size", [3, 20])
+def test_a_zero_pivot_gives_no_finite_answer(size, target):
+    """A row that has served must not serve again when the rest of a column is zero."""
+    a = np.eye(size)
+    a[:2, :2] = 1
+    inverse, least_pivot = lu.factorize(jnp.asarray(a), target)
+    assert least_pivot == 0 and not np.isfinite(inverse(jnp.ones(size))).all()
