@@ -32,12 +32,27 @@ class Method(abc.ABC):
     """
 
     def init(self, problem: Any, x: Array) -> Any:
-        """The first state: any pytree. x is the start, or the best point of earlier methods."""
+        """The first state: by default None.
+
+        Args:
+            problem: As the class describes it.
+            x: The start, or the best point of the methods before this one.
+
+        Returns:
+            Any pytree of arrays and numbers.
+        """
         return None
 
     @abc.abstractmethod
     def step(self, problem: Any, x: Array, state: Any) -> tuple[Array, Any, Any]:
-        """The next x, the next state, and whether to give up once that x has been judged.
+        """Proposes the next point.
 
-        A method that gives up, or returns an x that is not finite, leaves the instance to the next.
+        Args:
+            problem: As the class describes it.
+            x: The point that the last step returned.
+            state: As `init` or the last step returned it.
+
+        Returns:
+            The next x, the next state, and whether to give up once that x has been judged. To give
+            up, or to return an x that is not finite, leaves the instance to the next method.
         """

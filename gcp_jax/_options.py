@@ -12,29 +12,37 @@ import numpy as np
 
 from gcp_jax._method import Method
 from gcp_jax._pattern import Pattern
-from gcp_jax._solution import METHODS
+from gcp_jax._solution import JACOBIANS, METHODS
 
-_CHOICES = {
-    "jacobian": ("auto", "dense", "sparse", "matrix-free"),
-    "on_failure": ("status", "nan", "raise"),
+Rule = tuple[str, Callable[[Any], Any], Callable]  # what is wanted, its test, and its plain type
+
+
+def _number(wanted: str, holds: Callable[[Any], bool], kind: type = float) -> Rule:
+    family = numbers.Real if kind is float else numbers.Integral
+    return wanted, lambda a: isinstance(a, family) and not isinstance(a, bool) and holds(a), kind
+
+
+def _one_of(*choices: str) -> Rule:
+    return "one of " + ", ".join(map(repr, choices)), lambda value: value in choices, str
+
+
+_FLAG: Rule = "True or False", lambda value: isinstance(value, bool | np.bool_), bool
+_NONNEGATIVE = _number("a finite number, 0 or more", lambda value: 0 <= value < math.inf)
+_FRACTION = _number("a number strictly between 0 and 1", lambda value: 0 < value < 1)
+_COUNT = _number("an integer from 0 to 2**31 - 1", lambda value: 0 <= value < 2**31, int)
+_RULES: dict[str, Rule] = {
+    "tol": _number("a positive, finite number", lambda value: 0 < value < math.inf),
+    "initial_radius": _number("a positive number", lambda value: value > 0),
+    "expand_factor": _number("a finite number above 1", lambda value: 1 < value < math.inf),
+    "penalty": _number("a number from 0 up to, not including, 1", lambda value: 0 <= value < 1),
+    "patience": _number("an integer from 1 to 2**31 - 1", lambda value: 1 <= value < 2**31, int),
+    "jacobian": _one_of("auto", *JACOBIANS),
+    "on_failure": _one_of("status", "nan", "raise"),
+    "preconditioner": ("a function of one vector", callable, lambda function: function),
+    **dict.fromkeys(["rtol", "derivative_smoothing", "min_radius", "gradient_tol"], _NONNEGATIVE),
+    **dict.fromkeys(["accept_ratio", "expand_ratio", "shrink_factor"], _FRACTION),
+    **dict.fromkeys(["max_iterations", "memory", "qp_iterations"], _COUNT),
 }
-_POSITIVE = ("a positive, finite number", lambda value: 0 < value < math.inf)
-_NONNEGATIVE = ("a finite number, 0 or more", lambda value: 0 <= value < math.inf)
-_FRACTION = ("a number strictly between 0 and 1", lambda value: 0 < value < 1)
-_REALS: dict[str, tuple[str, Callable[[float], bool]]] = {
-    "tol": _POSITIVE,
-    "rtol": _NONNEGATIVE,
-    "derivative_smoothing": _NONNEGATIVE,
-    "initial_radius": ("a positive number", lambda value: value > 0),
-    "min_radius": _NONNEGATIVE,
-    "accept_ratio": _FRACTION,
-    "expand_ratio": _FRACTION,
-    "shrink_factor": _FRACTION,
-    "expand_factor": ("a finite number above 1", lambda value: 1 < value < math.inf),
-    "gradient_tol": _NONNEGATIVE,
-    "penalty": ("a number from 0 up to, not including, 1", lambda value: 0 <= value < 1),
-}
-_LEAST_INTEGER = {"max_iterations": 0, "memory": 0, "qp_iterations": 0, "patience": 1}
 _SCHEDULED = {"tol", "rtol", "derivative_smoothing"}
 _MAY_BE_NONE = {"tol", "gradient_tol", "qp_iterations", "patience"}
 
@@ -140,7 +148,14 @@ class Options:
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:
-        """Sections 3 and 8 of Jiang, Fukushima, Qi and Sun (1998), with any option changed."""
+        """Sections 3 and 8 of Jiang, Fukushima, Qi and Sun (1998), with any option changed.
+
+        Args:
+            **changes: Options that are to differ from the paper's.
+
+        Returns:
+            Options that run the paper's trust region alone, with none of the default's safeguards.
+        """
         settings: dict[str, Any] = {
             "jacobian": "dense",
             "initial_radius": 100.0,
@@ -224,28 +239,9 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
         if isinstance(value, jax.core.Tracer):
             return value
         value = value.item()
-    is_flag = isinstance(value, bool | np.bool_)
-    if name in _REALS:
-        wanted, holds = _REALS[name]
-        if isinstance(value, numbers.Real) and not is_flag and holds(float(value)):
-            return float(value)
-    elif name in _LEAST_INTEGER:
-        wanted = f"an integer from {_LEAST_INTEGER[name]} to 2**31 - 1"
-        is_integer = isinstance(value, numbers.Integral) and not is_flag
-        if is_integer and _LEAST_INTEGER[name] <= value < 2**31:
-            return int(value)
-    elif name in _CHOICES:
-        wanted = "one of " + ", ".join(map(repr, _CHOICES[name]))
-        if value in _CHOICES[name]:
-            return value
-    elif name == "preconditioner":
-        wanted = "a function of one vector"
-        if callable(value):
-            return value
-    else:
-        wanted = "True or False"
-        if is_flag:
-            return bool(value)
+    wanted, holds, plain = _RULES.get(name, _FLAG)
+    if holds(value):
+        return plain(value)
     kind = "" if name in _SCHEDULED else " (a Python value, not an array)"
     raise ValueError(f"{name} must be {wanted}{kind}, not {value!r}.")
 

@@ -14,7 +14,13 @@ JACOBIANS = ("dense", "sparse", "matrix-free")
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. `Status(int(sol.status)).message` gives the likely cause and remedy."""
+    """How a solve ended. `Status(int(sol.status)).message` gives the likely cause and remedy.
+
+    Examples:
+        >>> import gcp_jax as gcp
+        >>> gcp.Status(int(gcp.solve_lcp([[0.0]], [-1.0]).status)).name
+        'INFEASIBLE'
+    """
 
     SUCCESS = 0
     MAX_ITERATIONS = 1
@@ -74,7 +80,14 @@ _MESSAGES = {
 
 
 class Phase(enum.IntEnum):
-    """What the solver was doing in a step: the values of `Solution.history.phase`."""
+    """What the solver was doing in a step: the values of `Solution.history.phase`.
+
+    Examples:
+        >>> import gcp_jax as gcp
+        >>> sol = gcp.solve_ncp(lambda x: x**2 - 4, 1.0, options=gcp.Options(history=True))
+        >>> [gcp.Phase(int(code)).name for code in sol.history.phase[:2]]
+        ['START', 'ACTIVE_SET']
+    """
 
     START = 0
     ACTIVE_SET = 1
@@ -129,6 +142,12 @@ class Solution:
             Printing the result names it.
         jacobian: None if the Jacobian was dense, 1 if sparse and 2 if matrix-free. Printing the
             result names it.
+
+    Examples:
+        >>> import gcp_jax as gcp
+        >>> sol = gcp.solve_lcp([[2, 1], [1, 2]], [-2, 1])
+        >>> print(sol.success, sol.x, sol.f)
+        True [1. 0.] [0. 2.]
     """
 
     x: Any

@@ -34,7 +34,20 @@ def _words(member: Phase | Status) -> str:
 
 
 def convergence(solution: Solution) -> "Figure":
-    """Φ and the residual at every step of one solve made with `Options(history=True)`."""
+    """Φ and the residual at every step of one solve made with `Options(history=True)`.
+
+    Args:
+        solution: The result of one instance.
+
+    Returns:
+        A matplotlib figure, shaded by the phase of each step.
+
+    Examples:
+        >>> import gcp_jax as gcp
+        >>> sol = gcp.solve_ncp(lambda x: x**2 - 4, 1.0, options=gcp.Options(history=True))
+        >>> gcp.plot.convergence(sol).axes[0].get_title()
+        'success'
+    """
     if solution.history is None:
         raise ValueError("This solution has no history. Solve with Options(history=True).")
     if np.ndim(solution.status):
@@ -65,7 +78,21 @@ def convergence(solution: Solution) -> "Figure":
 
 
 def batch(solutions: Solution) -> "Figure":
-    """Histograms of a batch's iterations and residuals, by status."""
+    """Histograms of a batch's iterations and residuals, by status.
+
+    Args:
+        solutions: A batch of results.
+
+    Returns:
+        A matplotlib figure with two panels.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> import gcp_jax as gcp
+        >>> sols = jax.vmap(lambda c: gcp.solve_ncp(lambda x: x**2 - c, 1.0))(jnp.arange(1.0, 9))
+        >>> len(gcp.plot.batch(sols).axes)
+        2
+    """
     status, iterations, residual = (
         np.ravel(a) for a in (solutions.status, solutions.iterations, solutions.residual)
     )

@@ -2,6 +2,8 @@
 
 import doctest
 import importlib
+import inspect
+import operator
 import pkgutil
 import re
 import runpy
@@ -49,9 +51,19 @@ def test_the_citation_has_this_version():
     assert f"\nversion: {gcp.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
+@pytest.mark.parametrize("name", [*gcp.__all__, *(f"plot.{name}" for name in gcp.plot.__all__)])
+def test_a_public_name_has_an_example_and_explains_its_arguments_and_result(name):
+    public = operator.attrgetter(name)(gcp)
+    assert name == "plot" or "Examples:" in public.__doc__
+    if inspect.isfunction(public):
+        assert "Returns:" in public.__doc__
+        assert all(f"{own}: " in public.__doc__ for own in inspect.signature(public).parameters)
+
+
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(gcp.__path__, "gcp_jax.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    plt.close("all")
     assert sum(result.attempted for result in results) > 20
     assert not any(result.failed for result in results)
 

@@ -37,3 +37,30 @@ def test_a_layer_imports_only_from_below(layer):
 def test_every_folder_is_a_layer_and_the_top_is_small():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS, "problems"}
     assert len(list(PACKAGE.glob("*.py"))) <= 10
+
+
+def lines_of_code(path):
+    """Without blank lines, comments and docstrings."""
+    lines = path.read_text().splitlines()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+            lines[node.lineno - 1 : node.end_lineno] = [""] * (node.end_lineno - node.lineno + 1)
+    return [line for line in lines if line.strip() and not line.strip().startswith("#")]
+
+
+def test_the_package_stays_within_its_budget():
+    """That of release 0.3.0. To add something, first delete something."""
+    assert sum(len(lines_of_code(path)) for path in PACKAGE.rglob("*.py")) <= 9440
+    assert all(len(list(a.parent.glob("*.py"))) <= 12 for a in PACKAGE.rglob("__init__.py"))
+
+
+@pytest.mark.parametrize("layer", ["_judging", "_batching", "_autodiff"])
+def test_the_core_imports_no_kind_of_problem_or_matrix(layer):
+    kinds = {"Affine", "Quadratic", "Coloured", "Dense", "Sparse", "OnHost", "Kkt", "MatrixFree"}
+    for path in PACKAGE.glob(f"{layer}/*.py"):
+        assert not kinds & {name.rpartition(".")[2] for name in imports(path)}, path
+
+
+def test_the_tests_mirror_the_folders():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders - {"defaults"} == {layer[1:] for layer in LAYERS}

@@ -1,4 +1,4 @@
-"""Balances a pendulum by model-predictive control, with a limit on the torque."""
+"""Balances eight pendulums by model-predictive control, with a limit on the torque."""
 
 import dataclasses
 
@@ -42,17 +42,20 @@ def step(carry, _):
     return (sol, now), (sol, now)
 
 
-now = jnp.array([0.8, 0.0])
-first = control({"states": jnp.zeros((15, 2)), "torques": jnp.zeros(15)}, now)
-sols, states = jax.lax.scan(step, (first, now), length=80)[1]
-print(f"{first.iterations} iterations cold, then a median of {np.median(sols.iterations):.0f}")
-assert sols.success.all() and np.median(sols.iterations) <= 3 and abs(states[-1]).max() < 0.05
+def run(angle):
+    now = jnp.array([angle, 0.0])
+    first = control({"states": jnp.zeros((15, 2)), "torques": jnp.zeros(15)}, now)
+    sols, states = jax.lax.scan(step, (first, now), length=80)[1]
+    return first.iterations, sols, states
+
+
+cold, sols, states = jax.jit(jax.vmap(run))(jnp.linspace(-0.8, 0.8, 8))
+print(f"up to {cold.max()} iterations cold, then a median of {np.median(sols.iterations):.0f}")
+assert sols.success.all() and np.median(sols.iterations) <= 3 and abs(states[:, -1]).max() < 0.05
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
-left.plot(states[:, 0], label="angle")
-left.plot(sols.x["torques"][:, 0], label="torque")
-left.set(xlabel="step")
-left.legend()
-right.bar(range(81), [first.iterations, *sols.iterations])
-right.set(xlabel="step", ylabel="iterations")
+left.plot(states[:, :, 0].T)
+left.set(xlabel="step", ylabel="angle")
+right.bar(range(81), [cold.mean(), *sols.iterations.mean(axis=0)])
+right.set(xlabel="step", ylabel="mean iterations")
 figure.savefig("mpc.png")

@@ -85,6 +85,10 @@ def fit(
         warm_start: False starts every solve from `x0`.
         progress: Draw a progress bar on standard error.
 
+    Returns:
+        A named tuple. `params` and `solutions` are those after the last step. `losses`, `failures`
+        and `iterations` have an entry for each step, taken before its update.
+
     Examples:
         >>> import jax.numpy as jnp, optax
         >>> import gcp_jax as gcp

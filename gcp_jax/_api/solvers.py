@@ -35,7 +35,8 @@ def solve(
         F(x) >= 0,   G(x) >= 0,   F(x)·G(x) = 0.
 
     It works under `jit`, `vmap` and `scan`. The fields `x`, `f` and `g` of the result are
-    differentiable in `args`, in the bounds and in whatever F and G close over.
+    differentiable in `args`, in the bounds and in whatever F and G close over. The last of its
+    methods is the trust region of Jiang, Fukushima, Qi and Sun (1998).
 
     Args:
         F: A JAX function `F(x, *args)` with one value for each entry of x.
@@ -75,7 +76,16 @@ def solve_ncp(
 ) -> Solution:
     """Solves the nonlinear complementarity problem x >= 0, F(x) >= 0, x·F(x) = 0.
 
-    This is `solve` with G(x) = x; see there for the arguments.
+    This is `solve` with G(x) = x.
+
+    Args:
+        F: A JAX function `F(x, *args)` with one value for each entry of x, structured like x.
+        x0: The start: a number, an array, a list of numbers, a pytree or an earlier result.
+        args: Further arguments of F. Anything but a plain tuple is one argument.
+        options: The solver's settings.
+
+    Returns:
+        A `Solution`, as from `solve`.
 
     Examples:
         >>> import gcp_jax as gcp
@@ -97,8 +107,19 @@ def solve_mcp(
 ) -> Solution:
     """Solves the mixed complementarity problem of F over the box lower <= x <= upper.
 
-    This is `solve` with G(x) = x; see there for the arguments. Fixed variables keep their value
-    exactly, and the default options never evaluate F outside constant bounds.
+    This is `solve` with G(x) = x. Fixed variables keep their value exactly, and the default
+    options never evaluate F outside constant bounds.
+
+    Args:
+        F: A JAX function `F(x, *args)` with one value for each entry of x, structured like x.
+        x0: The start: a number, an array, a list of numbers, a pytree or an earlier result.
+        args: Further arguments of F. Anything but a plain tuple is one argument.
+        lower: The lower bounds on x: a scalar, structured like x, or a function of x and args.
+        upper: The upper bounds, likewise.
+        options: The solver's settings.
+
+    Returns:
+        A `Solution`, as from `solve`.
 
     Examples:
         >>> import gcp_jax as gcp
@@ -128,6 +149,9 @@ def solve_lcp(
         upper: The upper bounds on x.
         options: The solver's settings.
 
+    Returns:
+        A `Solution`, differentiable in M, q and the bounds. `INFEASIBLE` proves that there is none.
+
     Examples:
         >>> import gcp_jax as gcp
         >>> print(gcp.solve_lcp([[2, 1], [1, 2]], [-2, 1]).x)
@@ -148,7 +172,18 @@ def merit(
     """Φ(x) = ½ Σ φ(F_i, G_i)², with φ(a, b) = √(a² + b²) - a - b, for use as a loss.
 
     Φ is zero exactly at solutions and is continuously differentiable: its gradient is right and
-    finite at the kinks of φ too. The arguments are those of `solve`; G may be None for G(x) = x.
+    finite at the kinks of φ too. φ is Fischer's (1992).
+
+    Args:
+        F: As in `solve`.
+        G: As in `solve`, or None for G(x) = x.
+        x: The point, given as x0 would be.
+        args: Further arguments of F and G.
+        lower: The lower bounds on G(x).
+        upper: The upper bounds on G(x).
+
+    Returns:
+        A scalar.
 
     Examples:
         >>> import gcp_jax as gcp

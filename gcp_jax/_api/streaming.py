@@ -123,4 +123,4 @@ def _trace(solve_one: Callable, treedef: Any, leaves: list) -> tuple[Program, tu
         return solution
 
     instance = [jax.ShapeDtypeStruct(leaf.shape[1:], chunks.dtype_of(leaf)) for leaf in leaves]
-    return *convert(checked, instance, differentiable=False), shapes[0]
+    return *convert(checked, instance), shapes[0]

@@ -14,7 +14,7 @@ from jax import Array, lax
 from gcp_jax._batching import reductions
 from gcp_jax._batching.job import Batch, Job
 from gcp_jax._batching.one_kernel import fused
-from gcp_jax._batching.widths import widths
+from gcp_jax._batching.table import widths
 from gcp_jax._linalg import checked
 from gcp_jax._linalg.control import Target, only_if
 from gcp_jax._linalg.matrix import Jacobians, Matrix

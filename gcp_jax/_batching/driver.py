@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from gcp_jax._batching import single, table
 from gcp_jax._batching.job import Batch, Job
-from gcp_jax._batching.widths import widths
+from gcp_jax._batching.table import widths
 from gcp_jax._judging import log
 from gcp_jax._judging.progress import RUNNING, Progress, shapes
 from gcp_jax._linalg.control import Target

@@ -6,6 +6,7 @@ refilled as soon as its instance leaves the method. Either way the cost follows 
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -18,16 +19,38 @@ from gcp_jax._batching import single
 from gcp_jax._batching.job import Batch, in_blocks
 from gcp_jax._batching.lanes import in_lanes
 from gcp_jax._batching.one_kernel import fused
-from gcp_jax._batching.widths import widths
 from gcp_jax._inputs.pytrees import Layout
 from gcp_jax._judging.progress import Progress, init
 from gcp_jax._linalg.control import Target, only_if, select
+from gcp_jax._linalg.dense.lu import LARGEST_IN_LANES
 from gcp_jax._linalg.vectors import put, take
 from gcp_jax._method import Method
+from gcp_jax._problem.model import Model
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Status
 
 _BLOCK_ENTRIES = 2**20  # numbers in one block's table
+# These were fixed on `benchmarks.throughput`.
+_LARGEST_TOGETHER = 48  # on a CPU; beyond it, LAPACK dominates and lanes only fill the cache
+_KERNEL_LANES = 64
+
+
+def widths(model: Model, target: Target, is_whole: bool = True, most: Any = None) -> list:
+    """Numbers of lanes, or None for one instance at a time, the fastest first.
+
+    All but the last are worthwhile only as one kernel. Unless the batch `is_whole`, few are left.
+    """
+    most = most if isinstance(most, int) else 2**16  # enough to fill a device
+    if target is Target.ACCELERATOR and model.factor_size:
+        lanes = max(1, min(2**16, 2**26 // model.factor_size))
+        return [min(lanes if is_whole else max(lanes // 8, 8), lanes, most)]
+    if not model.is_dense or model.size > _LARGEST_TOGETHER:
+        return [None]
+    lanes = min(256, max(16, 2 ** int(math.log2(16384 / model.size**2))))
+    is_tiny = model.size <= LARGEST_IN_LANES
+    if not is_whole:
+        return [None, min(max(lanes // 8, 8), most)] if is_tiny else [None]
+    return [min(_KERNEL_LANES, most)] * is_tiny + [None, min(lanes, most)]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -54,6 +54,25 @@ def diagnose(
 
     It runs on the host, on one instance.
 
+    Args:
+        F: The F that was solved, or the front end that was called.
+        G: Its G, or None; for a front end, what came before x0.
+        solution: The result of one instance.
+        args: As in the solve.
+        lower: As in the solve. None is the solver's own default.
+        upper: As in the solve.
+        options: As in the solve.
+        equalities: As in `minimize` or `solve_game`.
+        inequalities: Likewise.
+        own_equalities: As in `solve_game`.
+        own_inequalities: Likewise.
+        soft: As in `minimize` or `solve_qp`.
+        compliance: As in `solve_contact`.
+
+    Returns:
+        A record that prints as a report. Its fields include `worst`, `conflicts`, `locally_unique`,
+        `derivative_reliable` and `advice`.
+
     Examples:
         >>> import gcp_jax as gcp
         >>> F = lambda x: x - 1

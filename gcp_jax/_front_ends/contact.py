@@ -31,9 +31,9 @@ def solve_contact(
     """Finds reactions r in Coulomb's cones for the velocities u = Wr + q.
 
     Each contact separates (r = 0), sticks (u = 0) or slides, with r on its cone and opposed to u.
-    The problem is solved in Alart and Curnier's form, with velocities as shares of the largest in q
-    and reactions as the velocities that they cause. `tol` and `residual` refer to that form, so
-    nothing depends on the units.
+    The problem is solved in Alart and Curnier's (1991) form, with velocities as shares of the
+    largest in q and reactions as the velocities that they cause. `tol` and `residual` refer to that
+    form, so nothing depends on the units.
 
     Args:
         W: The Delassus matrix, dense or sparse, with two or three rows for each contact, the

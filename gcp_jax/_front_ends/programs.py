@@ -25,7 +25,8 @@ def minimize(
 ) -> Solution:
     """Finds a local minimum of a smooth function under constraints, through its KKT system.
 
-    The Lagrangian is objective - y·equalities - z·inequalities, with z >= 0.
+    The Lagrangian is objective - y·equalities - z·inequalities, with z >= 0. `success` means a
+    stationary point, which may be a saddle; `is_local_minimum` tells them apart.
 
     Args:
         objective: A JAX function `objective(x, *args)` that returns a scalar.

@@ -56,6 +56,10 @@ def solve_qp(
 ) -> Solution:
     """Minimizes ½xᵀPx + qᵀx subject to l <= Ax <= u and lower <= x <= upper.
 
+    A small, strictly convex QP goes to the dual method of Goldfarb and Idnani (1983), and any other
+    to the interior-point method of Mehrotra (1992). Its gradient is exact, and not smoothed, unless
+    the options have `derivative_smoothing`.
+
     Args:
         P: The whole symmetric matrix, dense or sparse. None gives a linear program.
         q: A vector.

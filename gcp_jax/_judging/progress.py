@@ -1,5 +1,6 @@
 """What all methods share: the best point so far, the counts and the status."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from gcp_jax._linalg.vectors import indices, max_norm
 from gcp_jax._options import Options
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
-from gcp_jax._problem.model import Model
+from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import History, Phase, Status
 from gcp_jax._tolerances import ROUNDING, SMALL, epsilon
@@ -88,15 +89,12 @@ def init(task: Task) -> Progress:
     return Progress(*point, worst, worst, count, count, count, status, history, count)
 
 
+@functools.lru_cache(maxsize=16)
 def shapes(model: Model, dtype: np.dtype, options: Options) -> Progress:
     """Those of one instance's progress."""
-    of: Any = jax.ShapeDtypeStruct
-    vector, real, count, history = of((model.size,), dtype), of((), dtype), of((), np.int32), None
-    if options.history:
-        rows = (options.max_iterations + 1,)
-        history = History(*(of(rows, kind) for kind in [dtype] * 4 + [np.int32]))
-    point = vector, vector, None if model.g is None else vector, vector
-    return Progress(*point, real, real, count, count, count, count, history, count)
+    x = jax.ShapeDtypeStruct((model.size,), dtype)
+    data = Data(x, x, None, (), (), None, None, None, None)
+    return jax.eval_shape(lambda data: init(Task(model, data, options=options)), data)
 
 
 def without_variables(task: Task) -> Progress:

@@ -32,7 +32,7 @@ from gcp_jax._solution import Solution
 from gcp_jax._tolerances import default_tolerance
 from gcp_jax._tracing import varying
 from gcp_jax._tracing.closures import Program, convert
-from gcp_jax._tracing.refusals import check_operations, explaining_rules
+from gcp_jax._tracing.refusals import check_operations
 
 _CARRIED = "tol", "rtol", "derivative_smoothing", "on_failure", "sparsity", "preconditioner"
 _LARGEST_UNSTRUCTURED = 24
@@ -165,13 +165,13 @@ def trace(
     flat = FlatFunction(name, function, args, layout)
     # A GPU's default for float32 products is TF32, whose errors exceed the tolerance.
     precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
-    with jax.default_matmul_precision(precision), explaining_rules(name):
+    with jax.default_matmul_precision(precision):
         like = x0 if varying.axes_in(x0) else jax.ShapeDtypeStruct((layout.size,), x0.dtype)
-        program, constants = convert(flat, like)
+        program, constants = convert(flat, like, name)
         if program.mesh.explicit_axes and not varying.axes_in(x0):  # which x will be typed with
             whole = jax.NamedSharding(program.mesh, jax.P())
             like = jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=whole)
-            program, constants = convert(lambda x: flat(x), like)
+            program, constants = convert(lambda x: flat(x), like, name)
     check_operations(name, program)
     return program, constants, flat.layout
 

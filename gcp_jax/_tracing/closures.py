@@ -141,10 +141,11 @@ class Program:
         return jax.tree.unflatten(self._out_tree, results)
 
 
-def convert(
-    function: Callable[[Any], Any], x: Any, *, differentiable: bool = True
-) -> tuple[Program, tuple]:
-    """The program and its constants. `function` must be new, since JAX caches traces by it."""
+def convert(function: Callable[[Any], Any], x: Any, name: str = "") -> tuple[Program, tuple]:
+    """The program and its constants. `function` must be new, since JAX caches traces by it.
+
+    Only a function with a `name` is going to be differentiated.
+    """
     closed, result = jax.make_jaxpr(function, return_shape=True)(x)
     if any(map(_holds_values, closed.eqns)):
         closed = jax.make_jaxpr(lambda x, whole=closed: _inlined(whole, *jax.tree.leaves(x)))(x)
@@ -153,8 +154,8 @@ def convert(
     # NumPy's are copied, since their owner may change them while the solve still runs.
     constants = tuple(a if isinstance(a, Array) else np.array(a) for a in values)
     program = Program(closed, jax.tree.structure(result))
-    if program.has_custom_rule and differentiable:
-        rules = _derivative_fingerprint(program, x, constants)
+    if program.has_custom_rule and name:
+        rules = _derivative_fingerprint(program, x, constants, name)
         program = Program(closed, jax.tree.structure(result), rules)
     return program, constants
 
@@ -176,11 +177,7 @@ def _inlined(closed: ClosedJaxpr, *arguments: Any) -> list:
     return jaxprs.walk(closed, arguments, apply)
 
 
-class RuleHoldsTracerError(Exception):
-    """A custom rule closes over a traced value, which would be gone by the time that it is used."""
-
-
-def _derivative_fingerprint(program: Program, x: Any, constants: tuple) -> Hashable:
+def _derivative_fingerprint(program: Program, x: Any, constants: tuple, name: str) -> Hashable:
     """Tells apart functions that differ only in a custom rule."""
     shapes = [jax.ShapeDtypeStruct(c.shape, c.dtype) for c in constants]
 
@@ -202,8 +199,11 @@ def _derivative_fingerprint(program: Program, x: Any, constants: tuple) -> Hasha
             raise
         except Exception:  # JAX has no public class for a rule's refusal of a closed-over array
             return None
-        if is_traced(closed.consts):
-            raise RuleHoldsTracerError
+        if is_traced(closed.consts):  # which would be gone by the time that the rule is used
+            raise TypeError(
+                f"{name} has a custom_jvp or custom_vjp whose rule closes over a traced value. "
+                "Pass that value to the custom function as an argument."
+            )
         return describe(closed, [])
 
     # F need only be differentiable in x, and in whichever mode its use of the rule allows.

@@ -4,14 +4,11 @@ The solver calls it from a loop that is built only when the program is lowered, 
 of the caller's `vmap`, `checkify` or `jit`.
 """
 
-import contextlib
 import re
-from collections.abc import Iterator
-from typing import Any
 
 import jax
 
-from gcp_jax._tracing.closures import Program, RuleHoldsTracerError
+from gcp_jax._tracing.closures import Program
 from gcp_jax._tracing.jaxprs import operations
 
 
@@ -31,7 +28,7 @@ def check_operations(name: str, program: Program) -> None:
             f"{name} uses a mutable array from jax.new_ref, which the solver's loop cannot hold. "
             "Write array.at[index].set(value) in its place."
         )
-    if any(map(_is_ordered, program.effects)):
+    if any(type(effect).__name__.startswith("Ordered") for effect in program.effects):
         raise ValueError(
             f"{name} has a print or a callback with ordered=True, but the solver keeps no order "
             "among its evaluations. Leave out ordered=True."
@@ -42,18 +39,3 @@ def check_operations(name: str, program: Program) -> None:
                 f"{name} calls checkify.check, and checkify cannot see inside the solver's loop. "
                 "Check the parameters before the solve, and the solution after it."
             )
-
-
-def _is_ordered(effect: Any) -> bool:
-    return type(effect).__name__.startswith("Ordered")
-
-
-@contextlib.contextmanager
-def explaining_rules(name: str) -> Iterator[None]:
-    try:
-        yield
-    except RuleHoldsTracerError:
-        raise TypeError(
-            f"{name} has a custom_jvp or custom_vjp whose rule closes over a traced value. Pass "
-            "that value to the custom function as an argument."
-        ) from None

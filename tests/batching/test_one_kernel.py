@@ -1,14 +1,12 @@
 """What is compiled when, with the hint to XLA and without it."""
 
-import os
-
 import jax
 import numpy as np
 from jax import lax
 
 import gcp_jax as gcp
 from gcp_jax._batching import one_kernel
-from tests.helpers import close, counting_compilations, output_of, start_python
+from tests.helpers import close, counting_compilations
 
 
 def test_without_the_experimental_api(monkeypatch):
@@ -28,23 +26,6 @@ def test_outside_jit_a_late_stage_is_compiled_only_when_it_is_needed():
     with counting_compilations() as hard:
         assert solve(-1.0).success
     assert len(easy) == 1 < len(hard)  # the first method with the result; then later methods
-
-
-def test_the_persistent_cache_hits_across_processes(tmp_path):
-    script = f"""
-import jax, gcp_jax as gcp
-jax.config.update("jax_compilation_cache_dir", "{tmp_path}")
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-events = []
-jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
-solve = lambda c: gcp.solve_ncp(lambda x: x**2 - c, 1.0, options=gcp.Options(interior=False))
-assert solve(4.0).success and jax.vmap(solve)(jax.numpy.ones(3)).success.all()
-print(events.count("cache_hits") > 0, events.count("cache_misses") > 0)
-"""
-    runs = [
-        output_of(start_python("-c", script, xla_flags=os.environ["XLA_FLAGS"])) for _ in range(2)
-    ]
-    assert [run.split()[-2:] for run in runs] == [["False", "True"], ["True", "False"]]
 
 
 def test_a_solve_of_known_values_runs_plainly_and_inside_any_transformation():

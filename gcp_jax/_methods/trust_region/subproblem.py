@@ -22,7 +22,7 @@ from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import Slacks
 from gcp_jax._problem.task import Task
 
-_TO_BOUNDARY = 0.995  # Coleman and Li's (1996) kind of cut; it keeps logarithms and powers defined
+_TO_BOUNDARY = 0.995  # of the way; stopping short keeps logarithms and powers defined
 _FAR = 1e4  # a slack, in multiples of G; fixed on `benchmarks.planted`
 _LONGEST_STEP = 1e3  # in multiples of the point's size, where the radius is infinite
 
