@@ -5,8 +5,19 @@ import argparse
 import jax
 import numpy as np
 
-from benchmarks.measure import best_times, compiled, describe_machine, pin_to_cores, print_table
+from benchmarks.measure import (
+    BESIDE,
+    beside,
+    best_times,
+    compiled,
+    describe_machine,
+    pin_to_cores,
+    print_table,
+)
 from benchmarks.problems.paths import CASES
+
+PEERS = dict.fromkeys(["puts", "growth"], "a JAX solver for the one model")
+PEERS |= {"masses": "PIQP, multistage", "unicycle": "Fatrop"}
 
 
 def _row(name: str, size: int | None, count: int | None, with_gradient: bool) -> list:
@@ -17,14 +28,15 @@ def _row(name: str, size: int | None, count: int | None, with_gradient: bool) ->
         gradient = jax.grad(lambda one: (case.solve(one)[0] ** 2).sum())
         calls["gradient"] = compiled(jax.vmap(gradient), data)[0]
     times, (x, solved) = best_times(calls, repeats=3), calls["solve"]()
-    each, compared = 1e6 / len(data) / case.solves, ["", "", ""]
+    count = len(data) * case.solves
+    compared = [*beside("", times["solve"] / count, 1)[:2], "", "", ""]
     if case.peer and data.dtype == np.float64:
         answers, peer = min((case.peer(case.data) for _ in range(4)), key=lambda run: run[1])
         error = np.abs(np.asarray(answers) - x).max()
-        compared = [f"{peer * each:,.0f}", f"{times['solve'] / peer:.1f}", f"{error:.0e}"]
+        compared = [*beside(PEERS[name], times["solve"] / count, peer / count), f"{error:.0e}"]
     ratio = f"{times['gradient'] / times['solve']:.1f}" if with_gradient else ""
-    ours = [f"{solved.sum()} of {len(data)}", f"{times['solve'] * each:,.0f}"]
-    return [name, size or "", *ours, *compared, ratio, f"{seconds:.0f}"]
+    title = f"{name}, n = {size:,}" if size else name
+    return [title, f"{solved.sum()} of {len(data)}", *compared, ratio, f"{seconds:.0f}"]
 
 
 def main() -> None:
@@ -37,8 +49,8 @@ def main() -> None:
     given = parser.parse_args()
     pin_to_cores(1)
     jax.config.update("jax_enable_x64", not given.float32)
-    print(describe_machine())
-    header = ["work", "n", "solved", "µs a solve", "its peer's", "ours over that", "difference"]
+    print(describe_machine("PIQP", "CasADi"))
+    header = ["work", "solved", *BESIDE, "answers differ by"]
     rows = (_row(name, n, given.count, given.gradients) for name in given.only for n in given.sizes)
     print_table([*header, "with the gradient, over the solve", "compilation, s"], rows)
 

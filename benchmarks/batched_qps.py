@@ -2,7 +2,7 @@
 
 import argparse
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,8 @@ import numpy as np
 import qpax
 
 from benchmarks.measure import (
+    BESIDE,
+    beside,
     best_times,
     compiled,
     describe_machine,
@@ -47,22 +49,19 @@ def _daqp(batch: Batch, reuses_setup: bool) -> Callable[[], tuple[float, np.ndar
     return updated if reuses_setup else afresh
 
 
-def beside_daqp(name: str, batch: Batch) -> list[str]:
-    ours, compile_seconds = compiled(batch.mapped(qp_batches.solve), *batch)
-    peers = [_daqp(batch, reuses) for reuses in [False, True][: 1 + (batch.P.ndim == 2)]]
-    rounds = [[best_times({0: ours}, 3)[0], *(peer()[0] for peer in peers)] for _ in range(_ROUNDS)]
-    times = np.min(rounds, axis=0) / batch.count * 1e6
-    solved = [batch.share_solved(x, 1e-6) for x in (ours(), *(peer()[1] for peer in peers))]
-    return [
-        name,
-        f"{times[0]:.1f}",
-        f"{times[1]:.1f}",
-        f"{times[1] / times[0]:.2f}",
-        f"{times[2]:.2f}" if len(times) > 2 else "",
-        f"{solved[0]:.0%}",
-        f"{min(solved[1:]):.0%}",
-        f"{compile_seconds:.1f}",
+def beside_daqp(name: str, batch: Batch) -> Iterator[list]:
+    ours = compiled(batch.mapped(qp_batches.solve), *batch)[0]
+    peers = {"DAQP": _daqp(batch, False)}
+    if batch.P.ndim == 2:
+        peers["DAQP, set-up reused"] = _daqp(batch, True)
+    rounds = [
+        [best_times({0: ours}, 3)[0], *(peer()[0] for peer in peers.values())]
+        for _ in range(_ROUNDS)
     ]
+    our_time, *times = np.min(rounds, axis=0) / batch.count
+    for (title, peer), time in zip(peers.items(), times, strict=True):
+        solved = (f"{batch.share_solved(x, 1e-6):.0%}" for x in (ours(), peer()[1]))
+        yield [name, *beside(title, our_time, time), *solved]
 
 
 def _by_qpax(P: Any, q: Any, A: Any, u: Any, **settings: Any) -> jax.Array:
@@ -91,43 +90,39 @@ def beside_qpax(name: str, batch: Batch) -> list[str]:
     batch, tol = batch.astype(np.float32), 1e-4
     with jax.enable_x64(False):
         calls = {"alone": compiled(batch.mapped(qp_batches.solve), *batch)[0]}
-        calls["ours"], compile_seconds = compiled(batch.with_gradient(qp_batches.solve), *batch)
+        calls["ours"] = compiled(batch.with_gradient(qp_batches.solve), *batch)[0]
         calls["qpax"] = compiled(batch.with_gradient(_fastest_qpax(batch, tol)), *batch)[0]
         times = best_times(calls, _ROUNDS)
         results = [calls[kind]() for kind in ("ours", "qpax")]
     return [
         name,
-        *(f"{times[kind] / batch.count * 1e6:.1f}" for kind in ("ours", "qpax")),
-        f"{times['qpax'] / times['ours']:.1f}",
-        f"{times['ours'] / times['alone']:.2f}",
+        *beside("qpax, with gradients", times["ours"] / batch.count, times["qpax"] / batch.count),
+        f"{times['ours'] / times['alone']:.1f}",
         *(f"{batch.share_solved(x, tol):.0%}" for _, x in results),
-        *(f"{batch.gradient_error(gradient):.0e}" for gradient, _ in results),
-        f"{compile_seconds:.1f}",
+        f"{batch.gradient_error(results[0][0]):.0e}",
     ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, nargs="?", help="adds the published robot QPs")
+    parser.add_argument("folder", type=Path, nargs="?", help="for the published robot QPs instead")
     parser.add_argument("--peers", nargs="+", choices=["DAQP", "qpax"], default=["DAQP", "qpax"])
     parser.add_argument("--without", choices=["dual"], help="a method to turn off")
     arguments = parser.parse_args()
     drop_method(arguments.without)
     pin_to_cores(1)
-    print(describe_machine())
-    batches = {name: qp_batches.random(name) for name in qp_batches.RANDOM}
-    for name in qp_batches.PUBLISHED if arguments.folder else ():
-        batches[name] = qp_batches.published(arguments.folder, name)
+    print(describe_machine(*arguments.peers))
+    if arguments.folder:
+        batches = {n: qp_batches.published(arguments.folder, n) for n in qp_batches.PUBLISHED}
+    else:
+        batches = {name: qp_batches.random(name) for name in qp_batches.RANDOM}
     if "DAQP" in arguments.peers:
-        header = ["float64, µs", "ours", "DAQP", "its time over ours", "its solve alone"]
-        header += ["we solve", "it solves", "our compilation, s"]
-        print_table(header, (beside_daqp(*pair) for pair in batches.items()))
+        rows = (row for pair in batches.items() for row in beside_daqp(*pair))
+        print_table(["float64", *BESIDE, "we solve", "it solves"], rows)
     if "qpax" in arguments.peers:
-        header = ["float32 with the gradient, µs", "ours", "qpax", "its time over ours"]
-        header += ["ours over our solve", "we solve", "it solves", "our gradient's error", "its"]
-        print_table(
-            [*header, "our compilation, s"], (beside_qpax(*pair) for pair in batches.items())
-        )
+        header = ["float32", *BESIDE, "ours over our solve", "we solve", "it solves"]
+        rows = (beside_qpax(*pair) for pair in batches.items())
+        print_table([*header, "our gradient's error"], rows)
 
 
 if __name__ == "__main__":

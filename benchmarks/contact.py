@@ -1,10 +1,20 @@
 """`solve_contact` beside Siconos's Gauss-Seidel solver, on Siconos's own test problems."""
 
+import sys
+
 import numpy as np
 import scipy.sparse
 
 import gcp_jax as gcp
-from benchmarks.measure import best_times, describe_machine, pin_to_cores, print_table, timed
+from benchmarks.measure import (
+    BESIDE,
+    beside,
+    best_times,
+    describe_machine,
+    pin_to_cores,
+    print_table,
+    timed,
+)
 from benchmarks.peers import solvers as peers
 from benchmarks.problems import collection
 
@@ -35,17 +45,9 @@ def _row(name: str, d: dict) -> list:
         theirs, r = timed(peers.siconos_contact(*problem, 10.0**-digits))
         if error(*problem, r) <= 1e-6 or theirs > 10:
             break
-    errors = [f"{error(*problem, np.asarray(one)):.0e}" for one in (sol.x, r)]
-    return [
-        name,
-        len(q),
-        gcp.Status(int(sol.status)).name,
-        int(sol.evaluations),
-        errors[0],
-        f"{ours * 1e3:.1f}",
-        errors[1],
-        f"{theirs * 1e3:.2f}",
-    ]
+    is_solved = [error(*problem, np.asarray(one)) <= 1e-6 for one in (sol.x, r)]
+    print(name, len(q), gcp.Status(int(sol.status)).name, *is_solved, ours, theirs, file=sys.stderr)
+    return [len(q), is_solved[0] and bool(sol.success), is_solved[1], ours, theirs]
 
 
 def main() -> None:
@@ -53,13 +55,15 @@ def main() -> None:
     pin_to_cores(1)
     print(describe_machine())
     peers.siconos_contact(np.eye(2), np.ones(2), np.ones(1), 1e-6)()  # builds the C loop
-    rows = (
-        _row(name, d)
-        for _, name, d in collection.load(arguments, ["siconos_fc2d", "siconos_fc3d"], forget=False)
-    )
-    print_table(
-        ["problem", "n", "status", "evaluations", "error", "ms", "Siconos's error", "its ms"], rows
-    )
+    problems = collection.load(arguments, ["siconos_fc2d", "siconos_fc3d"], forget=False)
+    runs, rows = np.array([_row(name, d) for _, name, d in problems], float), []
+    for low, high in ((1, 50), (51, 500), (501, int(runs[:, 0].max()))):
+        own = runs[(low <= runs[:, 0]) & (runs[:, 0] <= high)]
+        if len(own):
+            solved = (f"{count:.0f} of {len(own)}" for count in own[:, 1:3].sum(0))
+            times = beside("Siconos, one contact problem", *np.median(own[:, 3:], axis=0))
+            rows.append([f"n from {low} to {high:,}", *times, *solved])
+    print_table(["median of a plain call", *BESIDE, "we solve", "it solves"], rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Seconds to the first answer in float32, beside jitted optimistix and qpax.
 
-Every call has a new process, one core and no compilation cache. The least of two runs counts.
+Every call has a new process, one core and no compilation cache.
 """
 
 import argparse
@@ -16,18 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import gcp_jax as gcp
+from benchmarks.problems import cubes, paths
 
 # A name lists the problem, the transformations from the outermost in, and any one method to use.
-TARGETS = {
-    "NCP": "none",
-    "NCP, vmap": 1,
-    "NCP, jit": 2.5,
-    "NCP, jit, vmap": 1.5,
-    "NCP, jit, vmap, active_set": 1,
-    "QP, grad, vmap": 2,
-    "QP, jit, grad, vmap": 3,
-    "QP, jit, grad, vmap, interior": 2,
-}
+CASES = ["NCP", "NCP, vmap", "NCP, jit", "NCP, jit, vmap", "NCP, jit, vmap, active_set"]
+CASES += ["QP, grad, vmap", "QP, jit, grad, vmap", "QP, jit, grad, vmap, interior"]
+CASES += ["program, jit, vmap", "program, jit, grad, vmap", "game, jit, vmap"]
+CASES += ["simulator, jit, vmap", "simulator, jit, grad, vmap"]
 
 
 def _market(side: str, options: gcp.Options) -> tuple[Callable, np.ndarray]:
@@ -59,10 +54,20 @@ def _layer(side: str, options: gcp.Options) -> tuple[Callable, np.ndarray]:
     return lambda q: qpax.solve_qp_primal(P, q, A[:0], u[:0], A, u), 3 * linear
 
 
+def _model(name: str) -> tuple[Callable, np.ndarray]:
+    """Of the size that is used in earnest. These have no peer in JAX."""
+    if name == "simulator":
+        solve = cubes.by_solver(1e-3)
+        return lambda scene: cubes.final_position(scene, solve)[0], cubes.scenes("tossed", 64)
+    case = paths.unicycle() if name == "program" else paths.merging()
+    return lambda data: case.solve(data)[0], case.data
+
+
 def program(case: str, side: str) -> tuple[Callable, jax.Array]:
     problem, *words = case.split(", ")
     options = gcp.Options(methods=[word for word in words if not hasattr(jax, word)] or None)
-    solve, data = (_market if problem == "NCP" else _layer)(side, options)
+    small = {"NCP": _market, "QP": _layer}.get(problem)
+    solve, data = small(side, options) if small else _model(problem)
     mapped, data = (jax.vmap(solve), data) if "vmap" in words else (solve, data[0])
     run = jax.grad(lambda data: jnp.sum(mapped(data) ** 2)) if "grad" in words else mapped
     return jax.jit(run) if "jit" in words or side == "peer" else run, jnp.asarray(data, "float32")
@@ -76,10 +81,13 @@ def _in_new_process(case: str, side: str) -> np.ndarray:
 
 
 def _row(case: str) -> list[str]:
-    runs = [[_in_new_process(case, side) for side in ("ours", "peer")] for _ in range(2)]
-    (ours, our_norm), (peer, peer_norm) = np.min(runs, axis=0)
+    ours, our_norm = _in_new_process(case, "ours")
+    assert np.isfinite(our_norm)
+    if not case.startswith(("NCP", "QP")):
+        return [case, f"{ours:.1f}", ""]
+    peer, peer_norm = _in_new_process(case, "peer")
     assert np.isclose(our_norm, peer_norm, rtol=1e-2), "the answers differ"
-    return [case, f"{ours:.1f}", f"{peer:.1f}", f"{ours / peer:.2f}", str(TARGETS[case])]
+    return [case, f"{ours:.1f}", f"{peer:.1f}"]
 
 
 def main() -> None:
@@ -93,8 +101,8 @@ def main() -> None:
     from benchmarks import measure  # which turns on float64
 
     measure.pin_to_cores(1)
-    print(measure.describe_machine())
-    measure.print_table(["case", "ours, s", "peer, s", "ratio", "target"], map(_row, TARGETS))
+    print(measure.describe_machine("optimistix", "qpax"))
+    measure.print_table(["first call", "ours, s", "peer, s"], map(_row, CASES))
 
 
 if __name__ == "__main__":

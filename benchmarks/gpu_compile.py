@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.experimental import topologies
 
 import gcp_jax as gcp
-from benchmarks.measure import print_table, timed
+from benchmarks.measure import describe_machine, print_table, timed
 
 NAME = b'device_description_str: "NVIDIA A100-SXM4-80GB"'
 
@@ -80,6 +80,7 @@ def main() -> None:
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", False)
     device = _absent_gpu()
+    print(describe_machine())
     programs = [
         ("dense LCP", _lcp, (4096, 32)),
         ("its gradient", _gradient(_lcp), (4096, 32)),

@@ -3,6 +3,7 @@
 Its time is that of a first call, and so includes our compilation and PIQP's set-up.
 """
 
+import itertools
 import json
 import subprocess
 import sys
@@ -78,17 +79,21 @@ def main() -> None:
         print(json.dumps([seconds, is_claimed, error(d, x, y)]))
         return
     pin_to_cores(1)
-    print(describe_machine())
-    paths, results = sorted((arguments.folder / "maros_meszaros_large").glob("*.mat")), []
+    print(describe_machine("PIQP"))
+    paths, results = sorted((arguments.folder / "maros_meszaros_large").glob("*.mat")), {}
+    for path in paths:
+        if not arguments.only or path.stem in arguments.only:
+            results[path.stem] = [_run(solver, path) for solver in arguments.solvers]
+            print(path.stem, *results[path.stem], file=sys.stderr)
 
-    def row(path: Path) -> list:
-        results.append([_run(solver, path) for solver in arguments.solvers])
-        return [path.stem, *results[-1]]
+    def row(column: int, solver: str) -> list:
+        outcomes = {name: own[column] for name, own in results.items()}
+        seconds = [a for a in outcomes.values() if isinstance(a, float)]
+        missed = ", ".join(f"{name} ({a})" for name, a in outcomes.items() if isinstance(a, str))
+        return [solver, f"{len(seconds)} of {len(outcomes)}", f"{np.median(seconds):.2g}", missed]
 
-    chosen = (path for path in paths if not arguments.only or path.stem in arguments.only)
-    print_table(["seconds", *arguments.solvers], map(row, chosen))
-    for solver, column in zip(arguments.solvers, zip(*results, strict=True), strict=True):
-        print(f"{solver} solves {sum(isinstance(a, float) for a in column)} of {len(column)}.")
+    header = ["solver", "solved", "median first call, s", "not solved"]
+    print_table(header, itertools.starmap(row, enumerate(arguments.solvers)))
 
 
 if __name__ == "__main__":

@@ -12,18 +12,20 @@ import scipy.sparse
 
 import gcp_jax as gcp
 from benchmarks.measure import (
+    BESIDE,
+    beside,
     best_times,
     describe_machine,
     loosest,
     pin_to_cores,
     print_table,
     residuals,
-    timed,
 )
 from benchmarks.peers.piqp_form import setup_arguments
 from benchmarks.problems import collection
 
 LARGEST_DENSE = 700
+PEERS = dict.fromkeys(["PIQP", "Clarabel"])
 LCP_SETS = ("siconos_lcp", "siconos_mlcp", "siconos_relay", "siconos_fc2d")
 Solver = tuple[Callable[[], Any], Callable[[Any], bool]]  # a call, and the check of its result
 
@@ -118,35 +120,40 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=1, help="take only every so many problems")
     arguments, runs = parser.parse_args(), collections.defaultdict(list)
     pin_to_cores(1)
-    print(describe_machine())
+    print(describe_machine(*(peer for peer in PEERS if peer in arguments.solvers)))
     problems = collection.load(arguments, collection.PROGRAM_SETS + LCP_SETS)
     known = (problem for problem in problems if collection.is_solvable(problem[2]))
     for group, name, d in itertools.islice(known, 0, None, arguments.every):
         solvers = _solvers(group, d, arguments.solvers)
-        first = {kind: timed(call) for kind, (call, _) in solvers.items()}
-        times = best_times({kind: call for kind, (call, _) in solvers.items()}, repeats=5)
-        for kind, (seconds, result) in first.items():
+        results = {kind: call() for kind, (call, _) in solvers.items()}
+        calls = {kind: call for kind, (call, _) in solvers.items()}
+        times = best_times(calls, repeats=5) if PEERS.keys() & calls else {}
+        for kind, result in results.items():
             is_right = solvers[kind][1](result)
             is_claimed = bool(getattr(result, "success", is_right))
-            runs[group, kind].append(
-                (is_right and is_claimed, is_claimed and not is_right, times[kind], seconds)
-            )
+            outcome = is_right and is_claimed, is_claimed and not is_right, times.get(kind)
+            runs[group, kind].append(outcome)
             if not (is_right and is_claimed):
-                print(f"{kind} fails on {name}", "but reports success" * is_claimed, flush=True)
+                print(f"{kind} fails on {name}", "but reports success" * is_claimed, end="\n\n")
 
-    def row(group: str, kind: str) -> list:
-        solved, refuted, seconds, first = np.array(runs[group, kind]).T
-        counts = f"{solved.sum():.0f} of {len(solved)}", f"{refuted.sum():.0f}"
-        return [group, kind, *counts, f"{np.median(seconds) * 1e3:.2f}", f"{np.median(first):.1f}"]
+    def count(group: str, kind: str) -> str:
+        solved = [run[0] for run in runs.get((group, kind), [])]
+        return f"{sum(solved)} of {len(solved)}" if solved else ""
 
-    for kind in arguments.solvers:
-        runs["all QPs and LPs", kind] = [
-            r for g in collection.PROGRAM_SETS for r in runs.get((g, kind), [])
-        ]
-    print_table(
-        ["set", "solver", "solved", "refuted", "median ms", "first call, s"],
-        (row(*key) for key in runs if runs[key]),
-    )
+    def median(group: str, kind: str) -> float:
+        return np.median([run[2] for run in runs[group, kind]])
+
+    groups, kinds = dict.fromkeys(group for group, _ in runs), arguments.solvers
+    print_table(["solved", *kinds], ([g, *(count(g, kind) for kind in kinds)] for g in groups))
+    print(f"\nSuccesses that the check refuted: {sum(r[1] for own in runs.values() for r in own)}.")
+    pairs = [(group, *pair) for group in groups for pair in itertools.product(kinds, PEERS)]
+    rows = [
+        [f"{group}, {kind}", *beside(f"{peer}, one QP", median(group, kind), median(group, peer))]
+        for group, kind, peer in pairs
+        if kind.startswith("qp") and (group, peer) in runs
+    ]
+    if rows:
+        print_table(["median of a plain call", *BESIDE], rows)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, the independent residual and tables."""
 
+import importlib.metadata
 import os
 import platform
 import sys
@@ -11,9 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
+import gcp_jax as gcp
 from gcp_jax._methods import defaults
 
 jax.config.update("jax_enable_x64", True)
+# The columns of a comparison. `benchmarks.report` plots every table that has them.
+BESIDE = ["peer", "ours, µs", "its, µs", "ours over its"]
 
 
 def pin_to_cores(count: int) -> None:
@@ -30,14 +34,17 @@ def drop_method(name: str | None) -> None:
     defaults._default = lambda *given: tuple(other for other in default(*given) if other != name)
 
 
-def describe_machine() -> str:
+def describe_machine(*peers: str) -> str:
+    """With the versions of these packages."""
     source = Path("/proc/cpuinfo")
     lines = source.read_text().splitlines() if source.exists() else []
     names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
     processor = names[0] if names else platform.machine()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     device = jax.devices()[0].device_kind
-    return f"{processor}, {cores} core(s), JAX {jax.__version__} on {device}"
+    versions = "".join(f", {name} {importlib.metadata.version(name.lower())}" for name in peers)
+    software = f"gcp_jax {gcp.__version__}, JAX {jax.__version__}{versions}"
+    return f"{software}. {processor}, {cores} core(s), on {device}."
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -71,6 +78,12 @@ def residuals(f: Any, g: Any, lower: Any = 0.0, upper: Any = np.inf) -> np.ndarr
     with np.errstate(invalid="ignore"):
         violation = np.abs(np.clip(f, g - upper, g - lower))
     return np.where(np.isfinite(f) & np.isfinite(g), violation, np.inf).max(axis=-1)
+
+
+def beside(peer: str, ours: float, its: float) -> list[str]:
+    """The `BESIDE` cells, from seconds."""
+    digits = (f"{float(f'{a:.3g}'):,.10g}" for a in (ours * 1e6, its * 1e6))
+    return [peer, *digits, f"{float(f'{ours / its:.2g}'):,g}"]
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import gcp_jax as gcp
-from benchmarks.measure import print_table
+from benchmarks.measure import describe_machine, print_table
 from benchmarks.problems import planted
 
 # From "Precision" in docs/choosing.md.
@@ -80,6 +80,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=3000, help="instances of each kind")
     parser.add_argument("--seed", type=int, default=0)
     arguments, counts, spreads, singular = parser.parse_args(), [], [], []
+    print(describe_machine())
     for dtype in (np.float32, np.float64):
         for kind in planted.KINDS:
             found, errors = check(kind, dtype, arguments.count, arguments.seed)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import gcp_jax as gcp
-from benchmarks.measure import drop_method, print_table, residuals
+from benchmarks.measure import describe_machine, drop_method, print_table, residuals
 from benchmarks.problems import families, library, workloads
 from benchmarks.problems.library import Published
 
@@ -160,6 +160,7 @@ def main() -> None:
     without, seeds, tallies = arguments.without, arguments.seeds, {}
     options = gcp.Options(invert_g=without != "steps along G", **ABLATIONS.get(without, {}))
     drop_method(without if without in METHOD_ABLATIONS else None)
+    print(describe_machine())
     if {"published", "gcps"} & set(arguments.parts):
         problems = library.load(arguments.folder, arguments.only)
     if "published" in arguments.parts:
@@ -172,7 +173,7 @@ def main() -> None:
         tallies |= survey_workloads(options)
     print_table(
         ["set", "solved (mean evaluations)", "refuted successes", "failures"],
-        ([name, t, t.refuted, dict(t.failures) or ""] for name, t in tallies.items()),
+        ([name, t, t.refuted, ", ".join(t.failures)] for name, t in tallies.items()),
     )
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gcp_jax._linalg.control import Target
+from gcp_jax._linalg.control import Target, standard_arithmetic
 from gcp_jax._linalg.dense import Dense, lu
 from tests.helpers import each_lane
 
@@ -31,6 +31,7 @@ def test_matches_numpy(size, dtype):
 
 @pytest.mark.parametrize("target", Target, ids=lambda target: target.name)
 @pytest.mark.parametrize("size", [3, 20])
+@standard_arithmetic()
 def test_a_zero_pivot_gives_no_finite_answer(size, target):
     """A row that has served must not serve again when the rest of a column is zero."""
     a = np.eye(size)

@@ -1,12 +1,6 @@
 site_name: gcp_jax
-docs_dir: ../docs
-site_dir: ../site
-strict: true
-hooks: [site_hooks.py]
-validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer]
 extra_css: [wide.css]
@@ -16,7 +10,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [..]
+          paths: [.]
           options:
             heading_level: 1
             show_root_heading: true
@@ -33,7 +27,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc: {permalink: true}
 
-# The hooks add the notebooks and the reference.
+# build_site.py adds the notebooks and the reference.
 nav:
   - Home: index.md
   - Learn:
@@ -58,6 +52,7 @@ nav:
       - recipes/cube.md
       - recipes/equilibria.md
       - recipes/zero_lower_bound.md
+      - recipes/own_method.md
   - Notebooks: []
   - Reference:
       - interface.md
