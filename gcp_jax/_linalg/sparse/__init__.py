@@ -91,8 +91,9 @@ class Sparse(Stored):
         sizes, schedule = positive_or_one(self.row_sizes()), self.schedule
 
         def invert(pivot: Array, k: Array) -> Array:
-            nudged = jnp.copysign(half_precision(sizes) * take(sizes, k), pivot)
-            return 1 / jnp.where(jnp.abs(pivot) > noise(sizes) * take(sizes, k), pivot, nudged)
+            size = take(sizes, k)
+            nudged = jnp.where(pivot < 0, -size, size) * half_precision(sizes)
+            return 1 / jnp.where(jnp.abs(pivot) > noise(sizes) * size, pivot, nudged)
 
         inverse = factors.factorize(schedule, self.in_order(schedule), jnp.multiply, invert)
         return partial(refined, self, inverse, sizes)
