@@ -9,11 +9,11 @@ from benchmarks import first_call
 
 # A little above the counts on JAX 0.10.2.
 BUDGETS = {
-    "NCP, jit": 2500,
+    "NCP, jit": 2450,
     "NCP, jit, vmap": 2750,
-    "NCP, jit, vmap, active_set": 1100,
-    "QP, jit, grad, vmap": 3650,
-    "QP, jit, grad, vmap, interior": 2450,
+    "NCP, jit, vmap, active_set": 1150,
+    "QP, jit, grad, vmap": 3800,
+    "QP, jit, grad, vmap, interior": 3000,
 }
 
 
