@@ -7,13 +7,13 @@ import pytest
 
 from benchmarks import first_call
 
-# A little above the counts on JAX 0.10.2.
+# A little above the counts on JAX 0.10.2 and 0.12.1.
 BUDGETS = {
     "NCP, jit": 2450,
     "NCP, jit, vmap": 2750,
     "NCP, jit, vmap, active_set": 1150,
-    "QP, jit, grad, vmap": 3800,
-    "QP, jit, grad, vmap, interior": 3000,
+    "QP, jit, grad, vmap": 3850,
+    "QP, jit, grad, vmap, interior": 3050,
 }
 
 

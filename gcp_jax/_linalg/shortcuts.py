@@ -1,8 +1,9 @@
 """Quick solves for a derivative whose system is well conditioned. `checked` takes all others.
 
 Each gives A⁻¹b for every b along the first axis, and whether its estimated error is small
-enough. The `known` rows and columns of A are the identity's. They stay for their speed on the
-gradients of `benchmarks.batched_qps` and `benchmarks.learning`.
+enough. The `known` rows and columns of A are the identity's. Without them a solve with its
+gradient takes 6 times as long on the layer of `benchmarks.batched_qps`, and 2.5 times on the lcp32
+of `benchmarks.throughput`.
 """
 
 from collections.abc import Callable

@@ -86,8 +86,8 @@ def _written_out(a: Array) -> tuple[Linear, Array]:
 def without_pivoting(a: Array, b: Array) -> tuple[Array, Array]:
     """A⁻¹b by Gauss-Jordan elimination on the diagonal, and the size of the least pivot.
 
-    That is safe for P-matrices and KKT systems. This second elimination stays for its speed on
-    the small workloads of `benchmarks.throughput`.
+    That is safe for P-matrices and KKT systems. With the pivoted elimination in its place, the
+    cournot of `benchmarks.throughput` takes 1.5 times as long.
     """
     row_numbers = indices(b)[:, None]
 
