@@ -111,6 +111,8 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array) -> Verdict
     f0, g0 = task.values(task.clip(origin) if task.g_is_x else origin)
     pairs = zip((f0, bound if task.g_is_x else g0 - bound), rows, strict=True)
     constants = [jnp.where(jnp.isfinite(c), jnp.abs(c), a.terms) for c, a in pairs]
+
+    # A variable that should be zero has no size of its own, so it gets one from its rows.
     leftover = LEFTOVER * max_norm(constants[0]) if task.model.is_affine else 0
     lacks, share = [c <= leftover for c in constants], _LEAST_SIZES[task.model.is_affine]
     least, empty = terms.least_sizes(rows[own], lacks, x, task.x0, tol, share)
@@ -120,6 +122,7 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array) -> Verdict
         for a, is_empty in zip(rows, [*empty, jnp.array(True)], strict=False)
     ]
 
+    # Every row must hold, once leftovers in the data and rounding inside F and G are set aside.
     f = jnp.where((of_f.slopes == 0) & (ROUNDING * constants[0] < leftover), 0, f)
     has_faded, reach = jnp.array(False), tol * (1 + max_norm(x))
     if task.has_hidden_terms:
@@ -132,6 +135,7 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array) -> Verdict
     slacks, allowed = task.slacks(f, g), _allowed(task, rows, sizes, is_goal=False)
     holds, sides = jnp.all(slacks.hold_within(*allowed)) & ~has_faded, _sides(task, slacks, sizes)
 
+    # x must be determined: no row loses a nearby constant, or the Newton correction is small.
     is_tight = [a.is_tight(most) for a, most in zip(rows, allowed, strict=True)]
     large = jnp.where(abs(x) > tol * least, x, 0)
     constants = terms.nearby_constants(rows, is_tight, constants, large)
@@ -147,6 +151,7 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array) -> Verdict
         is_determined = only_if(holds & ~is_determined, test, is_determined)
     is_limited, holds = holds & (is_determined | task.model.is_affine), holds & is_determined
 
+    # An explicit `tol` overrules all of that. The distance tells how much nearer x could come.
     is_within = jnp.all(task.slacks(point.f, point.g).hold_within(*_tolerances(task, rows)))
     holds |= task.model.kind.accepts(slacks, of_f.terms, task.tol)
     is_success = jnp.where(_is_given(task), is_within, holds)
