@@ -44,7 +44,8 @@ def describe_machine(*peers: str) -> str:
     device = jax.devices()[0].device_kind
     versions = "".join(f", {name} {importlib.metadata.version(name.lower())}" for name in peers)
     software = f"gcp_jax {gcp.__version__}, JAX {jax.__version__}{versions}"
-    return f"{software}. {processor}, {cores} core(s), on {device}."
+    flags = f" With `XLA_FLAGS={os.environ['XLA_FLAGS']}`." if "XLA_FLAGS" in os.environ else ""
+    return f"{software}. {processor}, {cores} core(s), on {device}.{flags}"
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
