@@ -12,8 +12,8 @@ BUDGETS = {
     "NCP, jit": 2450,
     "NCP, jit, vmap": 2750,
     "NCP, jit, vmap, active_set": 1150,
-    "QP, jit, grad, vmap": 3850,
-    "QP, jit, grad, vmap, interior": 3050,
+    "QP, jit, grad, vmap": 3900,
+    "QP, jit, grad, vmap, interior": 3100,
 }
 
 

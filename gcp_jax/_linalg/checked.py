@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array, lax
 
 from gcp_jax._linalg.control import only_if
-from gcp_jax._linalg.host import OnHost
 from gcp_jax._linalg.kkt import Kkt
 from gcp_jax._linalg.matrix import Linear, equilibrate_any_units
 from gcp_jax._linalg.matrix_free import MatrixFree
@@ -54,7 +53,7 @@ def solve(matrix: Any, right_sides: Array, primal: int, witness: Linear | None =
     if isinstance(matrix, MatrixFree):
         rows, columns, operator = matrix.balanced()
         return columns * for_each(lambda b: _by_krylov(operator, rows * b), right_sides)
-    if not (isinstance(matrix, Kkt) and isinstance(matrix.core, OnHost)):  # which has LDLᵀ
+    if isinstance(matrix, Kkt) and isinstance(matrix.core, Sparse):  # the others round less in parts
         matrix = matrix.explicit()
     rows, columns = equilibrate_any_units(matrix, like)
     scaled, right_sides = matrix.scale_rows(rows).scale_columns(columns), rows * right_sides
