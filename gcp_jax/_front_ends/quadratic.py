@@ -191,10 +191,7 @@ def _positions(P: tuple, A: tuple, n: int, xp: Any) -> tuple:
 def _is_triangle(P: tuple, xp: Any) -> Any:
     """Whether P's values show it to be one triangle of the matrix that was meant."""
     if len(P) == 1:
-        is_entry = P[0] != 0
-        if xp is np and (is_entry == is_entry.T).all():  # the usual case, which is quicker
-            return False
-        return xp.tril(is_entry, -1).any() != xp.triu(is_entry, 1).any()
+        return xp.tril(P[0], -1).any() != xp.triu(P[0], 1).any()
     rows, columns, entries = P
     return ((rows < columns) & (entries != 0)).any() != ((rows > columns) & (entries != 0)).any()
 

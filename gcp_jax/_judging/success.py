@@ -22,6 +22,7 @@ from gcp_jax._tolerances import LEFTOVER, ROUNDING, SMALL, default_tolerance, ep
 
 _LARGEST_SHALLOW = 64  # in larger problems, rounding averages out over long chains of rows
 _LEAST_SIZES = 0.1, 1e-4  # for a curved F, which may have a multiple root, and for an affine one
+_EXACT = 1e-11  # the share of its terms by which a row may miss after an exact step
 _FARTHEST = 1e30
 
 
@@ -85,13 +86,17 @@ def _tolerances(task: Task, rows: list[Rows]) -> tuple[Array, Array]:
     return task.tol + task.data.rtol * rows[0].terms, task.tol + of_g
 
 
+def _is_exact(task: Task) -> bool:
+    """Whether a Newton step lands on a solution, to nearly all the digits of float64."""
+    return task.x0.dtype == jnp.float64 and task.model.is_affine and task.model.has_entries
+
+
 def _allowed(task: Task, rows: list[Rows], sizes: list[Array], is_goal: bool) -> list[Array]:
     """The errors in F and G that end a solve, or else those that a success may have."""
     dtype, eps = sizes[0].dtype, epsilon(sizes[0])
     goal, limit = (1e-8, 1e-7) if dtype == jnp.float64 else (16 * eps, 1e-5)
-    if dtype == jnp.float64 and task.model.is_affine and task.model.has_entries:
-        # A Newton step is exact, unless repeated rows make it singular.
-        goal, limit = 1e-11 if task.model.kind.repeats_rows else 16 * eps, 1e-11
+    if _is_exact(task):  # unless repeated rows make the step singular
+        goal, limit = _EXACT if task.model.kind.repeats_rows else 16 * eps, _EXACT
     share: Any = limit
     rounding: Any = ROUNDING * eps
     if is_goal:
@@ -117,10 +122,12 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array) -> Verdict
     lacks, share = [c <= leftover for c in constants], _LEAST_SIZES[task.model.is_affine]
     least, empty = terms.least_sizes(rows[own], lacks, x, task.x0, tol, share)
     size = jnp.maximum(jnp.abs(x), least) + jnp.finfo(x.dtype).tiny / epsilon(x) ** 2
-    sizes = [
-        jnp.where(is_empty, finite_or_zero(a.matrix.term_sizes(size)), a.terms)
-        for a, is_empty in zip(rows, [*empty, jnp.array(True)], strict=False)
-    ]
+    sizes = []
+    for a, is_empty in zip(rows, [*empty, jnp.array(True)], strict=False):
+        lent = finite_or_zero(a.matrix.term_sizes(size))
+        if _is_exact(task):  # which leaves no larger remains of a zero
+            is_empty &= a.terms <= 10 * _EXACT * lent
+        sizes.append(jnp.where(is_empty, lent, a.terms))
 
     # Every row must hold, once leftovers in the data and rounding inside F and G are set aside.
     f = jnp.where((of_f.slopes == 0) & (ROUNDING * constants[0] < leftover), 0, f)

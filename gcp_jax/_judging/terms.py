@@ -36,10 +36,11 @@ class Rows(NamedTuple):
         return error > SMALL * jnp.abs(constant)
 
     def loses_any(self, constants: Array, x: Array, tol: float) -> Array:
-        """Likewise, of these and the linearization's own, unless they are zero or leftovers."""
+        """Likewise, for these and the linearization's own. A leftover is no constant or error."""
         leftover = LEFTOVER * jnp.minimum(max_norm(jnp.minimum(constants, self.terms)), self.terms)
-        is_real = constants > jnp.where(epsilon(x) * self.terms < tol, leftover, 0)
-        return is_real & self.loses(jnp.maximum(constants, jnp.abs(self.value - self.matrix @ x)))
+        leftover = jnp.where(epsilon(x) * self.terms < tol, leftover, 0)
+        own = jnp.maximum(jnp.abs(self.value - self.matrix @ x), leftover / SMALL)
+        return (constants > leftover) & self.loses(jnp.maximum(constants, own))
 
     def predicted(self, step: Array) -> Array:
         """The size of the value that the slopes here predict, after a Newton step from `before`."""

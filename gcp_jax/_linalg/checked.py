@@ -53,7 +53,7 @@ def solve(matrix: Any, right_sides: Array, primal: int, witness: Linear | None =
     if isinstance(matrix, MatrixFree):
         rows, columns, operator = matrix.balanced()
         return columns * for_each(lambda b: _by_krylov(operator, rows * b), right_sides)
-    if isinstance(matrix, Kkt) and isinstance(matrix.core, Sparse):  # the others round less in parts
+    if isinstance(matrix, Kkt) and isinstance(matrix.core, Sparse):  # others round less in parts
         matrix = matrix.explicit()
     rows, columns = equilibrate_any_units(matrix, like)
     scaled, right_sides = matrix.scale_rows(rows).scale_columns(columns), rows * right_sides

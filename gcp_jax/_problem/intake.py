@@ -99,14 +99,8 @@ def flatten_point(x: Any, name: str) -> tuple[Any, Layout]:
 
 def flatten_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
     """Both bounds, checked where their values are known. No upper bound at all is None."""
-    if type(lower) is float and type(upper) is float and lower < upper:
-        return _scalar_bounds(lower, upper, dtype)
-    return _checked_bounds(lower, upper, layout, dtype)
-
-
-@functools.lru_cache(maxsize=64)
-def _scalar_bounds(lower: float, upper: float, dtype: np.dtype) -> tuple[Any, Any]:
-    return _checked_bounds(lower, upper, Layout.of(np.zeros(())), dtype)
+    is_plain = type(lower) is float and type(upper) is float
+    return (_remembered_bounds if is_plain else _checked_bounds)(lower, upper, layout, dtype)
 
 
 def _checked_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> tuple[Any, Any]:
@@ -125,6 +119,9 @@ def _checked_bounds(lower: Any, upper: Any, layout: Layout, dtype: np.dtype) -> 
             )
     has_upper = is_traced(upper) or bool(np.any(np.asarray(upper) != np.inf))
     return lower, upper if has_upper else None
+
+
+_remembered_bounds = functools.lru_cache(maxsize=64)(_checked_bounds)
 
 
 def _model(f: Program | Affine, g: Program | None, storage: Storage, data: Data) -> Model:

@@ -1,5 +1,7 @@
 """What is a success in any units, and what never is."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -123,3 +125,24 @@ def test_a_qp_whose_objective_has_no_gradient_at_the_solution(dtype):
     sols = jax.vmap(lambda *rows: gcp.solve_qp(P, 0 * P[0], *rows))(*rows)
     assert sols.success.all() and sols.iterations.max() < 20
     close(sols.x[:, :4], np.zeros((200, 4)), 1e-6)
+
+
+@pytest.mark.parametrize("cost", [1e-3, 1.0, 1e6])
+def test_large_multipliers_do_not_excuse_a_violated_constraint(cost):
+    """x₁ ≥ x₂ and (1 - δ) x₂ ≥ x₁ leave only x ≤ 0. At x = 0.1 they miss by just δ/10."""
+    P, q, A = cost * np.eye(2), -cost * np.ones(2), np.array([[1, -1], [-1, 1 - 1e-7]])
+    best, x = gcp.solve_qp(P, q, A, l=0), np.full(2, 0.1)
+    start = dataclasses.replace(best, x=x, multipliers=np.linalg.solve(A.T, -P @ x - q))
+    sol = gcp.solve_qp(P, q, A, l=0, x0=start)
+    assert sol.success and np.abs(sol.x).max() < 1e-2
+
+
+def test_a_constant_at_the_level_of_rounding_does_not_refuse_a_solution():
+    """x₂ = x₃ + c is a ray of solutions, and each start is on it, no farther out than x₁ = 1."""
+
+    def status(c):
+        M = jnp.array([[1, 0, 0], [-c, 1, -1], [c, -1, 1]])
+        start, options = jnp.array([1, 0.5 + c, 0.5]), gcp.Options(methods="active_set")
+        return gcp.solve_lcp(M, np.array([-1.0, 0, 0]), start, options=options).status
+
+    assert (jax.vmap(status)(np.logspace(-16, -10, 25)) == gcp.Status.SUCCESS).all()

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 
 import gcp_jax as gcp
@@ -192,3 +193,23 @@ def test_newton_steps_solve_a_path_with_a_binding_zero_lower_bound(jacobian):
         inflation = 0.99 * inflation + 0.1 * gap
     assert sol.success and sol.iterations <= 7
     close(sol.x[:, 0], [gap, inflation, 0])
+
+
+def test_degenerate_lps_are_solved_without_pivots(monkeypatch):
+    """Near their solutions the Newton matrix is singular but for its ridge."""
+    monkeypatch.setattr(Sparse, "with_pivots", lambda *_: None)
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.random_array((40, 120), density=0.05, rng=rng).ceil()
+    x = rng.integers(1, 5, (12, 120)) * (rng.random((12, 120)) < 0.15)
+    costs, b = rng.integers(1, 4, (12, 120)).astype(float), x @ A.T
+    sols = jax.vmap(lambda c, b: gcp.solve_qp(None, c, A, b, b, lower=0))(costs, b)
+    assert sols.success.all()
+    least = [scipy.optimize.linprog(c, A_eq=A, b_eq=b).fun for c, b in zip(costs, b, strict=True)]
+    close(sols.objective, least)
+
+
+def test_a_huge_pattern_is_left_to_the_host():
+    def diagonal(size):
+        return Structure.of(np.arange(size), np.arange(size), size).if_it_fits()
+
+    assert diagonal(10_000) and not diagonal(100_000)

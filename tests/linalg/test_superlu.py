@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.csgraph
 
 import gcp_jax as gcp
 from gcp_jax._linalg.host import callback, superlu
@@ -71,3 +72,10 @@ def test_definiteness_with_long_rows_matches_the_eigenvalues(falling):
     matrix = HostMatrix(*entries.coords, entries.data, n + 3)
     found = superlu.is_definite_with(matrix, 1.0 * (np.arange(n + 3) >= n))
     assert found[0] == (np.linalg.eigvalsh(H + R.T @ R)[0] > 0)
+
+
+def test_the_structural_rank_is_scipys():
+    patterns = [scipy.sparse.random_array((30, 30), density=0.1, rng=seed) for seed in range(30)]
+    ranks = [scipy.sparse.csgraph.structural_rank(a.tocsr()) for a in patterns]
+    assert [superlu._structural_rank(a.tocsr()) for a in patterns] == ranks
+    assert min(ranks) < max(ranks) == 30

@@ -1,14 +1,14 @@
 """A sparse `Matrix` whose solves run on the host: for much fill-in, and for patterns that move."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._linalg.host import callback, ldl, superlu
+from gcp_jax._linalg.host import ldl, superlu
+from gcp_jax._linalg.host.callback import call
 from gcp_jax._linalg.matrix import Linear, Stored
 from gcp_jax._linalg.vectors import indices
 
@@ -27,9 +27,6 @@ class OnHost(Stored):
             return self.entries.reshape(-1, self.size).sum(0)
         zeros = jnp.zeros(self.size, self.entries.dtype)
         return zeros.at[self.rows].add(self.entries, mode="promise_in_bounds")
-
-    def _call(self, routine: Callable, *vectors: Array) -> Array:
-        return callback.call(routine, self, vectors)
 
     def __add__(self, other: "OnHost") -> "OnHost":
         if self.rows is other.rows and self.columns is other.columns:
@@ -61,7 +58,7 @@ class OnHost(Stored):
         return blank.at[self.rows, self.columns].add(self.entries)
 
     def times_transpose(self) -> Self:
-        return self.with_entries(self.entries * self._call(superlu.mirrored_entries, self.entries))
+        return self.with_entries(self.entries * call(superlu.mirrored_entries, self, self.entries))
 
     def skew(self) -> "OnHost":
         columns, size = self.columns + self.size, 2 * self.size
@@ -77,12 +74,12 @@ class OnHost(Stored):
         return dataclasses.replace(self, size=twin.size) + twin
 
     def factorize(self) -> Linear:
-        return partial(self._call, superlu.solve)  # the host remembers its last factorizations
+        return partial(call, superlu.solve, self)  # the host remembers its last factorizations
 
     def factorize_symmetric(self, weights: Array) -> Linear:
         """For a matrix that these weights of its rows make quasi-definite."""
-        return partial(self._call, ldl.solve, weights)
+        return partial(call, ldl.solve, self, weights)
 
     def is_definite_with(self, penalized: Array, own: slice) -> Array:
         """Whether the other rows, plus RᵀR for the `penalized` rows R, are positive definite."""
-        return self._call(superlu.is_definite_with, penalized.astype(self.entries.dtype))[0] > 0
+        return call(superlu.is_definite_with, self, penalized.astype(self.entries.dtype))[0] > 0

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -82,7 +82,7 @@ class _InPlace(_Callback):
         np.asarray(result)[...] = super().__call__(*operands)
 
 
-def call(routine: Callable[..., np.ndarray], matrix: Any, vectors: Sequence[Array]) -> Array:
+def call(routine: Callable[..., np.ndarray], matrix: Any, *vectors: Array) -> Array:
     """`routine(matrix, *vectors)`, which is pure, and whose result is shaped like the last vector.
 
     Floats travel as 32-bit words, since the callback's thread may not have x64 enabled.

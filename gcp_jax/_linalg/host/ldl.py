@@ -82,9 +82,7 @@ class _Factors:
                 break
             before = error
         terms = abs(self.whole) @ np.abs(x)
-        if error <= _ROUNDING**2 * (terms @ terms) < np.inf:
-            return x
-        return None
+        return x if error <= _ROUNDING**2 * (terms @ terms) < np.inf else None
 
 
 _kept: list[_Factors] = []

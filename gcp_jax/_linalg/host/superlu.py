@@ -33,11 +33,19 @@ def _longest(matrix: Any) -> float:
     return 50 + 3 * matrix.shape[0] ** 0.5
 
 
+def _structural_rank(matrix: Any) -> int:
+    """As a flow from the rows to the columns. SciPy's own search can take hours on a large grid."""
+    ones = np.ones((1, matrix.shape[0]))
+    edges = np.zeros((0, 1)), ones, matrix != 0, ones.T, np.zeros((1, 0))  # above the diagonal
+    network = scipy.sparse.block_diag(edges, "csr", np.int32)
+    return scipy.sparse.csgraph.maximum_flow(network, 0, network.shape[0] - 1).flow_value
+
+
 def _factorize(matrix: Any) -> OfArrays:
     """b -> A⁻¹b for a CSR matrix, through its transpose, which is the same arrays read as CSC."""
     diagonal = np.abs(matrix.diagonal())
     # SuperLU overruns its arrays on a matrix that is singular by its pattern alone.
-    if not diagonal.all() and scipy.sparse.csgraph.structural_rank(matrix) < len(diagonal):
+    if not diagonal.all() and _structural_rank(matrix) < len(diagonal):
         raise RuntimeError("structurally singular")
     is_long = np.bincount(matrix.indices, minlength=len(diagonal)) > _longest(matrix)
     largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])

@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from gcp_jax._linalg.control import Target, only_if
 from gcp_jax._linalg.dense import Dense
-from gcp_jax._linalg.host import OnHost
 from gcp_jax._linalg.matrix import Linear, Matrix, refined
 from gcp_jax._linalg.vectors import indices, positive_or_one
 from gcp_jax._tolerances import solve_error
@@ -120,7 +119,7 @@ class Kkt(Matrix):
             return _merging_twins(self)
         if isinstance(self.core, Blocks):
             return _eliminating_multipliers(self, self.core)
-        if not isinstance(self.core, OnHost):
+        if isinstance(self.core, Dense):
             return self.explicit().factorize()
         signs = jnp.where(indices(self.rows) < self.primal, self.columns, -self.columns)
         return self.explicit().factorize_symmetric(jnp.where(self.rows == 0, 0, signs / self.rows))

@@ -105,24 +105,31 @@ class Sparse(Stored):
             return Dense(self.to_dense(), self.target)
         return self.on_host() if size > LARGEST_DENSE else None
 
-    def _safely(self, b: Array) -> Array:
+    def _safely(self, b: Array, is_exact: bool) -> Array:
         if matrix := self.with_pivots():
             return matrix.solve(b)
         rows, columns = equilibrate(self, b)
         x, fails = self.scale_rows(rows).scale_columns(columns).iterated_least_squares(rows * b)
-        return jnp.where(fails, jnp.nan, columns * x)
+        return jnp.where(fails & is_exact, jnp.nan, columns * x)
 
-    def factorize(self, is_uniform: bool = False) -> Linear:
-        """If it `is_uniform`, one way solves for every b, so a trial error tells that way's own."""
+    def factorize(self, is_uniform: bool = False, is_exact: bool = True) -> Linear:
+        """If it `is_uniform`, one way solves for every b, so a trial error tells that way's own.
+
+        If it `is_exact`, an answer that misses b is NaN.
+        """
         solve = self._without_pivoting()
         is_hard = solve(generic(self.diagonal()) * self.row_sizes())[1] if is_uniform else None
 
         def inverse(b: Array) -> Array:
             x, fails = solve(b)
-            condition = fails if is_hard is None else is_hard
-            return rarely_if(condition, lambda: self._safely(b), jnp.where(fails, jnp.nan, x))
+            x, is_redone = jnp.where(fails, jnp.nan, x), fails if is_hard is None else is_hard
+            return rarely_if(is_redone, lambda: self._safely(b, is_exact), x)
 
         return inverse
+
+    def factorize_symmetric(self, weights: Array) -> Linear:
+        """For a QP's steps. Where the matrix is all but singular, a damped step still serves."""
+        return self.factorize(is_exact=False)
 
     def solve(self, b: Array, held: Array | None = None, *, pivot: bool = True) -> Array:
         if pivot or not self.structure.primal:

@@ -13,6 +13,7 @@ from gcp_jax._linalg.sparse.ordering import Schedule
 from gcp_jax._linalg.vectors import take
 
 MOST_UPDATES = 2_000_000  # whose schedule takes 24 MB in the program; past that, SuperLU serves
+_MOST_ROWS = 50_000  # past that, the tables take longer to compile than the host takes to solve
 
 
 def _pieces(rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -107,8 +108,8 @@ class Structure:
         return table.reshape(self.rows.shape)
 
     def if_it_fits(self) -> Self | None:
-        """None if its fill-in is too much for the program's own LU."""
-        return self if self.fits() else None
+        """None if its size or its fill-in is too much for the program's own LU."""
+        return self if self.size <= _MOST_ROWS and self.fits() else None
 
     def fits(self, most: float = MOST_UPDATES) -> bool:
         """Whether a factorization takes no more updates than that."""
