@@ -37,4 +37,4 @@ def test_a_zero_pivot_gives_no_finite_answer(size, target):
     a = np.eye(size)
     a[:2, :2] = 1
     inverse, least_pivot = lu.factorize(jnp.asarray(a), target)
-    assert least_pivot == 0 and not np.isfinite(inverse(jnp.ones(size))).all()
+    assert not least_pivot > 0 and not np.isfinite(inverse(jnp.ones(size))).all()

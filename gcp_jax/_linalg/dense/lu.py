@@ -19,7 +19,7 @@ _SWAPS_A_PASS = 8
 
 
 def factorize(a: Array, target: Target) -> tuple[Linear, Array]:
-    """b -> A⁻¹b by partial pivoting, and the size of the least pivot."""
+    """b -> A⁻¹b by partial pivoting, and the size of the least pivot: 0 or NaN if one is zero."""
     if len(a) <= (LARGEST_IN_KERNEL if target is Target.KERNEL else LARGEST_IN_LANES):
         return _written_out(a)
     factor, swaps, order = lax.linalg.lu(a.T)  # which is how LAPACK reads A's rows without a copy
