@@ -34,6 +34,8 @@ from gcp_jax._problem.storage import Storage
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Solution, Status
 
+_LARGEST_TESTED_DENSE = 200  # up to which LAPACK is done before SciPy has built a sparse matrix
+
 
 class _Unknowns(NamedTuple):
     x: Any
@@ -160,7 +162,7 @@ def _checked(program: Sequence, x0: Any, bounds: tuple, soft: Any, options: Opti
         matrices = [matrix_constants(matrix, dtype, storage) for matrix in (P, A)]
     if not is_traced(matrices[0]) and _is_triangle(tuple(map(np.asarray, matrices[0])), np):
         raise ValueError(Status.INVALID_MATRIX.message)
-    is_convex, may_be_definite = (True, False) if is_linear else _curvature(matrices[0], n, dtype)
+    is_convex, may_be_definite = (True, False) if is_linear else _curvature(matrices[0], dtype)
     has_bounds = is_traced(bounds) or bounds[1] is not None or np.isfinite(bounds[0]).any()
     structure = None
     if jacobian == "sparse" and not is_traced([matrix[:2] for matrix in matrices]):
@@ -196,14 +198,16 @@ def _is_triangle(P: tuple, xp: Any) -> Any:
     return ((rows < columns) & (entries != 0)).any() != ((rows > columns) & (entries != 0)).any()
 
 
-def _curvature(P: tuple, size: int, dtype: np.dtype) -> tuple[bool, bool]:
+def _curvature(P: tuple, dtype: np.dtype) -> tuple[bool, bool]:
     """Whether P is known to be semidefinite within rounding, and whether it may be definite."""
     if is_traced(P):
         return False, True
     P = tuple(map(np.asarray, P))
     if len(P) > 1:
-        matrix = scipy.sparse.csr_array((P[2].astype(float), P[:2]), (size, size))
-        return curvature.is_semidefinite(matrix, dtype), True
+        used, places = np.unique(P[:2], return_inverse=True)
+        matrix = scipy.sparse.coo_array((P[2].astype(float), places), (len(used),) * 2)
+        is_small = len(used) <= _LARGEST_TESTED_DENSE
+        return curvature.is_semidefinite(matrix.toarray() if is_small else matrix.tocsr(), dtype), True
     factor, failure = scipy.linalg.lapack.dpotrf(P[0].astype(float) + P[0].T)
     is_definite = not failure and bool(np.isfinite(factor).all())
     return is_definite or curvature.is_semidefinite(P[0].astype(float), dtype), is_definite

@@ -56,6 +56,9 @@ def judge(
         distance = jnp.where(holds.all(), 0, failure.distance)
         verdict = failure._replace(distance=distance, sides=_sides(task, slacks, sizes))
         is_open, step = (distance > 0) & (is_thorough | _is_given(task)), x - best.x
+        if not task.has_hidden_terms:  # then the full test excuses no more than this
+            most = _allowed(task, rows, [jnp.full_like(x, jnp.inf)] * 2, is_goal=False)
+            is_open &= jnp.all(slacks.hold_within(*most) | (sizes[0] == 0))
         is_newton = jnp.abs(step - newton_step) <= SMALL * jnp.abs(step) + epsilon(x) * jnp.abs(x)
         step = jnp.where(is_newton, step, jnp.nan)
         return usually_if(is_open, lambda: _in_full(task, point, rows, step), verdict)

@@ -83,7 +83,8 @@ class Kkt(Matrix):
 
     @property
     def T(self) -> Self:
-        return dataclasses.replace(self, core=self.core.T, rows=self.columns, columns=self.rows)
+        same = dataclasses.replace(self, powers=(self.power(1), self.power(2)))
+        return dataclasses.replace(same, core=self.core.T, rows=self.columns, columns=self.rows)
 
     def plus_diagonal(self, diagonal: Array) -> Self:
         return dataclasses.replace(self, shift=self.shift + diagonal, is_plain=False)

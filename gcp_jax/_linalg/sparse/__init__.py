@@ -85,17 +85,21 @@ class Sparse(Stored):
         return self.structure.schedule(self.target is Target.ACCELERATOR)
 
     def in_order(self, schedule: Schedule) -> Array:
-        return taken(self.entries.ravel(), self.structure.slots_of(schedule.rows, schedule.columns))
+        """The pairs that `factors` takes."""
+        order = np.r_[schedule.order, [-1] * schedule.width]  # a last tile may reach past the end
+        pairs = order[np.c_[schedule.rows, schedule.columns]]
+        slots = self.structure.slots_of(pairs, pairs[:, ::-1])
+        return taken(self.entries.ravel(), slots)
 
     def _without_pivoting(self) -> Checked:
         sizes, schedule = positive_or_one(self.row_sizes()), self.schedule
 
         def invert(pivot: Array, k: Array) -> Array:
-            size = take(sizes, k)
+            size = take(sizes, k)[..., None]
             nudged = jnp.where(pivot < 0, -size, size) * half_precision(sizes)
             return 1 / jnp.where(jnp.abs(pivot) > noise(sizes) * size, pivot, nudged)
 
-        inverse = factors.factorize(schedule, self.in_order(schedule), jnp.multiply, invert)
+        inverse = factors.factorize(schedule, self.in_order(schedule), invert)
         return partial(refined, self, inverse, sizes)
 
     def with_pivots(self, copies: int = 1) -> Stored | None:
@@ -152,7 +156,7 @@ class Sparse(Stored):
         ones = penalized.astype(self.entries.dtype)
         half = self.scale_rows((1 + ones) / 2)
         a = (half + half.T).plus_diagonal(-ones).in_order(schedule)
-        pivots = factors.eliminate(schedule, a, jnp.multiply, lambda a, _: 1 / a)[: len(ones)]
+        pivots = take(factors.eliminate(schedule, a, lambda a, _: 1 / a), schedule.diagonal)[:, 0]
         return all_finite(1 / pivots + pivots) & (jnp.sum(pivots < 0) == penalized.sum())
 
 
@@ -180,18 +184,16 @@ class Skew(NamedTuple):
 
     def without_pivoting(self) -> Checked:
         schedule = self.A.schedule
-        above, below = self.A.in_order(schedule), self.A.T.in_order(schedule)
-        first, second = (jnp.pad(a, (0, len(above) - len(a))) for a in jnp.split(self.shift, 2))
-
-        def times(a: Array, b: Array) -> Array:
-            return a[..., :1] * b[..., :1, :] + a[..., 1:] * b[..., 1:, :]
+        is_pivot, (above, below) = schedule.rows == schedule.columns, self.A.in_order(schedule).T
+        places = np.where(is_pivot, schedule.order[schedule.rows], len(schedule.order))
+        first, second = (taken(half, places) for half in jnp.split(self.shift, 2))
 
         def invert(pivot: Array, _: Array) -> Array:
             a, b, c, d = (e for row in jnp.split(pivot, 2, -2) for e in jnp.split(row, 2, -1))
             return jnp.block([[d, -b], [-c, a]]) / (a * d - b * c)
 
-        blocks = jnp.stack([first, above, -below, second], 1).reshape(-1, 2, 2)
-        solve = factors.factorize(schedule, blocks, times, invert)
+        blocks = jnp.stack([first, above, -below, second, first, -above, below, second], 1)
+        solve = factors.factorize(schedule, blocks.reshape(-1, 2, 2, 2), invert)
         sizes = positive_or_one(self.term_sizes(jnp.ones_like(self.shift)))
 
         def inverse(b: Array) -> Array:

@@ -1,24 +1,29 @@
 """On the host: an order of elimination with little fill-in, and the updates that it needs."""
 
 import heapq
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 Pivots = list[tuple[int, set[int]]]  # each with the later indices in its row and column
+# On `benchmarks.banded`, an update costs the same at either width, and a place twice as much.
+_WIDTHS = 1, 4
 
 
 class Schedule(NamedTuple):
-    """The factors lie in one array: the diagonal, then L and U in the order that a solve reads."""
+    """Indices are ranks in the order of elimination. The upper triangle is stored row by row.
 
-    rows: np.ndarray  # of each place in that array
+    A row is cut into tiles of `width` places, and keeps each tile that has an entry. One update
+    works on a whole tile, with vector instructions.
+    """
+
+    order: np.ndarray  # the matrix's own index of each rank
+    rows: np.ndarray  # of each place
     columns: np.ndarray
-    pivots: np.ndarray
-    ends: np.ndarray  # of each pivot's updates
+    diagonal: np.ndarray  # the place of each pivot
     updates: np.ndarray  # places (target, left, right), for a[target] -= a[left] a[right] / pivot
-    levels: np.ndarray  # of each index. Pivots of one level do not depend on each other
-    is_parallel: bool  # whether to eliminate a level at a time
+    levels: np.ndarray | None  # of each pivot, if a whole level is eliminated at once
+    width: int
 
 
 def minimum_degree(graph: Any, waits: np.ndarray, most: float, in_rounds: bool) -> Pivots | None:
@@ -65,25 +70,45 @@ def work_of(pivots: Pivots) -> int:
     return sum(len(own) ** 2 for _, own in pivots)
 
 
+def _postorder(pivots: Pivots) -> np.ndarray:
+    """Ranks that keep each subtree of the elimination tree together, and so a row's entries."""
+    turns, size = {k: turn for turn, (k, _) in enumerate(pivots)}, len(pivots)
+    parents = [(k, min(own, key=turns.__getitem__, default=size)) for k, own in pivots]
+    counts, ranks, free = [1] * (size + 1), [0] * size, [size] * (size + 1)
+    for k, parent in parents:
+        counts[parent] += counts[k]
+    for k, parent in reversed(parents):
+        ranks[k] = free[k] = free[parent] - 1
+        free[parent] -= counts[k]
+    return np.array(ranks)
+
+
 def schedule(pivots: Pivots, is_parallel: bool) -> Schedule:
     size, heights = len(pivots), [0] * len(pivots)
-    for k, own in pivots:
+    for k, own in pivots if is_parallel else ():
         for other in own:
             heights[other] = max(heights[other], heights[k] + 1)
-    pivots = sorted(pivots, key=lambda pivot: heights[pivot[0]])
-    order, counts = np.array([(k, len(own)) for k, own in pivots]).T
-    later = np.fromiter(itertools.chain.from_iterable(sorted(own) for _, own in pivots), int)
-    owners, index, count = np.repeat(order, counts), np.arange(size), len(later)
-    rows, columns = np.r_[index, later, owners[::-1]], np.r_[index, owners, later[::-1]]
+    order = np.lexsort((_postorder(pivots), heights))
+    ranks, index = np.argsort(order), np.arange(size)
+    pairs = np.array([(k, other) for k, own in pivots for other in own], int).reshape(-1, 2)
+    owners, later = np.divmod(np.sort(ranks[pairs] @ [size, 1]), size)
 
-    # Each entry of a pivot's column meets each entry of its row.
-    lengths, firsts = np.repeat(counts, counts), np.repeat(np.cumsum(counts) - counts, counts)
-    left = np.repeat(np.arange(count), lengths)
-    right = np.arange(len(left)) - np.repeat(np.cumsum(lengths) - lengths - firsts, lengths)
-    targets = places(rows, columns, later[left], later[right])
-    updates = np.stack([targets, size + left, size + 2 * count - 1 - right], axis=1)
-    arrays = rows, columns, order, np.cumsum(counts**2), updates, heights
-    return Schedule._make([*(np.asarray(a, np.uint32) for a in arrays), is_parallel])
+    def tiled(width: int) -> tuple:
+        """Each entry of a pivot's row meets the tiles of that row, from its own on."""
+        keys = np.unique(np.r_[owners, index] * size + np.r_[later, index] // width * width)
+        rows, starts = np.divmod(keys, size)
+        firsts = places(rows, starts, owners, later // width * width)
+        counts = np.searchsorted(rows, owners, "right") - firsts
+        return counts.sum() + 2 * width * len(keys), width, rows, starts, firsts, counts
+
+    _, width, rows, starts, firsts, counts = min(map(tiled, [1] if is_parallel else _WIDTHS))
+    right = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts - firsts, counts)
+    targets = places(rows, starts, np.repeat(later, counts), starts[right])
+    updates = np.c_[width * targets, np.repeat(width * firsts + later % width, counts), width * right]
+    diagonal = width * np.searchsorted(rows, index) + index % width
+    arrays = order, rows.repeat(width), (starts[:, None] + range(width)).ravel(), diagonal, updates
+    levels = np.sort(heights) if is_parallel else None
+    return Schedule._make([*(a.astype(np.uint32) for a in arrays), levels, width])
 
 
 def places(rows: Any, columns: Any, wanted_rows: Any, wanted_columns: Any) -> np.ndarray:

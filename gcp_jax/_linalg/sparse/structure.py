@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 
 from gcp_jax._linalg.sparse import ordering
 from gcp_jax._linalg.sparse.ordering import Schedule
@@ -20,11 +20,12 @@ def _pieces(rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Cuts sorted rows into pieces of one width: a table of their entries' numbers, and their rows.
 
     Each row's first piece comes first, and the table is padded with the number past the end.
+    Adding up the pieces of a row costs about three entries for each.
     """
     lengths = np.bincount(rows, minlength=size)
     widths = np.unique(np.r_[2, np.minimum(lengths.max(), np.arange(2, 65))].clip(2))
     counts = [np.maximum(-(-lengths // width), 1) for width in widths]
-    costs = [w * c.sum() + 3 * size * (c.max() > 1) for w, c in zip(widths, counts, strict=True)]
+    costs = [(w + 3 * (c.max() > 1)) * c.sum() for w, c in zip(widths, counts, strict=True)]
     width, count = widths[np.argmin(costs)], counts[np.argmin(costs)]
     piece, place = np.divmod(np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows], width)
     extra = size + np.cumsum(count - 1) - (count - 1)
@@ -36,7 +37,8 @@ def _pieces(rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
 def taken(array: Array, index: np.ndarray) -> Array:
     """Entries along the first axis. The index past its end gives zero."""
     is_past = index >= len(array)
-    found = take(array, np.where(is_past, 0, index).astype(np.int32))
+    array = lax.optimization_barrier(array)  # or XLA computes an entry anew for each use
+    found = take(array, np.where(is_past, 0, index).astype(np.uint32))
     return jnp.where(is_past, 0, found) if is_past.any() else found
 
 
