@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from gcp_jax._inputs.pytrees import as_arrays
+from gcp_jax._inputs.pytrees import as_arrays, batch_length
 from gcp_jax._linalg.control import select, standard_arithmetic
 from gcp_jax._solution import Solution, Status
 from gcp_jax._tolerances import default_tolerance
@@ -152,12 +152,8 @@ def _checked(solve_one: Any, parameters: Any) -> Any:
     if not callable(solve_one):
         raise TypeError("solve_one must be a function solve_one(parameter, x0) -> Solution.")
     parameters = jax.tree.map(jnp.asarray, as_arrays(parameters, "parameters"))
-    shapes = [leaf.shape for leaf in jax.tree.leaves(parameters)]
-    if len({shape[:1] for shape in shapes}) != 1 or not shapes[0] or not shapes[0][0]:
-        raise ValueError(
-            f"parameters needs the same number of entries, at least one, on the first axis of each "
-            f"array, but its shapes are {shapes}. Let solve_one close over what does not change."
-        )
+    if not batch_length(parameters, "parameters"):
+        raise ValueError("parameters is empty. Give at least one entry on the first axis.")
     if not any(map(_is_float, jax.tree.leaves(parameters))):
         raise TypeError("parameters has no floats to move along. Write 1.0 for 1, for example.")
     return parameters

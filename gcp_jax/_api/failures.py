@@ -58,10 +58,6 @@ class _Check(Job):
     """Raises if any instance of the whole batch has failed."""
 
     @property
-    def results(self) -> Any:
-        return jax.ShapeDtypeStruct((), bool)
-
-    @property
     def effects(self) -> frozenset:
         return frozenset()
 

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 from tqdm import tqdm
 
-from gcp_jax._autodiff.masking import harmless
+from gcp_jax._autodiff.masking import from_solved
 from gcp_jax._batching.host_driven import host_driven
-from gcp_jax._inputs.pytrees import as_arrays
+from gcp_jax._inputs.pytrees import as_arrays, batch_length
 from gcp_jax._linalg.control import select
 from gcp_jax._solution import Solution
 
@@ -178,7 +178,7 @@ class _Trainer:
             params = select(counts, params, lax.stop_gradient(params))
         solution = self.solve_one(params, start, input_)
         counts = solution.success if counts is None else counts & solution.success
-        safe = jax.tree.map(lambda leaf: harmless(counts, leaf), (solution, observation))
+        safe = jax.tree.map(lambda leaf: from_solved(counts, leaf), (solution, observation))
         return jnp.where(counts, self.loss(*safe), 0), solution
 
     def has_gradient(self, point: _Point, inputs: Any, observed: Any) -> Array:
@@ -237,10 +237,4 @@ def _check(optimizer: Any, steps: Any, batches: Any) -> int:
         raise TypeError("optimizer must be an optax optimizer, such as optax.adam(1e-2).")
     if not isinstance(steps, numbers.Integral) or steps < 1:
         raise ValueError(f"steps must be a positive integer, not {steps!r}.")
-    shapes = [leaf.shape for leaf in jax.tree.leaves(batches)]
-    if len({shape[:1] for shape in shapes}) != 1 or () in shapes:
-        raise ValueError(
-            f"inputs and observed need one entry for each instance on their first axis, but their "
-            f"shapes are {shapes}. Let solve_one close over shared values."
-        )
-    return shapes[0][0]
+    return batch_length(batches, "inputs and observed")

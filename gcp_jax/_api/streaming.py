@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from gcp_jax._api.failures import warn_of_failures
 from gcp_jax._batching import chunks
-from gcp_jax._inputs.pytrees import is_number_list, is_traced
+from gcp_jax._inputs.pytrees import batch_length, is_number_list, is_traced
 from gcp_jax._solution import Solution
 from gcp_jax._tracing.closures import Program, convert
 
@@ -51,11 +51,11 @@ def solve_batch(
         [0. 0. 0. 1. 2.]
     """
     leaves, treedef = _checked_inputs(solve_one, inputs, chunk_size, mesh)
+    count = batch_length(leaves, "inputs")
     # Chunks go where the `mesh` argument says, whatever `jax.set_mesh` has set.
     has_mesh = not jax.sharding.get_abstract_mesh().empty
     with jax.set_mesh(None) if has_mesh else contextlib.nullcontext():
         program, constants, like = _trace(solve_one, treedef, leaves)
-        count = len(leaves[0])
         results = jax.tree.map(lambda part: np.empty((count, *part.shape), part.dtype), like)
         if not count:
             return results
@@ -94,19 +94,9 @@ def _checked_inputs(solve_one: Any, inputs: tuple, chunk_size: Any, mesh: Any) -
     if is_traced(inputs):
         raise TypeError("solve_batch runs on the host. Under jit, grad or vmap, use jax.vmap.")
     leaves, treedef = jax.tree.flatten(inputs, is_leaf=is_number_list)
-    leaves = [leaf if _is_sliceable(leaf) else np.asarray(leaf) for leaf in leaves]
-    lengths = {leaf.shape[:1] for leaf in leaves}
-    if len(lengths) != 1 or () in lengths:
-        raise ValueError(
-            "solve_batch needs inputs with the same length on their first axis, but their shapes "
-            f"are {[leaf.shape for leaf in leaves]}. Let solve_one close over shared values."
-        )
-    return leaves, treedef
-
-
-def _is_sliceable(leaf: Any) -> bool:
-    """Arrays, on disk or not, are read a chunk at a time. A data frame's slices go by label."""
-    return hasattr(leaf, "shape") and not hasattr(leaf, "to_numpy")
+    # Arrays, on disk or not, are read a chunk at a time. A data frame's slices go by label.
+    is_array = lambda leaf: hasattr(leaf, "shape") and not hasattr(leaf, "to_numpy")  # noqa: E731
+    return [leaf if is_array(leaf) else np.asarray(leaf) for leaf in leaves], treedef
 
 
 def _trace(solve_one: Callable, treedef: Any, leaves: list) -> tuple[Program, tuple, Solution]:

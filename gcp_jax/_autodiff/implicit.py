@@ -16,7 +16,7 @@ from jax import Array, lax
 from gcp_jax._autodiff import active_rows
 from gcp_jax._autodiff.derivative_rule import with_derivative
 from gcp_jax._autodiff.linear_system import LinearSolve, System, with_leaves
-from gcp_jax._autodiff.masking import harmless
+from gcp_jax._autodiff.masking import from_solved
 from gcp_jax._linalg.control import standard_arithmetic
 from gcp_jax._linalg.vectors import all_finite
 from gcp_jax._problem.model import Data, Model
@@ -38,7 +38,7 @@ def differentiable(
 def _tangents(model: Model, treedef: Any, outputs: Any, inputs: Any, moving: dict) -> list[Array]:
     """The tangents of x, f and g, given those of the `moving` inputs."""
     data, sides, solved = jax.tree.unflatten(treedef, inputs)
-    safe = functools.partial(harmless, solved)
+    safe = functools.partial(from_solved, solved)
 
     def task_at(moved: dict[int, Array]) -> Task:
         return Task(model, jax.tree.map(safe, with_leaves(data, moved)))

@@ -65,7 +65,9 @@ class LinearSolve(Job):
     def _solve(self, batch: Batch, target: Target) -> Array:
         """By a shortcut, if the matrix has one; and by `checked` where that is in doubt."""
         first = Task(self.model, batch.take(0)[0].data, target)
-        choices = widths(self.model, target)
+        choices, is_cpu = widths(self.model, target), target is not Target.ACCELERATOR
+        # A checked solve needs many times the memory of a step, so it fills a device sooner.
+        lanes = widths(self.model, target, is_whole=is_cpu)[-1]
 
         def quickly(number: Array, target: Target) -> tuple[Array, Array]:
             system, b = batch.take(number)
@@ -84,11 +86,10 @@ class LinearSolve(Job):
             return batch.map(partial(function, target=target), lanes, target)
 
         if not first.has_shortcut:
-            return reductions.rewritten(partial(each, partial(fully, None), choices[-1]), target)
+            return reductions.rewritten(partial(each, partial(fully, None), lanes), target)
         shared = first.for_batch(batch.varying[0].data) if batch.shape else Shared()
         x, is_open = fused(self.model, target, *(partial(each, quickly, w) for w in choices))
-        lanes = choices[-1] if target is Target.ACCELERATOR else None  # for the few that are left
-        rest = partial(each, partial(fully, (x, is_open)), lanes)
+        rest = partial(each, partial(fully, (x, is_open)), None if is_cpu else lanes)
         return only_if(is_open.any(), lambda: reductions.rewritten(rest, target), x)
 
     def _checked(self, task: Task, system: System, b: Array) -> Array:

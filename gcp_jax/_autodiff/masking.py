@@ -40,7 +40,7 @@ def _of_first_solved(solved: Array, value: Array) -> Array:
     return jnp.sum(jnp.where(is_first, value, jnp.zeros_like(value)), axis=0).astype(value.dtype)
 
 
-def harmless(solved: Array, value: Array) -> Array:
+def from_solved(solved: Array, value: Array) -> Array:
     """`value`, but in a failed instance that of a solved one, cut off from all derivatives.
 
     Masking the output is not enough, since 0 * NaN is NaN in a shared parameter's gradient, and
@@ -56,5 +56,5 @@ def harmless(solved: Array, value: Array) -> Array:
 
 def guarded(solved: Array, function: Callable[..., Array], *arguments: Any) -> Array:
     """`function(*arguments)`, with no derivative, and so no NaN, where the solve has failed."""
-    safe = jax.tree.map(lambda a: harmless(solved, a), arguments)
+    safe = jax.tree.map(lambda a: from_solved(solved, a), arguments)
     return jnp.where(solved, function(*safe), function(*lax.stop_gradient(arguments)))

@@ -78,9 +78,9 @@ class Job(abc.ABC):
     dtype: np.dtype
 
     @property
-    @abc.abstractmethod
     def results(self) -> Any:
-        """The shapes of one instance's."""
+        """The shapes of one instance's: by default, a flag."""
+        return jax.ShapeDtypeStruct((), bool)
 
     @property
     def effects(self) -> frozenset:

@@ -36,9 +36,8 @@ def _is_listed(eqn: Any) -> bool:
         is_matrix = len(other) == 2 and min(other) > 1 and eqn.outvars[0].aval.ndim == 1
         is_plain = is_matrix and not any(eqn.params["dimension_numbers"][1])
         return len(vector) <= 1 and size <= (_LARGEST_MULTIPLIED if is_plain else _LARGEST_REDUCED)
-    if (
-        name == "reduce" and len(eqn.params["jaxpr"].eqns) > 1
-    ):  # no library knows the sums of `reductions`
+    # No library knows the sums of `reductions`.
+    if name == "reduce" and len(eqn.params["jaxpr"].eqns) > 1:
         return size <= _LARGEST_SERIAL
     if name.startswith(("reduce", "cum", "arg")):
         return name in _SAFE and size <= _LARGEST_REDUCED

@@ -12,10 +12,6 @@ from gcp_jax._diagnosis import Diagnosis
 from gcp_jax._diagnostics.examine import examine
 from gcp_jax._diagnostics.local import LARGEST_FACTORIZED
 from gcp_jax._front_ends import contact, games, programs, quadratic
-from gcp_jax._front_ends.contact import solve_contact
-from gcp_jax._front_ends.games import solve_game
-from gcp_jax._front_ends.programs import minimize
-from gcp_jax._front_ends.quadratic import solve_qp
 from gcp_jax._inputs.functions import check_callable
 from gcp_jax._inputs.pytrees import is_traced
 from gcp_jax._linalg.sparse import LARGEST_DENSE
@@ -23,7 +19,7 @@ from gcp_jax._options import Options
 from gcp_jax._problem import intake
 from gcp_jax._solution import Solution, Status
 
-_FRONT_ENDS = solve_qp, minimize, solve_game, solve_contact, solve_lcp
+_FRONT_ENDS = quadratic.solve_qp, programs.minimize, games.solve_game, contact.solve_contact
 _QP_DEFAULTS = [None, -math.inf, math.inf]  # A, l and u
 
 
@@ -79,7 +75,7 @@ def diagnose(
         >>> gcp.diagnose(F, None, gcp.solve_ncp(F, [0.0, 3.0])).locally_unique
         True
     """
-    is_front_end = any(F is one for one in _FRONT_ENDS)
+    is_front_end = any(F is one for one in (*_FRONT_ENDS, solve_lcp))
     _check(F, None if is_front_end else G, solution)
     options = Options() if options is None else options
     intake.check_options(options)
@@ -94,16 +90,16 @@ def diagnose(
     def posed(options: Options) -> intake.Problem:
         bounds = lower, upper
         given = G, solution, args, (equalities, inequalities), bounds, options
-        if F is solve_qp:
+        if F is quadratic.solve_qp:
             program = *G, *_QP_DEFAULTS[len(G) - 2 :]
             return quadratic.pose(program, solution, bounds, soft, options)
         if F is solve_lcp:
             return intake.from_matrix(G[0], G[1], solution, lower, upper, options)
-        if F is solve_contact:
+        if F is contact.solve_contact:
             return contact.pose(G[0], G[1], G[2], solution, options, compliance)
-        if F is minimize:
+        if F is programs.minimize:
             return programs.pose(*given, soft)
-        if F is solve_game:
+        if F is games.solve_game:
             return games.pose(*given, (own_equalities, own_inequalities))
         if moving_bounds.apply_to(solution, lower, upper):
             return moving_bounds.pose(moving_bounds.Parts(F, G, solution, args, *bounds), options)

@@ -34,18 +34,15 @@ def examine(problem: Problem, as_solved: Problem, status: Status) -> Diagnosis:
     non_finite = _non_finite(local, names, has_g=problem.model.g is not None)
     is_factorized = not non_finite and len(local.x) <= LARGEST_FACTORIZED
     violation = np.where(np.isfinite(local.f + local.g), local.violation, -np.inf)
-    local = local._replace(violation=violation)
+    local = local._replace(violation=violation, is_factorized=is_factorized)
 
     sets = _index_sets(local, float(problem.data.tol))
     regular, reason = _test_regularity(local, sets, not non_finite, epsilon)
-    verdict = Verdict()
-    if "alpha" in sets and is_factorized:
-        verdict = uniqueness.judge(problem, local, sets, regular, epsilon)
-    elif "alpha" in sets:
-        verdict = uniqueness.without_matrices(sets)
+    is_solution = "alpha" in sets
+    verdict = uniqueness.judge(problem, local, sets, regular, epsilon) if is_solution else Verdict()
     if not as_solved.model.is_dense and not non_finite:
         verdict = _with_own_solver(verdict, as_solved, names)
-    may_conflict = "alpha" not in sets and not non_finite and local.of_f is not None
+    may_conflict = not is_solution and not non_finite and local.of_f is not None
     may_conflict &= problem.model.is_affine and problem.model.g is None
 
     diagnosis = Diagnosis(

@@ -43,6 +43,7 @@ class Local(NamedTuple):
     of_f: Any = None
     of_g: Any = None
     v: Any = None
+    is_factorized: Any = False  # whether the matrices are finite, and small enough for that
 
 
 def evaluate(problem: Problem, x: Any = None) -> Local:

@@ -14,8 +14,7 @@ def condition(matrix: np.ndarray) -> float:
     for axis in (1, 0):
         norms = np.abs(matrix).max(axis=axis, keepdims=True)
         matrix = matrix / np.where(norms > 0, norms, 1)
-    largest, *_, smallest = np.linalg.svd(matrix, compute_uv=False)[[0, -1]]
-    return float(largest / smallest) if smallest > 1e-300 else np.inf
+    return float(np.linalg.cond(matrix))
 
 
 def is_p_matrix(matrix: np.ndarray, margin: float) -> bool | None:

@@ -57,7 +57,9 @@ def _is_steady(problem: Problem, local: Local, free: np.ndarray, epsilon: float)
 
 
 def judge(problem: Problem, local: Local, sets: dict, regular: Any, epsilon: float) -> Verdict:
-    """At a solution whose Jacobians are formed. `regular` is the outcome of Proposition 6.1."""
+    """At a solution. `regular` is the outcome of Proposition 6.1."""
+    if not local.is_factorized:
+        return Verdict(obstacle=_DEGENERATE) if len(sets["beta"]) else Verdict(is_smooth=None)
     doubt = regularity.condition(_active(local, sets["alpha"])) * epsilon
     is_isolated, is_affine = doubt <= 0.01, problem.model.is_affine
     if is_isolated and not is_affine and not _is_steady(problem, local, sets["alpha"], epsilon):
@@ -66,7 +68,3 @@ def judge(problem: Problem, local: Local, sets: dict, regular: Any, epsilon: flo
         return Verdict(regular or None, obstacle=_DEGENERATE)
     is_smooth = doubt <= limits(problem.data.x0).accuracy / 10
     return Verdict(is_isolated or None, is_smooth, "" if is_smooth else _SINGULAR)
-
-
-def without_matrices(sets: dict[str, np.ndarray]) -> Verdict:
-    return Verdict(obstacle=_DEGENERATE) if len(sets["beta"]) else Verdict(is_smooth=None)

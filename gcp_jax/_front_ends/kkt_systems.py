@@ -15,7 +15,7 @@ from jax import Array
 from gcp_jax._autodiff.masking import guarded
 from gcp_jax._batching.job import Batch, Job
 from gcp_jax._batching.one_kernel import fused
-from gcp_jax._inputs.functions import FlatFunction
+from gcp_jax._inputs.functions import FlatFunction, check_callable
 from gcp_jax._inputs.matrices import check_prices
 from gcp_jax._inputs.pytrees import Layout, flatten_bound, flattened
 from gcp_jax._linalg import curvature
@@ -44,10 +44,7 @@ class Unknowns(NamedTuple):
 
 def traced(name: str, function: Any, args: Any, x: Any, layout: Layout) -> FlatFunction:
     """A user's function, with the layout of its result known."""
-    if not callable(function):
-        raise TypeError(
-            f"{name} must be a function {name}(x, *args), not {type(function).__name__}."
-        )
+    check_callable(name, function, f"{name}(x, *args)")
     flat = FlatFunction(name, function, args, layout)
     jax.eval_shape(lambda x: flat(x), x)
     return flat
@@ -197,10 +194,6 @@ def without_multipliers(result: Solution) -> Solution:
 
 
 class _SecondOrderTest(Job):
-    @property
-    def results(self) -> Any:
-        return jax.ShapeDtypeStruct((), bool)
-
     def run(self, batch: Batch, target: Target) -> Array:
         def test(number: Array, target: Target) -> Array:
             data, z, solved = batch.take(number)

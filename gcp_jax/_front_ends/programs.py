@@ -56,16 +56,10 @@ def minimize(
 
 
 def pose(
-    objective: Any,
-    x0: Any,
-    args: Any,
-    constraints: tuple,
-    bounds: tuple,
-    options: Options,
-    soft: Any,
+    cost: Any, x0: Any, args: Any, constraints: tuple, bounds: tuple, options: Options, soft: Any
 ) -> intake.Problem:
     x, layout = intake.flatten_point(x0, "x0")
-    cost = kkt_systems.traced("objective", objective, args, x, layout)
+    cost = kkt_systems.traced("objective", cost, args, x, layout)
     if not cost.layout.is_array or cost.layout.size != 1:
         raise ValueError(
             f"objective must return a scalar, but it returned {cost.layout}. Sum it; or use "

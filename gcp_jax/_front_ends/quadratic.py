@@ -206,8 +206,8 @@ def _curvature(P: tuple, dtype: np.dtype) -> tuple[bool, bool]:
     if len(P) > 1:
         used, places = np.unique(P[:2], return_inverse=True)
         matrix = scipy.sparse.coo_array((P[2].astype(float), places), (len(used),) * 2)
-        is_small = len(used) <= _LARGEST_TESTED_DENSE
-        return curvature.is_semidefinite(matrix.toarray() if is_small else matrix.tocsr(), dtype), True
+        matrix = matrix.toarray() if len(used) <= _LARGEST_TESTED_DENSE else matrix.tocsr()
+        return curvature.is_semidefinite(matrix, dtype), True
     factor, failure = scipy.linalg.lapack.dpotrf(P[0].astype(float) + P[0].T)
     is_definite = not failure and bool(np.isfinite(factor).all())
     return is_definite or curvature.is_semidefinite(P[0].astype(float), dtype), is_definite

@@ -63,6 +63,17 @@ def as_arrays(tree: Any, name: str) -> Any:
     return jax.tree.map(lambda leaf: as_array(leaf, name), tree, is_leaf=is_number_list)
 
 
+def batch_length(tree: Any, name: str) -> int:
+    """The length that all its arrays share on their first axis."""
+    shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
+    if len({shape[:1] for shape in shapes}) != 1 or () in shapes:
+        raise ValueError(
+            f"{name} must hold arrays with the same length on their first axis, but their shapes "
+            f"are {shapes}. Let solve_one close over shared values."
+        )
+    return shapes[0][0]
+
+
 def working_dtype(tree: Any, name: str) -> np.dtype:
     """The float type of the arrays in `tree`; JAX's default if it has only integers or literals."""
     typed = (a for a in jax.tree.leaves(tree) if not getattr(a, "weak_type", False))

@@ -56,7 +56,8 @@ def judge(
         distance = jnp.where(holds.all(), 0, failure.distance)
         verdict = failure._replace(distance=distance, sides=_sides(task, slacks, sizes))
         is_open, step = (distance > 0) & (is_thorough | _is_given(task)), x - best.x
-        if not task.has_hidden_terms:  # then the full test excuses no more than this
+        # On a large problem the full test is costly, and without hidden terms it excuses no more.
+        if (task.model.kind.primal or len(x)) > _LARGEST_SHALLOW and not task.has_hidden_terms:
             most = _allowed(task, rows, [jnp.full_like(x, jnp.inf)] * 2, is_goal=False)
             is_open &= jnp.all(slacks.hold_within(*most) | (sizes[0] == 0))
         is_newton = jnp.abs(step - newton_step) <= SMALL * jnp.abs(step) + epsilon(x) * jnp.abs(x)
@@ -155,7 +156,7 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array) -> Verdict
         counts = jnp.where((sides == 0) == (k == 0), is_tight[k], a.is_tight(0 * x))
         is_hidden |= counts & (a.terms > SMALL * sizes[k]) & a.loses_any(constants[k], x, tol)
     is_determined = ~jnp.any(is_hidden)
-    if (task.model.kind.primal or task.model.size) > _LARGEST_SHALLOW:
+    if (task.model.kind.primal or len(x)) > _LARGEST_SHALLOW:
         jacobians = Jacobians(of_f.matrix, task.model.g and rows[1].matrix)
         test = partial(terms.is_regular, jacobians, rows, jnp.abs(sides), size)
         is_determined = only_if(holds & ~is_determined, test, is_determined)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jax import Array, lax
 
 from gcp_jax._linalg.host import superlu
@@ -27,10 +27,8 @@ def is_semidefinite(P: Any, dtype: np.dtype) -> bool:
     if scipy.sparse.issparse(P):
         return superlu.negative_pivots(scaled + shift * scipy.sparse.eye_array(size)) == 0
     scaled[np.diag_indices(size)] += shift
-    try:
-        return bool(np.isfinite(np.linalg.cholesky(scaled)).all())
-    except np.linalg.LinAlgError:
-        return False
+    factor, failure = scipy.linalg.lapack.dpotrf(scaled)
+    return not failure and bool(np.isfinite(factor).all())
 
 
 def is_convex(matrix: Matrix, own: slice, moves: Array, weights: Array, shift: Array) -> Array:

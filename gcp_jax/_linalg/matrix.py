@@ -109,7 +109,7 @@ class Stored(Matrix):
         return norms
 
     def term_sizes(self, vector: Array) -> Array:
-        return self.scale_columns(vector).row_sizes()
+        return self.mapped(jnp.abs) @ jnp.abs(vector)
 
     def damped(self, damping: Any, like: Array) -> Linear:
         """b -> the x that minimizes ‖Ax - b‖² + δ²‖x‖², without squaring A."""

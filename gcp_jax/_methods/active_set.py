@@ -142,17 +142,16 @@ def _step_in_box(
         is_regular = max_norm(newton - x) <= longest
         fallback = x if _has_multipliers(task) else x - pull
         return task.clip(jnp.where(is_regular, newton, fallback)), is_regular
-    sweeps = is_slow | _is_unsettled(task, x, pull)
     sweep = partial(_sweep, task, point, jacobians.f, rates)
-    swept, swept_pull = usually_if(sweeps, sweep, (jnp.zeros_like(x), pull))
-    sides = on_bounds(task.slacks(swept_pull, x + swept))
-    newton = _newton_point(task, point, jacobians, sides)
+    needs_sweeps = is_slow | _is_unsettled(task, x, pull)
+    move, pull_after = usually_if(needs_sweeps, sweep, (jnp.zeros_like(x), pull))
+    newton = _newton_point(task, point, jacobians, on_bounds(task.slacks(pull_after, x + move)))
     inside = task.clip(newton)
     cut, kept = newton - inside, inside - x
     is_trusted = cut @ cut <= _TRUSTED_CLIP**2 * (kept @ kept)
     is_trusted |= task.model.has_equations and task.is_equation.any()  # sweeps need not converge
     is_trusted &= max_norm(kept) <= longest
-    fallback = task.clip(x + jnp.where(sweeps, swept, -pull))
+    fallback = task.clip(x + jnp.where(needs_sweeps, move, -pull))
     return jnp.where(is_trusted, inside, fallback), is_trusted
 
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from gcp_jax._judging.progress import Progress, count_step, observe
 from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.kkt.range_space import RangeSpace
-from gcp_jax._linalg.kkt.swept import Swept
+from gcp_jax._linalg.kkt.tableau import Tableau
 from gcp_jax._linalg.vectors import all_finite, entry, indices
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
@@ -34,7 +34,7 @@ class _System(NamedTuple):
 
 
 class _Basis(NamedTuple):
-    tableau: Swept
+    tableau: Tableau
     values: Array
     forces: Array
     sizes: Array  # of the terms in each value

@@ -174,13 +174,7 @@ def trace(
 
 
 def from_functions(
-    F: Callable,
-    G: Any,
-    x0: Any,
-    args: Any,
-    bounds: tuple[Any, Any],
-    options: Options,
-    primal: int = 0,
+    F: Callable, G: Any, x0: Any, args: Any, bounds: tuple, options: Options, primal: int = 0
 ) -> Problem:
     """`primal` is the number of variables before the multipliers, in a KKT system."""
     check_options(options)
@@ -194,7 +188,7 @@ def from_functions(
     g_layout = g_layout or x_layout
     name = "dense" if options.jacobian == "auto" else options.jacobian
     storage, arrays = _storage(name, options, f_layout, x0)
-    flat = flatten_bounds(*bounds, g_layout, x0.dtype)
+    flat = flatten_bounds(bounds[0], bounds[1], g_layout, x0.dtype)
     data = Data(x0, *flat, f_constants, g_constants, *schedules(options, x0.dtype), arrays)
     axes = varying.axes_in(data)
     if axes != varying.axes_in(x0):  # within shard_map, x differs between devices as the data does

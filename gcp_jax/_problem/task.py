@@ -174,9 +174,9 @@ class Task:
         """
         if not (isinstance(self.model.f, Affine) and self.model.is_dense) or any(varies.f[:-1]):
             return Shared()
-        M = self.affine_parts()[0]
+        M, space = self.affine_parts()[0], self.range_space()
         powers = (M.power(1), M.power(2)) if isinstance(M, Kkt) else ()
-        return Shared(self.range_space().for_many(), powers)
+        return Shared(space._replace(gram=space.normals.T @ space.normals), powers)
 
     @property
     def has_shortcut(self) -> bool:

@@ -58,7 +58,7 @@ def test_failed_instances_are_counted_and_left_out_even_with_a_line_search():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"observed": DEMANDS[1:]}, "one entry for each instance"),
+        ({"observed": DEMANDS[1:]}, "same length"),
         ({"observed": np.ones((12, 2))}, "Pass loss="),
         ({"optimizer": optax.adam}, "optax optimizer"),
         ({"steps": 0}, "steps must be"),

@@ -8,7 +8,8 @@ import scipy.optimize
 import scipy.sparse
 
 import gcp_jax as gcp
-from gcp_jax._linalg.control import Target
+from gcp_jax._linalg import sparse
+from gcp_jax._linalg.control import Target, standard_arithmetic
 from gcp_jax._linalg.sparse import Sparse
 from gcp_jax._linalg.sparse.structure import Structure
 from tests.helpers import as_for_an_accelerator, close, counting_compilations, each_lane
@@ -70,6 +71,26 @@ def test_a_singular_system_gets_its_least_squares_answer_and_no_other(target, mo
     least, plain = of_each(both, A, target, b)
     close(A @ least[..., None], A @ np.linalg.pinv(A) @ b[..., None], 1e-5)
     assert not (abs(plain).max(1) < 1e10).any()
+
+
+@pytest.mark.parametrize("target", [Target.CPU, Target.ACCELERATOR])
+@pytest.mark.parametrize(("size", "density", "width"), [(1, 0, 1), (37, 0.02, 1), (37, 0.3, 4)])
+@standard_arithmetic()
+def test_the_factors_need_no_refinement(size, density, width, target, monkeypatch):
+    monkeypatch.setattr(sparse, "refined", lambda _, inverse, __, b: inverse(b))
+    rng = np.random.default_rng(size)
+    A = (rng.random((size, size)) < density) * rng.normal(size=(size, size)) + 5 * np.eye(size)
+    structure, (b, shift) = Structure.of(*A.nonzero(), size), rng.uniform(1, 2, (2, 2 * size))
+    matrix = Sparse(jnp.asarray(structure.laid_out(A[A.nonzero()])), target, structure)
+    assert matrix.schedule.width == (width if target is Target.CPU else 1)
+    close(
+        jax.jit(lambda b: matrix._without_pivoting()(b))(b[:size]),
+        np.linalg.solve(A, b[:size]),
+        1e-12,
+    )
+    skew = np.block([[0 * A, A], [-A.T, 0 * A]]) + np.diag(shift)
+    found = jax.jit(lambda b: matrix.skew().plus_diagonal(shift).without_pivoting()(b))(b)
+    close(found, np.linalg.solve(skew, b), 1e-12)
 
 
 def test_cyclic_reduction_has_few_levels():

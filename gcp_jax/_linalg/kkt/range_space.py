@@ -15,7 +15,7 @@ from jax import Array, lax
 from gcp_jax._linalg.control import Target
 from gcp_jax._linalg.dense import Dense, lu
 from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.kkt.swept import Swept
+from gcp_jax._linalg.kkt.tableau import Tableau
 from gcp_jax._linalg.matrix import Stored
 from gcp_jax._linalg.vectors import entry, generic, indices, max_norm, put
 from gcp_jax._tolerances import half_precision, noise
@@ -52,9 +52,6 @@ class RangeSpace(NamedTuple):
         normals, is_definite = W[:, 0 if has_bounds else n :], is_definite & is_symmetric
         return cls(is_variable, W[:, :n], normals, (W * W).sum(0), None, is_definite)
 
-    def for_many(self) -> "RangeSpace":
-        return self._replace(gram=self.normals.T @ self.normals)
-
     def tail(self, vector: Array) -> Array:
         """The entries of the indices that can be held."""
         return vector[len(vector) - self.normals.shape[1] :]
@@ -66,11 +63,11 @@ class RangeSpace(NamedTuple):
         """Factors that make variables and multipliers comparable, whatever the user's units."""
         return jnp.where(self.is_variable, lax.rsqrt(self.squares), jnp.sqrt(self.squares))
 
-    def blank(self, capacity: int) -> Swept:
+    def blank(self, capacity: int) -> Tableau:
         """The tableau with nothing held, which is -WᵀW."""
-        return Swept.blank(self.tail(self.squares), capacity)
+        return Tableau.blank(self.tail(self.squares), capacity)
 
-    def column(self, tableau: Swept, k: Array) -> Array:
+    def column(self, tableau: Tableau, k: Array) -> Array:
         if self.gram is not None:
             return tableau.column(k, -entry(self.gram, k))
         return tableau.column(k, -entry(self.normals, k, axis=1) @ self.normals)
@@ -87,18 +84,18 @@ class RangeSpace(NamedTuple):
         values = jnp.concatenate([values, forces[len(values) :]])
         return jnp.where(self.is_variable, values, forces)
 
-    def solve(self, tableau: Swept, is_held: Array, changes: Array) -> Array:
+    def solve(self, tableau: Tableau, is_held: Array, changes: Array) -> Array:
         """The change of x, for these changes of the held values and the free variables' forces."""
         image, moves = self.pushed(jnp.where(self.is_variable & ~is_held, changes, 0))
         is_held = self.tail(is_held)
         forces = tableau.of_pivoted(jnp.where(is_held, self.tail(changes) - moves, 0))
         return self.point(image, jnp.where(is_held, forces, 0))
 
-    def holding(self, is_held: Array) -> tuple[Swept, Array]:
+    def holding(self, is_held: Array) -> tuple[Tableau, Array]:
         """The tableau with these indices held, and whether they are clearly independent."""
         capacity, least = min(self.normals.shape), half_precision(self.normals)
 
-        def hold(carry: tuple[Swept, Array, Array]) -> tuple[Swept, Array, Array]:
+        def hold(carry: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
             tableau, waiting, is_regular = carry
             k = lax.argmax(waiting, 0, jnp.int32)
             column = self.column(tableau, k)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from gcp_jax._linalg.control import Target, rarely_if
 from gcp_jax._linalg.dense import Dense
@@ -25,6 +25,7 @@ from gcp_jax._tolerances import half_precision, noise
 
 LARGEST_DENSE = 8000
 _LARGEST_PIVOTED = 1000  # up to this size, a CPU gives the solves that fail to a dense LU
+_WIDEST_UNROLLED = 8  # of the table of entries; fixed on `benchmarks.banded`
 
 Checked = Callable[[Array], tuple[Array, Array]]  # b -> x, and whether it fails
 
@@ -35,12 +36,29 @@ class Sparse(Stored):
 
     structure: Structure
 
-    def row_sums(self) -> Array:
-        terms = self.entries
-        sums = sum(terms[1:], terms[0]) if len(terms) <= 8 else terms.sum(0)
-        for table in self.structure.merges:
-            sums = taken(sums, table).sum(0)
+    def _sums(self, term: Callable[[Array, Array], Array]) -> Array:
+        """Of `term(entry, column)` over each row."""
+        structure, is_cpu = self.structure, self.target is not Target.ACCELERATOR
+
+        def added(term: Callable[..., Array], *tables: Any) -> Array:
+            if not is_cpu or len(self.entries) <= _WIDEST_UNROLLED and not structure.merges:
+                terms = term(*tables)
+                return sum(terms[1:], terms[0]) if len(terms) <= _WIDEST_UNROLLED else terms.sum(0)
+            # XLA keeps a loop's operands and results. It would compute them anew for each use.
+            zero = jnp.zeros(tables[0].shape[1], self.entries.dtype)
+            return lax.scan(lambda total, row: (total + term(*row), None), zero, tables)[0]
+
+        sums = added(term, self.entries, structure.columns)
+        for table in structure.merges:
+            sums = added(partial(take, jnp.append(sums, 0)), table)
         return sums
+
+    def row_sums(self) -> Array:
+        return self._sums(lambda entries, _: entries)
+
+    def __matmul__(self, vector: Array) -> Array:
+        vector = lax.optimization_barrier(vector)
+        return self._sums(lambda entries, columns: entries * take(vector, columns))
 
     @property
     def T(self) -> Self:

@@ -88,7 +88,7 @@ def schedule(pivots: Pivots, is_parallel: bool) -> Schedule:
     for k, own in pivots if is_parallel else ():
         for other in own:
             heights[other] = max(heights[other], heights[k] + 1)
-    order = np.lexsort((_postorder(pivots), heights))
+    order = np.lexsort(np.array([_postorder(pivots), heights]))
     ranks, index = np.argsort(order), np.arange(size)
     pairs = np.array([(k, other) for k, own in pivots for other in own], int).reshape(-1, 2)
     owners, later = np.divmod(np.sort(ranks[pairs] @ [size, 1]), size)
@@ -104,7 +104,8 @@ def schedule(pivots: Pivots, is_parallel: bool) -> Schedule:
     _, width, rows, starts, firsts, counts = min(map(tiled, [1] if is_parallel else _WIDTHS))
     right = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts - firsts, counts)
     targets = places(rows, starts, np.repeat(later, counts), starts[right])
-    updates = np.c_[width * targets, np.repeat(width * firsts + later % width, counts), width * right]
+    updates = width * np.c_[targets, firsts.repeat(counts), right]
+    updates[:, 1] += (later % width).repeat(counts)
     diagonal = width * np.searchsorted(rows, index) + index % width
     arrays = order, rows.repeat(width), (starts[:, None] + range(width)).ravel(), diagonal, updates
     levels = np.sort(heights) if is_parallel else None

@@ -50,9 +50,10 @@ class Structure:
     matrix are its variables. Equal patterns are equal structures, and so share programs.
     """
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int, primal: int) -> None:
+    def __init__(self, positions: bytes, size: int, primal: int) -> None:
+        rows, columns = np.frombuffer(positions, np.int32).reshape(2, -1)
         self.size, self.primal, index = size, primal, np.arange(size)
-        self.given, self._key = (rows, columns), (rows.tobytes(), columns.tobytes(), size, primal)
+        self._key, given = (positions, size, primal), (rows, columns)
         is_off = rows != columns
         pairs = np.r_[rows[is_off], columns[is_off]], np.r_[columns[is_off], rows[is_off]]
         self.graph = scipy.sparse.csr_array((np.ones(len(pairs[0]), bool), pairs), (size, size))
@@ -65,15 +66,15 @@ class Structure:
         columns = np.insert(self.graph.indices, self.graph.indptr[:-1], index)
         table, self.owners = _pieces(rows, size)
         self.is_stored = table < len(rows)
-        self.columns = np.where(self.is_stored, np.r_[columns, 0][table], self.owners)
+        self.columns = np.where(self.is_stored, np.r_[columns, 0][table], self.owners).astype("u4")
         self.rows = np.broadcast_to(self.owners, table.shape)
-        self.slots = self.slots_of(*self.given)
+        self.slots = self.slots_of(*given)
         self.mirror = np.where(self.is_stored, self.slots_of(self.columns, self.rows), table.size)
         self.merges, owners = [], self.owners  # the tables that add up the pieces of each row
         while len(owners) > size:
             order = np.argsort(owners, kind="stable")
             table, owners = _pieces(owners[order], size)
-            self.merges.append(np.r_[order, len(order)][table])
+            self.merges.append(np.r_[order, len(order)][table].astype(np.uint32))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -83,8 +84,7 @@ class Structure:
 
     @classmethod
     def of(cls, rows: Any, columns: Any, size: int, primal: int = 0) -> "Structure":
-        rows, columns = (np.asarray(a, np.int32).tobytes() for a in (rows, columns))
-        return _structure(rows, columns, size, primal)
+        return _structure(np.array([rows, columns], np.int32).tobytes(), size, primal)
 
     def slots_of(self, rows: Any, columns: Any) -> np.ndarray:
         """Places in the flattened table; past its end for a position that has none."""
@@ -140,6 +140,4 @@ class Structure:
         return None if pivots is None else ordering.schedule(pivots, is_parallel)
 
 
-@functools.lru_cache(maxsize=32)
-def _structure(rows: bytes, columns: bytes, size: int, primal: int) -> Structure:
-    return Structure(np.frombuffer(rows, np.int32), np.frombuffer(columns, np.int32), size, primal)
+_structure = functools.lru_cache(maxsize=32)(Structure)

@@ -147,9 +147,8 @@ def _propose(task: Task, state: State, latest: Point) -> State:
     problem = Subproblem(task, point, task.jacobians(point).f, penalty, metric)
 
     least = jnp.where(is_full, epsilon(z), old.damping)
-    tested = jnp.minimum(
-        penalty.rho, state.units.rho / half_precision(z)
-    )  # or it hides the Hessian
+    # A larger ρ would hide the Hessian from the test of convexity.
+    tested = jnp.minimum(penalty.rho, state.units.rho / half_precision(z))
     damping = problem.convex_damping(least, tested)
     s = problem.solve(damping)
     length = max_norm(jnp.where(sizes > 0, s / units, 0))

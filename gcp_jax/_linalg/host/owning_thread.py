@@ -11,7 +11,7 @@ from concurrent.futures import Future
 from typing import Any
 
 
-def kept_by_thread(make: Callable[[], Callable]) -> Callable:
+def owned_by_thread(make: Callable[[], Callable]) -> Callable:
     """The function `make()`, which a thread of its own makes, and drops once it is out of use."""
     made: Future = Future()
     box: list[Callable] = []

@@ -12,7 +12,7 @@ from jax import Array
 from gcp_jax._linalg.vectors import entry, indices, put
 
 
-class Swept(NamedTuple):
+class Tableau(NamedTuple):
     """What is left of S, less Σ weight · term termᵀ. A pivot on k erases row and column k."""
 
     terms: Array
@@ -22,7 +22,7 @@ class Swept(NamedTuple):
     sizes: Array  # of the terms that make up each diagonal entry
 
     @classmethod
-    def blank(cls, diagonal: Array, capacity: int) -> "Swept":
+    def blank(cls, diagonal: Array, capacity: int) -> "Tableau":
         terms = jnp.zeros((capacity, len(diagonal)), diagonal.dtype)
         return cls(terms, terms[:, 0], jnp.int32(0), jnp.ones(len(diagonal), bool), diagonal)
 
@@ -35,13 +35,13 @@ class Swept(NamedTuple):
         """The product with a vector that is zero wherever there has been no pivot."""
         return -(self.weights * (self.terms @ vector)) @ self.terms
 
-    def pivoted(self, k: Array, column: Array, sign: Array | int, is_made: Any) -> "Swept":
+    def pivoted(self, k: Array, column: Array, sign: Array | int, is_made: Any) -> "Tableau":
         """After a pivot on k, if it `is_made`. The opposite sign undoes it."""
         is_k = is_made & (indices(column) == k)
         term = jnp.where(is_k, sign, jnp.where(is_made, column, 0))
         weight = jnp.where(is_made, 1 / entry(column, k), 0)
         erased = put(self.terms, jnp.where(is_made, 0, entry(self.terms, k, 1)), k, axis=1)
-        return Swept(
+        return Tableau(
             terms=put(erased, term, self.pivots),
             weights=put(self.weights, weight, self.pivots),
             pivots=self.pivots + 1,
