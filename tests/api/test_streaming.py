@@ -51,7 +51,7 @@ def test_short_batches(count):
     ("call", "message"),
     [
         (lambda: gcp.solve_batch(solve_one, np.ones(2), np.ones(3)), "same length"),
-        (lambda: gcp.solve_batch(solve_one), "needs inputs"),
+        (lambda: gcp.solve_batch(solve_one), "same length"),
         (lambda: gcp.solve_batch(solve_one, np.ones(2), chunk_size=0), "chunk_size"),
         (lambda: gcp.solve_batch(solve_one, np.ones(2), mesh=jax.devices()), "Mesh"),
         (lambda: gcp.solve_batch(lambda a: a, np.ones(2)), "whole Solution"),
