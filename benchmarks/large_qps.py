@@ -81,6 +81,8 @@ def main() -> None:
     pin_to_cores(1)
     print(describe_machine("PIQP"))
     paths, results = sorted((arguments.folder / "maros_meszaros_large").glob("*.mat")), {}
+    if not paths:
+        parser.error("The folder has no maros_meszaros_large. Build it with benchmarks.download.")
     for path in paths:
         if not arguments.only or path.stem in arguments.only:
             results[path.stem] = [_run(solver, path) for solver in arguments.solvers]
