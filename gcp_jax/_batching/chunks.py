@@ -83,9 +83,7 @@ def _may_overlap(program: Program) -> bool:
 def _chunk_solver(program: Program, mesh: Mesh | None, kinds: tuple) -> Callable:
     def solve_chunk(chunk: tuple, constants: tuple) -> Any:
         pairs = zip(chunk, kinds, strict=True)
-        inputs = [
-            a if kind is None else jax.random.wrap_key_data(a, impl=kind) for a, kind in pairs
-        ]
+        inputs = [a if k is None else jax.random.wrap_key_data(a, impl=k) for a, k in pairs]
         return jax.vmap(program, in_axes=(0, None))(inputs, constants)
 
     if mesh is None:

@@ -19,6 +19,9 @@ from gcp_jax._problem.model import Model
 from gcp_jax._tracing import jaxprs
 
 _SHORTEST = 8  # fewer operations are not worth a kernel
+# LLVM takes far longer for one long kernel than for its parts, and a large problem gains nothing by
+# it. Without this limit, GOULDQP2 of `benchmarks.large_qps` compiles four times as long.
+_LARGE, _LONGEST_IF_LARGE = 1000, 200  # variables, and operations in one loop or branch
 
 
 def _hint() -> Callable | None:
@@ -48,21 +51,25 @@ def fused(model: Model, target: Target, *ways: Callable[[Target], Any]) -> Any:
         closed, shapes = jax.make_jaxpr(run, return_shape=True)()
         if all(map(is_safe, closed.eqns)):
             break
-    return jax.tree.unflatten(jax.tree.structure(shapes), _in_kernels(closed))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _in_kernels(model, closed))
 
 
-def _in_kernels(closed: ClosedJaxpr, *arguments: Any) -> list:
+def _in_kernels(model: Model, closed: ClosedJaxpr, *arguments: Any) -> list:
     """Evaluates a program, with each stretch of safe operations as a kernel."""
+
+    def fits(eqn: Any) -> bool:
+        is_short = model.size <= _LARGE or len([*jaxprs.within(eqn)]) <= _LONGEST_IF_LARGE
+        return is_short and is_safe(eqn)
 
     def prepare(are_safe: bool, stretch: Jaxpr) -> Callable[..., list]:
         if not are_safe:
-            eqns = [jaxprs.with_bodies_run_by(_in_kernels, eqn) for eqn in stretch.eqns]
+            eqns = [jaxprs.with_bodies_run_by(partial(_in_kernels, model), e) for e in stretch.eqns]
             stretch = stretch.replace(eqns=eqns)
         run = partial(jaxprs.evaluate, stretch)
         is_long = sum(1 for _ in jaxprs.operations(stretch)) >= _SHORTEST
         return partial(_as_kernel, run) if are_safe and stretch.invars and is_long else run
 
-    return jaxprs.in_stretches(closed, is_safe, prepare)(*arguments)
+    return jaxprs.in_stretches(closed, fits, prepare)(*arguments)
 
 
 def _as_kernel(function: Callable[..., list], *arguments: Any) -> list:

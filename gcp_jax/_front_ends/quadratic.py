@@ -91,8 +91,7 @@ def solve_qp(
 
 
 def pose(program: Sequence, x0: Any, bounds: tuple, soft: Any, options: Options) -> intake.Problem:
-    form, arrays = _checked(program, x0, bounds, soft, options)
-    return _build(form, arrays, options)
+    return _build(*_checked(program, x0, bounds, soft, options), options)
 
 
 @dataclasses.dataclass(frozen=True)

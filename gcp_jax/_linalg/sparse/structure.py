@@ -53,8 +53,7 @@ class Structure:
     def __init__(self, positions: bytes, size: int, primal: int) -> None:
         rows, columns = np.frombuffer(positions, np.int32).reshape(2, -1)
         self.size, self.primal, index = size, primal, np.arange(size)
-        self._key, given = (positions, size, primal), (rows, columns)
-        is_off = rows != columns
+        self._key, given, is_off = (positions, size, primal), (rows, columns), rows != columns
         pairs = np.r_[rows[is_off], columns[is_off]], np.r_[columns[is_off], rows[is_off]]
         self.graph = scipy.sparse.csr_array((np.ones(len(pairs[0]), bool), pairs), (size, size))
         self.graph.sum_duplicates()
