@@ -67,6 +67,8 @@ def pose(W: Any, q: Any, mu: Any, x0: Any, options: Options, compliance: Any) ->
 class _Contact(Kind):
     """Its arrays are W, q and the units of the reactions."""
 
+    needs_sweeps = True
+
     def ridge(self, errors: Array) -> Array:
         """The matrix is singular if any contact is redundant."""
         return jnp.maximum(_RIDGE * jnp.minimum(max_norm(errors), 1), noise(errors))

@@ -91,7 +91,7 @@ def solve_qp(
 
 
 def pose(program: Sequence, x0: Any, bounds: tuple, soft: Any, options: Options) -> intake.Problem:
-    return _build(*_checked(program, x0, bounds, soft, options), options)
+    return _build(*_checked(program, x0, bounds, soft, options), options=options)
 
 
 @dataclasses.dataclass(frozen=True)

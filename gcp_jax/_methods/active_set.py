@@ -7,7 +7,6 @@ On a control problem these steps are Howard's policy iteration. Φ need not fall
 one way in all its entries (Bokanowski, Maroso and Zidani 2009), and so cannot cycle.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,8 +24,10 @@ from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
 from gcp_jax._tolerances import epsilon, noise
 
-# These were fixed on `benchmarks.throughput` and `benchmarks.robustness`.
-_PATIENCE = 5  # steps without progress, after which the next method takes over
+# Steps without progress, after which the next method takes over. The second is for a kind that
+# needs sweeps, which converge slowly; fixed on `benchmarks.contact`.
+_PATIENCE, _MOST_PATIENCE = 5, 20
+# These and the first were fixed on `benchmarks.throughput` and `benchmarks.robustness`.
 _KKT_STEP_COST = 3  # what such a step counts as, where the diagonal has zeros
 _SUFFICIENT_FALL = 0.5  # the fall in Φ that counts as progress
 _TRUSTED_CLIP = 0.01  # a Newton step that the bounds cut by more had the wrong active set
@@ -58,7 +59,8 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     progress, quality = observe(task, progress, point, state.newton_step, is_nearer=is_nearer)
     progress = count_step(task, progress, quality, quality.residual < jnp.inf, Phase.ACTIVE_SET)
     state = _with_progress(task, state, progress, point, quality)
-    gives_up = state.stalled_steps >= _PATIENCE
+    patience = _MOST_PATIENCE if task.model.kind.needs_sweeps else _PATIENCE
+    gives_up = state.stalled_steps >= patience
     propose = partial(_propose, task, state, point, progress.x)
     trial, is_newton = usually_if(progress.running & ~gives_up, propose, (progress.x, gives_up))
     if state.frees_all is not None:
@@ -94,10 +96,9 @@ def _with_progress(
     is_cycle = quality.merit * _SUFFICIENT_FALL == state.target
     is_cycle &= task.model.is_affine or ~shrinks
     is_cycle &= True if state.frees_all is None else ~state.frees_all
-    return state._replace(
-        target=jnp.where(improved, _SUFFICIENT_FALL * quality.merit, state.target),
-        stalled_steps=jnp.where(is_cycle | (progress.merit == jnp.inf), _PATIENCE, stalled_steps),
-    )
+    stalled_steps = jnp.where(is_cycle | (progress.merit == jnp.inf), _MOST_PATIENCE, stalled_steps)
+    target = jnp.where(improved, _SUFFICIENT_FALL * quality.merit, state.target)
+    return state._replace(target=target, stalled_steps=stalled_steps)
 
 
 def _has_multipliers(task: Task) -> bool:
@@ -110,14 +111,13 @@ def _propose(task: Task, state: State, point: Point, best: Array) -> tuple[Array
     f_norms, g_norms = jacobians.row_norms()
     rates = g_norms / positive_or_one(f_norms)  # these bring F to the units of G
     if state.frees_all is None:
-        is_slow = state.stalled_steps > 0
-        trial, is_newton = _step_in_box(task, point, jacobians, rates, is_slow)
+        trial, is_newton = _step_in_box(task, point, jacobians, rates, state.stalled_steps > 0)
     else:  # F = 0 in every row, the policy of never intervening, is regular where others are not
         inside = task.clip(point.g)
         sides = on_bounds(task.slacks(rates * point.f, point.g))
         is_tie = (point.f == 0) & (point.g == inside)
         may_hold = ~(state.frees_all | is_tie) | (task.lower == task.upper)
-        trial = _newton_point(task, point, jacobians, [may_hold & side for side in sides])
+        trial = _newton_point(task, point, jacobians, *(may_hold & side for side in sides))
         reach = max_norm(point.x) + max_norm(point.f / positive_or_one(f_norms))
         is_newton = max_norm(trial) <= (reach + max_norm(inside - point.g)) / noise(reach)
     is_finite = all_finite(trial + point.f + point.g)
@@ -134,18 +134,19 @@ def _step_in_box(
     pull = rates * point.f
     # A step out of all proportion to the residual comes from a singular system.
     longest = reach / noise(x)
-    if _has_multipliers(task) or not _sweeps_pay(task):  # sweeps circle on a KKT system
+    # Sweeps circle on a KKT system.
+    if _has_multipliers(task) or not (task.model.kind.needs_sweeps or _sweeps_pay(task)):
         # A held tie would be freed only after its neighbour, one a step.
         may_hold = (pull != 0) | (task.lower == task.upper) | (jacobians.f.diagonal() == 0)
         held = [side & may_hold for side in on_bounds(task.slacks(pull, x))]
-        newton = _newton_point(task, point, jacobians, held)
+        newton = _newton_point(task, point, jacobians, *held)
         is_regular = max_norm(newton - x) <= longest
         fallback = x if _has_multipliers(task) else x - pull
         return task.clip(jnp.where(is_regular, newton, fallback)), is_regular
     sweep = partial(_sweep, task, point, jacobians.f, rates)
     needs_sweeps = is_slow | _is_unsettled(task, x, pull)
     move, pull_after = usually_if(needs_sweeps, sweep, (jnp.zeros_like(x), pull))
-    newton = _newton_point(task, point, jacobians, on_bounds(task.slacks(pull_after, x + move)))
+    newton = _newton_point(task, point, jacobians, *on_bounds(task.slacks(pull_after, x + move)))
     inside = task.clip(newton)
     cut, kept = newton - inside, inside - x
     is_trusted = cut @ cut <= _TRUSTED_CLIP**2 * (kept @ kept)
@@ -189,7 +190,7 @@ def _sweep(task: Task, point: Point, jacobian: Matrix, rates: Array) -> tuple[Ar
     return lax.fori_loop(0, count, sweep, (jnp.zeros_like(f), rates * f, jnp.ones_like(f[0])))[:2]
 
 
-def _newton_point(task: Task, point: Point, jacobians: Jacobians, sides: Sequence[Array]) -> Array:
+def _newton_point(task: Task, point: Point, jacobians: Jacobians, *sides: Array) -> Array:
     """Solves the linearized problem, with these rows on their lower and upper bounds."""
     at_lower, at_upper = sides
     is_held, bound = at_lower | at_upper, jnp.where(at_lower, task.lower, task.upper)

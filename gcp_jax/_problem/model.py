@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -27,6 +27,7 @@ class Kind:
     minimizes: bool = False  # whether solutions should be minima of one objective
     repeats_rows: bool = False  # which makes every Newton system singular
     costs: Program | None = None  # any function of the user's beside F and G
+    needs_sweeps: ClassVar[bool] = False  # because Newton's steps seldom find the active bounds
 
     def methods(self, model: "Model", options: Options) -> Sequence[str]:
         """Its own default list, if it has one."""

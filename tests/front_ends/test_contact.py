@@ -36,6 +36,27 @@ def test_redundant_contacts_dense_and_sparse():
         assert gcp.solve_contact(given, q, mu, sol).iterations == 0
 
 
+def stacked_bodies(rng, bodies=30):
+    """Stacks of five. Each body has three contacts with what is below, and so redundant ones."""
+    H = np.zeros((3 * bodies, 3, bodies, 6))
+    for k, rows in enumerate(H):
+        frame = np.linalg.qr(np.eye(3) + 0.2 * rng.normal(size=(3, 3)))[0]
+        frame *= np.sign(frame[0, 0])
+        for body, sign in ((k // 3, 1), (k // 3 - 1, -1))[: 1 + (k // 3 % 5 > 0)]:
+            rows[:, body] = sign * np.c_[frame, np.cross(rng.normal(size=3), frame)]
+    H, v = H.reshape(9 * bodies, -1), 0.1 * rng.normal(size=(bodies, 6)) - np.eye(6)[0]
+    return H @ H.T, H @ v.ravel(), np.full(3 * bodies, 0.5)
+
+
+def test_the_first_method_solves_sparse_stacks_on_which_newton_steps_alone_stall():
+    options, errors = gcp.Options(methods=["active_set"]), []
+    for seed in range(12):
+        W, q, mu = stacked_bodies(np.random.default_rng(seed))
+        sol = gcp.solve_contact(scipy.sparse.csr_array(W), q, mu, options=options)
+        errors += [error(W, q, mu, np.asarray(sol.x))] * bool(sol.success)
+    assert len(errors) >= 4 and max(errors) < 1e-5
+
+
 def test_the_gradient_of_a_slide_under_scan():
     def distance(mu):
         def advance(state, _):
