@@ -94,12 +94,14 @@ def beside_qpax(name: str, batch: Batch) -> list[str]:
         calls["qpax"] = compiled(batch.with_gradient(_fastest_qpax(batch, tol)), *batch)[0]
         times = best_times(calls, _ROUNDS)
         results = [calls[kind]() for kind in ("ours", "qpax")]
+    errors = batch.gradient_errors(results[0][0])
     return [
         name,
         *beside("qpax, with gradients", times["ours"] / batch.count, times["qpax"] / batch.count),
         f"{times['ours'] / times['alone']:.1f}",
         *(f"{batch.share_solved(x, tol):.0%}" for _, x in results),
-        f"{batch.gradient_error(results[0][0]):.0e}",
+        f"{np.nanquantile(errors, 0.9):.0e}",
+        f"{np.isnan(errors).mean():.1%}",
     ]
 
 
@@ -122,7 +124,7 @@ def main() -> None:
     if "qpax" in arguments.peers:
         header = ["float32", *BESIDE, "ours over our solve", "we solve", "it solves"]
         rows = (beside_qpax(*pair) for pair in batches.items())
-        print_table([*header, "our gradient's error"], rows)
+        print_table([*header, "our gradient's error", "NaN gradients"], rows)
 
 
 if __name__ == "__main__":

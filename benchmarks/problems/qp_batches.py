@@ -52,8 +52,8 @@ class Batch(NamedTuple):
 
         return jax.grad(loss, (1, 3), has_aux=True)
 
-    def gradient_error(self, gradient: tuple) -> float:
-        """What nine instances in ten are within, against central differences of DAQP's answers."""
+    def gradient_errors(self, gradient: tuple) -> np.ndarray:
+        """Of each instance, against central differences of DAQP's answers."""
         import daqp
 
         exact, key = self.astype(float), "q" if self.q.ndim == 2 else "u"
@@ -69,7 +69,7 @@ class Batch(NamedTuple):
 
         expected = (losses(1e-7) - losses(-1e-7)) / 2e-7
         errors = np.abs(np.sum(gradient * direction, axis=1) - expected)
-        return np.quantile(errors, 0.9) / max(np.abs(expected).mean(), 1e-3)
+        return errors / max(np.abs(expected).mean(), 1e-3)
 
     def share_solved(self, x: Any, tol: float) -> float:
         """By the KKT conditions, with multipliers that are fitted outside the solver."""
