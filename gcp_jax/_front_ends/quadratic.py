@@ -91,7 +91,7 @@ def solve_qp(
 
 
 def pose(program: Sequence, x0: Any, bounds: tuple, soft: Any, options: Options) -> intake.Problem:
-    return _build(*_checked(program, x0, bounds, soft, options), options=options)
+    return _build(*_checked(program, x0, bounds, soft, options), options)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +132,7 @@ def _objective(model: Model, x: Array, constants: tuple) -> Array:
     return x @ (gradient + constants[-1])[: len(x)] / 2
 
 
-def _checked(program: Sequence, x0: Any, bounds: tuple, soft: Any, options: Options) -> tuple:
+def _checked(program: Any, x0: Any, bounds: tuple, soft: Any, options: Options) -> tuple[Any, Any]:
     """The model with the layout of its variables, and the arrays."""
     P, q, A, low, high = program
     intake.check_options(options)
