@@ -24,7 +24,11 @@ NOTEBOOKS = {f"notebooks/{path.stem}.md": path for path in sorted(ROOT.glob("not
 REFERENCE = {f"reference/{name}.md": name for name in gcp_jax.__all__}
 # In a list of members or of fields, these need not have docstrings.
 WITH_ALL_MEMBERS = {"Phase", "Status", "problems"}
-STYLE = ".md-grid { max-width: 72rem } .md-typeset pre > code { white-space: pre-wrap }"
+STYLE = """
+.md-grid { max-width: 72rem }
+.md-typeset pre > code { white-space: pre-wrap }
+.md-typeset td code { word-break: normal }
+"""
 
 
 def _notebook(path: Path) -> str:
