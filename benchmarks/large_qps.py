@@ -1,4 +1,4 @@
-"""The large QPs of Maros and Mészáros, beside PIQP. Each run has one core and a process of its own.
+"""All QPs of Maros and Mészáros, small and large, beside PIQP. Each has one core and a process.
 
 Its time is that of a first call, and so includes our compilation and PIQP's set-up.
 """
@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse
 
 import gcp_jax as gcp
 from benchmarks.measure import describe_machine, pin_to_cores, print_table, timed
@@ -55,6 +56,13 @@ def _piqp(d: dict) -> tuple[bool, np.ndarray, np.ndarray]:
 SOLVERS = {"solve_qp": _ours, "PIQP": _piqp}
 
 
+def _read(path: Path) -> dict:
+    if path.suffix == ".mat":
+        return formats.read_mat(path)
+    d = dict(np.load(path))
+    return d | {key: scipy.sparse.csr_array(d[key]) for key in "PA"}
+
+
 def _run(solver: str, path: Path) -> str | float:
     """The seconds that a checked solve took, or what went wrong."""
     command = [sys.executable, "-m", "benchmarks.large_qps", str(path), "--child", solver]
@@ -65,7 +73,7 @@ def _run(solver: str, path: Path) -> str | float:
     seconds, is_claimed, miss = json.loads(child.stdout.splitlines()[-1])
     if not is_claimed or seconds > SECONDS:
         return "too slow" if is_claimed else "failed"
-    return round(seconds, 2) if miss <= TOLERANCE else f"refuted ({miss:.0e})"
+    return round(seconds, 4) if miss <= TOLERANCE else f"refuted ({miss:.0e})"
 
 
 def main() -> None:
@@ -74,16 +82,16 @@ def main() -> None:
     parser.add_argument("--child", help="run this solver on the one file given")
     arguments = parser.parse_args()
     if arguments.child:
-        d = formats.read_mat(arguments.folder)
+        d = _read(arguments.folder)
         seconds, (is_claimed, x, y) = timed(lambda: SOLVERS[arguments.child](d))
         print(json.dumps([seconds, is_claimed, error(d, x, y)]))
         return
     pin_to_cores(1)
     print(describe_machine("PIQP"))
-    paths, results = sorted((arguments.folder / "maros_meszaros_large").glob("*.mat")), {}
-    if not paths:
+    large, results = sorted(arguments.folder.glob("maros_meszaros_large/*.mat")), {}
+    if not large:
         parser.error("The folder has no maros_meszaros_large. Build it with benchmarks.download.")
-    for path in paths:
+    for path in sorted(arguments.folder.glob("maros_meszaros/*.npz")) + large:
         if not arguments.only or path.stem in arguments.only:
             results[path.stem] = [_run(solver, path) for solver in arguments.solvers]
             print(path.stem, *results[path.stem], file=sys.stderr)
