@@ -150,12 +150,13 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array) -> Verdict
     is_tight = [a.is_tight(most) for a, most in zip(rows, allowed, strict=True)]
     large = jnp.where(abs(x) > tol * least, x, 0)
     constants = terms.nearby_constants(rows, is_tight, constants, large)
-    is_hidden: Any = False
-    for k, a in enumerate(rows[own]):
+    is_determined = jnp.array(True)
+    for k, (a, near) in enumerate(zip(rows[own], constants, strict=False)):
+        # With no constant nearby, only the largest one can tell how far along a ray x is.
+        near = jnp.where(near > 0, near, max_norm(near)) if task.model.is_affine else near
         # A row that has slack must only show it above its rounding, and an empty one hides nothing.
         counts = jnp.where((sides == 0) == (k == 0), is_tight[k], a.is_tight(0 * x))
-        is_hidden |= counts & (a.terms > SMALL * sizes[k]) & a.loses_any(constants[k], x, tol)
-    is_determined = ~jnp.any(is_hidden)
+        is_determined &= ~jnp.any(counts & (a.terms > SMALL * sizes[k]) & a.loses_any(near, x, tol))
     if (task.model.kind.primal or len(x)) > _LARGEST_SHALLOW:
         jacobians = Jacobians(of_f.matrix, task.model.g and rows[1].matrix)
         test = partial(terms.is_regular, jacobians, rows, jnp.abs(sides), size)
