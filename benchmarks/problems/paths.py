@@ -37,6 +37,7 @@ def _policy_iteration(residual: Callable, bands: Callable, x: Any, solve: Callab
         return x, residual(x), carry[2] + 1
 
     def is_open(carry: tuple) -> Any:
+        # The edge of the stopping region may move by only one point a step.
         return (abs(carry[1]).max() > 1e-7) & (carry[2] < max(100, len(x)))
 
     return lax.while_loop(is_open, improve, (x, residual(x), 0))[0]

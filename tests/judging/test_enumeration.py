@@ -6,6 +6,7 @@ import pytest
 
 import gcp_jax as gcp
 from tests import enumeration
+from tests.helpers import residual
 
 
 @pytest.mark.parametrize("size", [2, 4])
@@ -23,14 +24,14 @@ def test_lcps_in_any_units(size, dtype):
 
 @pytest.mark.parametrize("far", [1e2, 1e8, 1e11])
 def test_a_ray_whose_rows_have_no_constants_is_not_followed_past_the_data(far):
-    """From zero, the interior method runs away on both. The other starts are on their rays."""
+    """Two LCPs, from zero, where the interior method runs away, and from `far` along the ray."""
     apart = [[0, 1, 0, 0], [1, -2, 0, 0], [0, -3, 0, 0], [0, 0, -3, 1]]
     joined = [[-2, 1, 2, 0], [0, -3, 2, 0], [-1, 0, 1, -3], [0, 0, 0, 0]]
     M, q = np.float32([apart, joined] * 2), np.float32([[-1, 0, 3, 0], [0, -3, 0, 0]] * 2)
     x0 = np.float32([[0] * 4, [0] * 4, [2, 1, far / 3, far], [far * (1 + 1e-7), 0, far, 0]])
     sols = jax.vmap(lambda M, q, x0: gcp.solve_lcp(M, q, x0=x0))(M, q, x0)
     x = np.asarray(sols.x, float)
-    errors = abs(np.minimum(x, np.einsum("bij,bj->bi", M, x) + q)).max(1)
+    errors = residual(np.einsum("bij,bj->bi", M, x) + q, x)
     assert np.all(errors[np.asarray(sols.success)] < 0.01)
     assert sols.success[:2].all() and (far > 1e2 or sols.success.all())
 
