@@ -62,7 +62,7 @@ def judge(
             is_open &= jnp.all(slacks.hold_within(*most) | (sizes[0] == 0))
         is_newton = jnp.abs(step - newton_step) <= SMALL * jnp.abs(step) + epsilon(x) * jnp.abs(x)
         step = jnp.where(is_newton, step, jnp.nan)
-        return usually_if(is_open, lambda: _in_full(task, point, rows, step), verdict)
+        return usually_if(is_open, lambda: _in_full(task, point, bound, rows, step), verdict)
 
     return usually_if(is_near, closely, failure)
 
@@ -113,10 +113,11 @@ def _allowed(task: Task, rows: list[Rows], sizes: list[Array], is_goal: bool) ->
     ]
 
 
-def _in_full(task: Task, point: Point, rows: list[Rows], step: Array) -> Verdict:
+def _in_full(task: Task, point: Point, bound: Array, rows: list[Rows], step: Array) -> Verdict:
     """The test for rows that have no constant of their own, or that lose it in rounding."""
+    origin, ones, own = jnp.zeros_like(point.x), jnp.ones_like(point.x), slice(2 - task.g_is_x)
+    rows = [a._replace(slopes=finite_or_zero(a.matrix.term_sizes(ones))) for a in rows]
     (x, f, g, *_), of_f, tol = point, rows[0], default_tolerance(point.x.dtype)
-    origin, bound, own = jnp.zeros_like(x), task.nearer_bound(g), slice(2 - task.g_is_x)
     f0, g0 = task.values(task.clip(origin) if task.g_is_x else origin)
     pairs = zip((f0, bound if task.g_is_x else g0 - bound), rows, strict=True)
     constants = [jnp.where(jnp.isfinite(c), jnp.abs(c), a.terms) for c, a in pairs]
@@ -143,7 +144,8 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array) -> Verdict
         has_faded = jnp.any(of_f.has_vanished() & is_flat) & (not task.model.is_affine)
     if not task.g_is_x:
         g = jnp.where(rows[1].is_rounding(rows[1].predicted(step), reach), bound, g)
-    slacks, allowed = task.slacks(f, g), _allowed(task, rows, sizes, is_goal=False)
+    given, allowed = task.slacks(point.f, point.g), _allowed(task, rows, sizes, is_goal=False)
+    slacks = given._replace(f=f) if task.g_is_x else task.slacks(f, g)
     holds, sides = jnp.all(slacks.hold_within(*allowed)) & ~has_faded, _sides(task, slacks, sizes)
 
     # x must be determined: no row loses a nearby constant, or the Newton correction is small.
@@ -164,7 +166,7 @@ def _in_full(task: Task, point: Point, rows: list[Rows], step: Array) -> Verdict
     is_limited, holds = holds & (is_determined | task.model.is_affine), holds & is_determined
 
     # An explicit `tol` overrules all of that. The distance tells how much nearer x could come.
-    is_within = jnp.all(task.slacks(point.f, point.g).hold_within(*_tolerances(task, rows)))
+    is_within = jnp.all(given.hold_within(*_tolerances(task, rows)))
     holds |= task.model.kind.accepts(slacks, of_f.terms, task.tol)
     is_success = jnp.where(_is_given(task), is_within, holds)
     distance = reformulation.residual(slacks.in_units(*_allowed(task, rows, sizes, is_goal=True)))

@@ -18,10 +18,7 @@ class Rows(NamedTuple):
     value: Array
     before: Array  # the value at the best earlier point
     terms: Array  # Σ_j |A_ij x_j|
-
-    @property
-    def slopes(self) -> Array:
-        return finite_or_zero(self.matrix.term_sizes(jnp.ones_like(self.value)))
+    slopes: Any = None  # Σ_j |A_ij|, which only the full test computes
 
     def is_tight(self, allowed: Array) -> Array:
         return jnp.abs(self.value) <= jnp.maximum(allowed, 4 * epsilon(allowed) * self.terms)
