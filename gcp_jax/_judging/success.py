@@ -144,8 +144,8 @@ def _in_full(task: Task, point: Point, bound: Array, rows: list[Rows], step: Arr
         has_faded = jnp.any(of_f.has_vanished() & is_flat) & (not task.model.is_affine)
     if not task.g_is_x:
         g = jnp.where(rows[1].is_rounding(rows[1].predicted(step), reach), bound, g)
-    given, allowed = task.slacks(point.f, point.g), _allowed(task, rows, sizes, is_goal=False)
-    slacks = given._replace(f=f) if task.g_is_x else task.slacks(f, g)
+    raw, allowed = task.slacks(point.f, point.g), _allowed(task, rows, sizes, is_goal=False)
+    slacks = raw._replace(f=f) if task.g_is_x else task.slacks(f, g)
     holds, sides = jnp.all(slacks.hold_within(*allowed)) & ~has_faded, _sides(task, slacks, sizes)
 
     # x must be determined: no row loses a nearby constant, or the Newton correction is small.
@@ -166,7 +166,7 @@ def _in_full(task: Task, point: Point, bound: Array, rows: list[Rows], step: Arr
     is_limited, holds = holds & (is_determined | task.model.is_affine), holds & is_determined
 
     # An explicit `tol` overrules all of that. The distance tells how much nearer x could come.
-    is_within = jnp.all(given.hold_within(*_tolerances(task, rows)))
+    is_within = jnp.all(raw.hold_within(*_tolerances(task, rows)))
     holds |= task.model.kind.accepts(slacks, of_f.terms, task.tol)
     is_success = jnp.where(_is_given(task), is_within, holds)
     distance = reformulation.residual(slacks.in_units(*_allowed(task, rows, sizes, is_goal=True)))
