@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 7
     INVALID_MATRIX = 8
     UNBOUNDED = 9
+    RAN_AWAY = 10
 
     @property
     def message(self) -> str:
@@ -75,6 +76,10 @@ _MESSAGES = {
     Status.UNBOUNDED: (
         "The program seems unbounded: its objective fell along feasible points until x or it was "
         "out of all proportion. Add a bound or a constraint, or check the objective's sign."
+    ),
+    Status.RAN_AWAY: (
+        "x ran away down a tail, where F fades but does not reach zero, and no other attempt found "
+        "a solution. There may be none. Bound x, start nearer, or divide F by its fading factor."
     ),
 }
 

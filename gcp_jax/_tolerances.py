@@ -7,7 +7,6 @@ import numpy as np
 # These were fixed on `benchmarks.planted` and `benchmarks.matrices`.
 ROUNDING = 64  # the backward error, in units of ε, that rounding can explain
 SMALL = 2e-3  # a correction beside x, or an error beside a constant
-LEFTOVER = ROUNDING * 2.0**-52  # beside the largest constant; real data has such in place of zeros
 
 
 def default_tolerance(dtype: Any) -> float:
@@ -15,7 +14,8 @@ def default_tolerance(dtype: Any) -> float:
 
 
 def epsilon(like: Any) -> float:
-    return float(np.finfo(like.dtype).eps)
+    """Of an array or a type."""
+    return float(np.finfo(getattr(like, "dtype", like)).eps)
 
 
 def half_precision(like: Any) -> float:
@@ -43,4 +43,5 @@ class Limits(NamedTuple):
 
 
 def limits(like: Any) -> Limits:
-    return Limits(1e-4, 1e-9, 64, 1e-7) if like.dtype == np.float64 else Limits(1e-2, 5e-5, 8, 1e-4)
+    is_double = epsilon(like) < 1e-10
+    return Limits(1e-4, 1e-9, 64, 1e-7) if is_double else Limits(1e-2, 3e-5, 8, 1e-4)

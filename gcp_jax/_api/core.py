@@ -13,13 +13,12 @@ from jax import lax
 
 from gcp_jax._api import failures
 from gcp_jax._autodiff import implicit
-from gcp_jax._batching.driver import Solve, may_be_running
+from gcp_jax._batching.driver import Solve, waiting_stages
 from gcp_jax._inputs.pytrees import is_traced
 from gcp_jax._judging.progress import (
     PROVED_UNBOUNDED,
     Progress,
     final_status,
-    given_up,
     residual_of,
     without_variables,
 )
@@ -49,7 +48,7 @@ def solve_built(build: Build, form: Hashable, arrays: Any, options: Options) -> 
     earlier = None
     if options.on_failure == "status" and not is_traced(arrays) and is_eager():
         earlier, solution = _by_first_method(build, form, intake.static_part(options), arrays)
-        if earlier is None or not may_be_running(earlier):
+        if earlier is None or not len(waiting_stages(earlier)):
             return solution
     problem = build(form, arrays, options)
     return solution_of(problem, options, search(problem, options, earlier))
@@ -57,25 +56,24 @@ def solve_built(build: Build, form: Hashable, arrays: Any, options: Options) -> 
 
 @partial(cached_jit, static=3)
 def _by_first_method(build: Build, form: Hashable, options: Options, arrays: Any) -> tuple:
-    """The progress, or None if there is no later method; and the solution if it has ended."""
+    """The progress, or None if there are no variables; and the solution if it has ended."""
     problem = build(form, arrays, options)
-    progress = search(problem, options, count=1)
-    has_later = progress and methods_for(problem.model, options)[1:]
-    return progress if has_later else None, solution_of(problem, options, progress)
+    progress = search(problem, options, stage=0)
+    return progress, solution_of(problem, options, progress)
 
 
 def search(
     problem: intake.Problem,
     options: Options,
     earlier: Progress | None = None,
-    count: int | None = None,
+    stage: int | None = None,
 ) -> Progress | None:
-    """By the first `count` methods. `earlier` is the progress of the first, if that has run."""
+    """By all the methods, or by that at `stage`. `earlier` is the progress of the first, if that has run."""
     model, data, options = problem.model, problem.data, intake.static_part(options)
     if not model.size:
         return None
-    methods = methods_for(model, options)[earlier is not None : count]
-    return Solve(model, data.x0.dtype, options, methods)((data, earlier))
+    methods_for(model, options)  # which refuses a method that cannot apply, before any lowering
+    return Solve(model, data.x0.dtype, options, stage)((data, earlier))
 
 
 def solution_of(problem: intake.Problem, options: Options, progress: Progress | None) -> Solution:
@@ -92,7 +90,7 @@ def _solution(
     model: Model, options: Options, layouts: tuple, data: Data, result: Progress | None
 ) -> Solution:
     task = Task(model, lax.stop_gradient(data), options=options)
-    result = given_up(result or without_variables(task))
+    result = result or without_variables(task)
     vectors = result.x, result.f, result.x if result.g is None else result.g
     residual = residual_of(task, *vectors)
     status = final_status(task, result.status, residual)

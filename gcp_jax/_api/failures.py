@@ -67,7 +67,8 @@ class _Check(Job):
         stop = partial(jax.pure_callback, _raise, self.results, counts)
         return jnp.full(batch.size, only_if(jnp.any(counts[1:] > 0), stop, jnp.array(True)))
 
-    def on_host(self, run: Callable[[Job, Any], Array], status: Any) -> Array:
+    def on_host(self, run: Callable[[Job, Any], Array], batch: Batch) -> Array:
+        status = batch.arguments
         if status.is_fully_addressable and np.any(np.asarray(status)):
             _raise(np.bincount(np.ravel(status)))
         return run(self, None)

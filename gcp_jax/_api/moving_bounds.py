@@ -20,7 +20,7 @@ from gcp_jax._autodiff import active_rows
 from gcp_jax._autodiff.masking import guarded
 from gcp_jax._inputs.functions import FlatFunction, check_layouts
 from gcp_jax._inputs.pytrees import as_bound, flatten_bound, flattened, is_traced
-from gcp_jax._judging.progress import Progress, given_up
+from gcp_jax._judging.progress import Progress
 from gcp_jax._linalg.control import standard_arithmetic
 from gcp_jax._linalg.vectors import finite_or_zero, generic, max_norm, positive_or_one
 from gcp_jax._options import Options
@@ -191,7 +191,7 @@ def _restated(
 ) -> Progress:
     """The result in the user's F and G. Bounds that cross at it leave no room for a solution."""
     crosses = data.lower - data.upper > 2 * data.tol + ROUNDING * epsilon(g) * jnp.abs(g)
-    slacks, progress = Task(model, data).slacks(f, g), given_up(progress)
+    slacks = Task(model, data).slacks(f, g)
     # κ was taken at the start, and may no longer fit. Then one side can hide the other's violation.
     share = default_tolerance(g.dtype) + (0 if data.rtol is None else data.rtol)
     holds = slacks.hold_within(*(data.tol + share * a for a in terms))

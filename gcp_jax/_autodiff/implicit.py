@@ -58,10 +58,11 @@ def _tangents(model: Model, treedef: Any, outputs: Any, inputs: Any, moving: dic
     at_rest = {position: inputs[position] for position in moving}
     f_dot, g_dot, lower_dot, upper_dot = jax.jvp(at_fixed_x, (at_rest,), (moving,))[1]
     bound_dot = weights.lower * lower_dot + weights.upper * upper_dot
-    job = LinearSolve(model, x.dtype, tuple(moving))
+    job = LinearSolve(model, x.dtype, tuple(moving), jnp.result_type(float) == jnp.float64)
     x_dot = _solve(job, system, along, bound_dot - _rows(system, f_dot, g_dot))
     f_by_x, g_by_x = along(x_dot)
-    return [jnp.where(solved, t, 0) for t in (x_dot, f_dot + f_by_x, g_dot + g_by_x)]
+    f_dot = jnp.where(system.of_g == 0, 0, f_dot + f_by_x)  # which is exact, and its sum is not
+    return [jnp.where(solved, t, 0) for t in (x_dot, f_dot, g_dot + g_by_x)]
 
 
 def _rows(system: System, f_dot: Array, g_dot: Array) -> Array:

@@ -12,15 +12,17 @@ import numpy as np
 from jax import Array, lax
 
 from gcp_jax._batching import reductions
+from gcp_jax._batching.driver import sharing
 from gcp_jax._batching.job import Batch, Job
 from gcp_jax._batching.one_kernel import fused
 from gcp_jax._batching.table import widths
 from gcp_jax._linalg import checked
 from gcp_jax._linalg.control import Target, only_if
+from gcp_jax._linalg.kkt import pivoting
 from gcp_jax._linalg.matrix import Jacobians, Matrix
 from gcp_jax._linalg.vectors import finite_or_zero, positive_or_one, take
 from gcp_jax._problem.model import Data
-from gcp_jax._problem.task import Shared, Task
+from gcp_jax._problem.task import Task
 
 
 class System(NamedTuple):
@@ -36,14 +38,19 @@ class System(NamedTuple):
     def matrix(self, jacobians: Jacobians) -> Matrix:
         if jacobians.g is not None:
             return jacobians.combine(self.of_f, self.of_g)
-        unknown = jacobians.f.scale_columns((~self.known).astype(self.x.dtype))
+        unknown = jacobians.f.scale_columns((~self.known).astype(self.of_f.dtype))
         return Jacobians(unknown, None).combine(self.of_f, self.of_g)
 
 
 @dataclasses.dataclass(frozen=True)
 class LinearSolve(Job):
     moving: tuple[int, ...]  # the leaves of `Data` that the derivative is taken in
+    has_x64: bool  # JAX's setting, under which the user's functions are evaluated
     is_transposed: bool = False
+
+    @property
+    def uses_float64(self) -> bool:
+        return self.model.has_entries or self.model.is_given_as_data
 
     @property
     def results(self) -> Any:
@@ -63,43 +70,91 @@ class LinearSolve(Job):
         return self._solve(instances, target).reshape(b.shape).transpose(*np.argsort(order), -1)
 
     def _solve(self, batch: Batch, target: Target) -> Array:
-        """By a shortcut, if the matrix has one; and by `checked` where that is in doubt."""
-        first = Task(self.model, batch.take(0)[0].data, target)
-        choices, is_cpu = widths(self.model, target), target is not Target.ACCELERATOR
-        # A checked solve needs many times the memory of a step, so it fills a device sooner.
-        lanes = widths(self.model, target, is_whole=is_cpu)[-1]
-
-        def quickly(number: Array, target: Target) -> tuple[Array, Array]:
-            system, b = batch.take(number)
-            task = Task(self.model, system.data, target, shared=shared)
-            x, is_right = task.shortcut(system.known, b, self.is_transposed)
-            return jnp.where(system.solved, x, 0), system.solved & ~is_right
-
-        def fully(earlier: Any, number: Array, target: Target) -> Array:
-            system, b = batch.take(number)
-            solve = partial(self._checked, Task(self.model, system.data, target), system, b)
-            if earlier is None:
-                return only_if(system.solved, solve, jnp.zeros_like(b))
-            return only_if(take(earlier[1], number), solve, take(earlier[0], number))
+        """By the dual method's set-up, if the matrix has one; and by its own factors otherwise."""
+        batch = batch.widened() if self.model.is_given_as_data else batch
+        first = Task(self.model, batch.take(0)[0].data, target, given_type=self.dtype)
+        # A factorization needs many times the memory of a step, so it fills a device sooner.
+        lanes = widths(first, is_whole=target is not Target.ACCELERATOR)[-1]
 
         def each(function: Callable, lanes: int | None, target: Target) -> Any:
-            return batch.map(partial(function, target=target), lanes, target)
+            def one(number: Array) -> Any:
+                system, b = batch.take(number)
+                task = dataclasses.replace(first, data=system.data, target=target)
+                return function(task, system, b, number)
 
-        if not first.has_shortcut:
-            return reductions.rewritten(partial(each, partial(fully, None), lanes), target)
-        shared = first.for_batch(batch.varying[0].data) if batch.shape else Shared()
-        x, is_open = fused(self.model, target, *(partial(each, quickly, w) for w in choices))
-        rest = partial(each, partial(fully, (x, is_open)), None if is_cpu else lanes)
+            return batch.map(one, lanes, target)
+
+        def by_factors(earlier: Any, task: Task, system: System, b: Array, number: Array) -> Array:
+            x, is_open = (
+                (jnp.zeros(b.shape, self.dtype), system.solved)
+                if earlier is None
+                else (take(a, number) for a in earlier)
+            )
+            return only_if(is_open, lambda: self._factorized(task, system, b).astype(self.dtype), x)
+
+        varies = batch.varying[0].data
+        if (
+            not self.model.has_range_space(sharing(batch, varies))
+            or first.data.smoothing is not None
+        ):
+            return reductions.rewritten(partial(each, partial(by_factors, None), lanes), target)
+        if batch.shape:
+            first = dataclasses.replace(
+                first, shared=first.for_batch(batch.arguments[0].data, varies, True)
+            )
+        x, is_open = fused(first, *(partial(each, self._by_range_space, w) for w in widths(first)))
+        rest = partial(
+            each, partial(by_factors, (x, is_open)), lanes if target is Target.ACCELERATOR else None
+        )
         return only_if(is_open.any(), lambda: reductions.rewritten(rest, target), x)
 
-    def _checked(self, task: Task, system: System, b: Array) -> Array:
-        point = task.linearize(system.x)
-        matrix, witness = system.matrix(task.jacobians(point)), None
-        if self.is_transposed and not any(f.has_reverse_rule for f in self.model.functions):
-            witness = partial(self._generic_right_side, task, system)
+    @property
+    def _precision(self) -> checked.Precision:
+        return checked.Precision(self.dtype, self.model.is_given_as_data)
+
+    def _by_range_space(
+        self, task: Task, system: System, b: Array, _: Array
+    ) -> tuple[Array, Array]:
+        """The answers, and whether they are still to be found."""
+        space, M = task.range_space(), task.affine_parts()[0]
+        inverse = pivoting.inverse(space, system.known, task.most_held, self.dtype, task.target)
+        # M's transpose is M with the multipliers' signs changed.
+        signs = jnp.where(space.is_variable | (not self.is_transposed), 1, -jnp.ones_like(b[0]))
+        units = jnp.where(space.is_variable | space.is_eliminated, space.units, 1 / space.units)
+        x, is_right = checked.for_each(
+            lambda b: checked.estimated(M, inverse, signs * b, self._precision, units), b
+        )
+        x = jnp.where(system.solved, jnp.where(system.known, b, signs * x), 0)
+        return x.astype(self.dtype), system.solved & ~is_right.all()
+
+    def _factorized(self, task: Task, system: System, b: Array) -> Array:
+        wide = jnp.result_type(float) if self.uses_float64 else self.dtype
+        users_setting = partial(jax.enable_x64, self.has_x64 or task.x0.dtype == jnp.float64)
+        with users_setting():
+            point = task.linearize(system.x)
+            is_pattern_wrong = task.missed_entries(point).any()
+
+        def widened(tree: Any) -> Any:
+            return jax.tree.map(lambda a: a.astype(wide) if a.dtype.kind == "f" else a, tree)
+
+        def witness(seed: Array) -> Array:
+            with users_setting():
+                return self._generic_right_side(task, system, seed)
+
+        has_witness = self.is_transposed and not any(
+            f.has_reverse_rule for f in self.model.functions
+        )
+        weights = system._replace(of_f=widened(system.of_f), of_g=widened(system.of_g))
+        matrix = weights.matrix(task.jacobians(point._replace(entries=widened(point.entries))))
         matrix = matrix.T if self.is_transposed else matrix
-        x = checked.solve(matrix, b, self.model.kind.primal, witness)
-        return jnp.where(task.missed_entries(point).any(), jnp.nan, x)
+        x = checked.solve(
+            matrix,
+            widened(b),
+            self._precision,
+            self.model.kind.primal,
+            has_witness and witness or None,
+        )
+        return jnp.where(is_pattern_wrong, jnp.nan, x)
 
     def _generic_right_side(self, task: Task, system: System, seed: Array) -> Array:
         """The b of a generic change of the parameters. If that has an answer, they all have."""

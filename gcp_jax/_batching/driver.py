@@ -2,19 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, cast
 
 import numpy as np
 from jax import Array, lax
 
 from gcp_jax._batching import single, table
 from gcp_jax._batching.job import Batch, Job
+from gcp_jax._batching.single import Plan
 from gcp_jax._batching.table import widths
 from gcp_jax._judging import log
-from gcp_jax._judging.progress import RUNNING, Progress, shapes
+from gcp_jax._judging.progress import RUNNING, Progress, init, shapes
 from gcp_jax._linalg.control import Target
-from gcp_jax._method import Method
+from gcp_jax._methods.defaults import methods_for
 from gcp_jax._options import Options
+from gcp_jax._problem.model import Data
 from gcp_jax._problem.task import Task
 
 
@@ -23,7 +24,7 @@ class Solve(Job):
     """Takes instances through the methods. Its arguments are (data, earlier progress or None)."""
 
     options: Options
-    methods: tuple[str | Method, ...]
+    stage: int | None = None  # the place of the only method that it runs, if not all
 
     @property
     def results(self) -> Progress:
@@ -33,30 +34,52 @@ class Solve(Job):
     def effects(self) -> frozenset:
         return super().effects | (log.printing_effects() if self.options.verbose else frozenset())
 
+    @property
+    def uses_float64(self) -> bool:
+        return self.model.is_given_as_data
+
+    def _plan(self, batch: Batch) -> Plan:
+        """The list may depend on the batch, so it is made only now."""
+        methods = methods_for(self.model, self.options, sharing(batch, batch.varying[0]))
+        return Plan(
+            methods,
+            range(len(methods)) if self.stage is None else range(self.stage, self.stage + 1),
+        )
+
     def run(self, batch: Batch, target: Target) -> Progress:
-        task = Task(self.model, batch.take(0)[0], target, self.options)
+        plan, batch = self._plan(batch), batch.widened() if self.uses_float64 else batch
+        task = Task(self.model, batch.take(0)[0], target, self.options, given_type=self.dtype)
         if batch.shape:
-            task = dataclasses.replace(task, shared=task.for_batch(batch.varying[0]))
+            has_space = "dual" in plan.methods[plan.stages.start : plan.stages.stop]
+            shared = task.for_batch(batch.arguments[0], batch.varying[0], has_space)
+            task = dataclasses.replace(task, shared=shared)
         is_printed = self.options.verbose  # a table at a time
-        if widths(self.model, target) != [None] and batch.size != 1 and not is_printed:
-            return table.run(self.methods, task, batch, self.results)
+        if widths(task) != [None] and batch.size != 1 and not is_printed:
+            return table.run(plan, task, batch)
 
         def alone(number: Array) -> Progress:
             # The barrier keeps XLA from spending seconds on folding large constants.
             data, earlier = lax.optimization_barrier(batch.take(number))
-            return single.run(self.methods, dataclasses.replace(task, data=data), earlier)
+            own = dataclasses.replace(task, data=data)
+            return task.as_given(single.run(plan, own, earlier or init(own)))
 
         return batch.map(alone, None, target)
 
-    def on_host(self, run: Callable[[Job, Progress | None], Progress], arguments: Any) -> Progress:
+    def on_host(self, run: Callable[[Job, Progress | None], Progress], batch: Batch) -> Progress:
         """The host can see the status, so a method is compiled only once an instance needs it."""
-        progress = None
-        for method in self.methods:
-            if progress is None or may_be_running(progress):
-                progress = run(dataclasses.replace(self, methods=(method,)), progress)
-        return cast(Progress, progress)
+        progress = batch.arguments[1] or run(dataclasses.replace(self, stage=0), None)
+        if not progress.status.is_fully_addressable:
+            return run(self, progress)
+        while len(stages := waiting_stages(progress)):
+            progress = run(dataclasses.replace(self, stage=int(stages.min())), progress)
+        return progress
 
 
-def may_be_running(progress: Progress) -> bool:
-    status = progress.status
-    return not status.is_fully_addressable or bool(np.any(np.asarray(status) <= RUNNING))
+def sharing(batch: Batch, varies: Data) -> int:
+    """How many instances have the same matrices; 1 if the batch's length is symbolic."""
+    return batch.size if isinstance(batch.size, int) and not any(varies.f[:-1]) else 1
+
+
+def waiting_stages(progress: Progress) -> np.ndarray:
+    is_open = np.asarray(progress.status) <= RUNNING
+    return np.asarray(progress.stage)[is_open] if is_open.any() else np.zeros(0, int)

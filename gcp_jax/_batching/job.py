@@ -32,6 +32,7 @@ class Batch:
     leaves: tuple[Array, ...]
     shape: tuple[int, ...]
     varies: tuple[tuple[bool, ...], ...]  # by leaf, then by level
+    floats: Any = None  # the type that `take` casts them to, if any
 
     @property
     def size(self) -> int:
@@ -42,15 +43,26 @@ class Batch:
         """Shaped like the arguments: whether each array differs between instances."""
         return self.treedef.unflatten(map(any, self.varies))
 
+    @property
+    def arguments(self) -> Any:
+        return self.treedef.unflatten(self.leaves)
+
     def take(self, number: Array | int) -> Any:
         """The arguments of one instance. Shared arrays are not copied."""
         coordinates = jnp.unravel_index(number, self.shape) if self.shape[1:] else [number]
 
         def pick(leaf: Array, levels: tuple[bool, ...]) -> Array:
             index = tuple(itertools.compress(coordinates, levels))
-            return take(leaf, index) if index else leaf
+            return _cast(take(leaf, index), self.floats) if index else leaf
 
         return self.treedef.unflatten(map(pick, self.leaves, self.varies))
+
+    def widened(self) -> "Batch":
+        """In float64, if the platform has it. Only shared arrays are cast ahead of time."""
+        floats = jnp.result_type(float)
+        pairs = zip(self.leaves, self.varies, strict=True)
+        leaves = tuple(leaf if any(levels) else _cast(leaf, floats) for leaf, levels in pairs)
+        return dataclasses.replace(self, leaves=leaves, floats=floats)
 
     def map(self, function: Callable[[Any], Any], lanes: int | None, target: Target) -> Any:
         """`function(number)` for every instance: in turn, or in that many lanes at a time."""
@@ -64,6 +76,11 @@ class Batch:
         if lanes is None:
             return lax.map(function, jnp.arange(self.size, dtype=jnp.int32))
         return in_blocks(block, self.size, lanes)
+
+
+def _cast(array: Array, floats: Any) -> Array:
+    is_float = floats is not None and jnp.issubdtype(array.dtype, jnp.floating)
+    return array.astype(floats) if is_float else array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,11 +103,16 @@ class Job(abc.ABC):
     def effects(self) -> frozenset:
         return frozenset().union(*(program.effects for program in self.model.programs))
 
+    @property
+    def uses_float64(self) -> bool:
+        """Whether it does so whatever JAX's setting, on a platform that has that type."""
+        return False
+
     @abc.abstractmethod
     def run(self, batch: Batch, target: Target) -> Any:
         """The results, with a leading axis. One instance is a batch of shape ()."""
 
-    def on_host(self, run: Callable[["Job", Any], Any], arguments: Any) -> Any:
+    def on_host(self, run: Callable[["Job", Any], Any], batch: Batch) -> Any:
         """Outside `jit`. `run(job, earlier)` runs a job, with `earlier` as its last argument."""
         return run(self, None)
 
@@ -108,7 +130,8 @@ _work.multiple_results = True
 def _on_host(*leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Array]:
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         target = Target.CPU if jax.default_backend() == "cpu" else Target.ACCELERATOR
-        return _run(target, *leaves, job=job, treedef=treedef, varies=varies)
+        with jax.enable_x64(_needs_x64(job, leaves, jax.default_backend() in ("cpu", "gpu"))):
+            return _run(target, *leaves, job=job, treedef=treedef, varies=varies)
 
     if varies[0]:  # `vmap` hands over the caller's own NumPy arrays, which may change later
         leaves = tuple(a if isinstance(a, Array) else np.array(a) for a in leaves)
@@ -116,11 +139,17 @@ def _on_host(*leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Arra
     def run(job: Job, earlier: Any) -> Any:
         if earlier is None:
             return _compiled(job, treedef, varies, leaves)
-        operands, structure = jax.tree.flatten((*treedef.unflatten(leaves)[:-1], earlier))
-        everywhere = ((True,) * len(varies[0]),) * (len(operands) - len(leaves))
-        return _compiled(job, structure, varies + everywhere, operands)
+        given = treedef.unflatten(leaves)[:-1]
+        (operands, structure), count = (
+            jax.tree.flatten((*given, earlier)),
+            len(jax.tree.leaves(given)),
+        )
+        everywhere = ((True,) * len(varies[0]),) * (len(operands) - count)
+        return _compiled(job, structure, varies[:count] + everywhere, operands)
 
-    return jax.tree.leaves(job.on_host(run, treedef.unflatten(leaves)))
+    return jax.tree.leaves(
+        job.on_host(run, Batch(treedef, leaves, placement.grid(leaves, varies), varies))
+    )
 
 
 @partial(cached_jit, static=3)
@@ -132,8 +161,7 @@ def _compiled(job: Job, treedef: Any, varies: tuple, leaves: Sequence[Array]) ->
 def _run(target: Target, *leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Array]:
     shape = placement.grid(leaves, varies)
     like = jax.tree.leaves(job.results)
-    has_x64 = jnp.result_type(float) == jnp.float64 or any(a.dtype == jnp.float64 for a in leaves)
-    with standard_arithmetic(), jax.enable_x64(has_x64):
+    with standard_arithmetic():
         if any(isinstance(length, int) and not length for length in shape):
             return [jnp.zeros(shape + a.shape, a.dtype) for a in like]
         results = jax.tree.leaves(job.run(Batch(treedef, leaves, shape, varies), target))
@@ -160,17 +188,24 @@ def _jvp(primals: Sequence[Array], _: Sequence[Any], **params: Any) -> tuple:
     return results, [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
 
 
-def _lower(target: Target, context: Any, *operands: Any, **params: Any) -> Any:
+def _needs_x64(job: Job, operands: Sequence[Any], has_float64: bool) -> bool:
+    is_on = jnp.result_type(float) == jnp.float64 or any(a.dtype == jnp.float64 for a in operands)
+    return is_on or (has_float64 and job.uses_float64)
+
+
+def _lower(target: Target, has_float64: bool, context: Any, *operands: Any, **params: Any) -> Any:
     run = placement.on_each_device(partial(_run, target, **params), context, params["varies"])
-    return mlir.lower_fun(run, multiple_results=True)(placement.plain(context), *operands)
+    with jax.enable_x64(_needs_x64(params["job"], context.avals_in, has_float64)):
+        return mlir.lower_fun(run, multiple_results=True)(placement.plain(context), *operands)
 
 
 _work.def_impl(_on_host)
 _work.def_effectful_abstract_eval(_types)
 batching.primitive_batchers[_work] = _add_level
 ad.primitive_jvps[_work] = _jvp
-mlir.register_lowering(_work, partial(_lower, Target.CPU), platform="cpu")
-mlir.register_lowering(_work, partial(_lower, Target.ACCELERATOR))
+mlir.register_lowering(_work, partial(_lower, Target.CPU, True), platform="cpu")
+mlir.register_lowering(_work, partial(_lower, Target.ACCELERATOR, True), platform="gpu")
+mlir.register_lowering(_work, partial(_lower, Target.ACCELERATOR, False))
 
 
 def in_blocks(function: Callable[[Array, int], Any], count: int, largest: int) -> Any:

@@ -16,6 +16,7 @@ from gcp_jax._batching import reductions
 from gcp_jax._batching.kernel_safety import is_safe
 from gcp_jax._linalg.control import Target
 from gcp_jax._problem.model import Model
+from gcp_jax._problem.task import Task
 from gcp_jax._tracing import jaxprs
 
 _SHORTEST = 8  # fewer operations are not worth a kernel
@@ -38,15 +39,17 @@ def _hint() -> Callable | None:
     return xla_metadata_call
 
 
-def fused(model: Model, target: Target, *ways: Callable[[Target], Any]) -> Any:
+def fused(task: Task, *ways: Callable[[Target], Any]) -> Any:
     """The first of several ways to one result that is safe as one kernel.
 
     The last way is the fallback, which becomes several kernels if need be.
     """
+    model, target = task.model, task.target
+    is_small = model.is_small and not task.shared.space
     if _hint() is None or target is Target.ACCELERATOR:
         return reductions.rewritten(ways[-1], target)
     for way in ways:
-        is_whole = model.is_small and (way is not ways[-1] or len(ways) == 1)
+        is_whole = is_small and (way is not ways[-1] or len(ways) == 1)
         run = partial(reductions.rewritten, way, Target.KERNEL if is_whole else target)
         closed, shapes = jax.make_jaxpr(run, return_shape=True)()
         if all(map(is_safe, closed.eqns)):

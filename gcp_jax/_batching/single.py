@@ -1,19 +1,35 @@
-"""Drives one instance through a list of methods."""
+"""Drives one instance through a list of methods, and has its point judged whenever one stops."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from gcp_jax._batching.one_kernel import fused
-from gcp_jax._judging.progress import Progress, given_up, init, is_final
-from gcp_jax._linalg.control import Target, only_if
+from gcp_jax._judging.progress import Progress
+from gcp_jax._judging.review import review
+from gcp_jax._judging.stopping import Trend
+from gcp_jax._linalg.control import Target
 from gcp_jax._method import Method
 from gcp_jax._methods.defaults import implementation
 from gcp_jax._problem.task import Task
+
+
+class Plan(NamedTuple):
+    methods: tuple[str | Method, ...]
+    stages: range  # the places of those that this program holds
+
+    def is_waiting(self, progress: Progress) -> Array:
+        """Bad input has one evaluation too, so that its result has an F."""
+        is_here = (progress.stage >= self.stages.start) & (progress.stage < self.stages.stop)
+        return is_here & (progress.is_open | (progress.evaluations == 0))
+
+    def switch(self, stage: Array, branches: Sequence, *operands: Any) -> Any:
+        return lax.switch(stage - self.stages.start, branches, *operands)
 
 
 def begin(method: str | Method, task: Task, progress: Progress) -> tuple[Any, Progress]:
@@ -21,32 +37,36 @@ def begin(method: str | Method, task: Task, progress: Progress) -> tuple[Any, Pr
     module, number = implementation(method)
     types = {float: progress.x.dtype, int: jnp.int32}  # so that a state may hold plain numbers
     state = jax.tree.map(lambda a: jnp.asarray(a, types.get(type(a))), module.init(task, progress))
-    return state, progress._replace(method=jnp.int32(number))
+    return state, progress._replace(method=jnp.int32(number), trend=Trend.at(progress.x))
 
 
 def step(method: str | Method, task: Task, state: Any, progress: Progress) -> tuple:
     """The next state and progress, and whether the method goes on."""
+    task = dataclasses.replace(task, had_value=progress.had_value)
     state, progress, gives_up = implementation(method)[0].step(task, state, progress)
-    progress = given_up(progress, gives_up & is_final(task, progress))
     return state, progress, progress.running & ~gives_up
 
 
 def run_method(method: str | Method, task: Task, progress: Progress) -> Progress:
-    start = *begin(method, task, progress), progress.running | (progress.evaluations == 0)
-    return lax.while_loop(lambda carry: carry[2], lambda c: step(method, task, *c[:2]), start)[1]
+    start = *begin(method, task, progress), jnp.array(True)
+    _, progress, _ = lax.while_loop(lambda c: c[2], lambda c: step(method, task, *c[:2]), start)
+    return progress._replace(trend=None)
 
 
-def run(methods: Sequence[str | Method], task: Task, progress: Progress | None) -> Progress:
-    """From the start, or from the `progress` of earlier methods."""
-    method, *later = methods
+def run_judge(plan: Plan, task: Task, progress: Progress) -> Progress:
+    task = dataclasses.replace(task, had_value=progress.had_value)
+    return review(task, progress, len(plan.methods))
 
-    def first(target: Target) -> Progress:
-        own = dataclasses.replace(task, target=target)
-        return run_method(method, own, progress or init(task))
 
-    def go_on() -> Progress:
-        reached = fused(task.model, task.target, first)
-        return run(later, task, reached) if later else reached
+def run(plan: Plan, task: Task, progress: Progress) -> Progress:
+    def compiled(work: Any, progress: Progress) -> Progress:
+        def way(target: Target) -> Progress:
+            return work(dataclasses.replace(task, target=target), progress)
 
-    # Without the branch, XLA would hoist work out of loops that never run.
-    return go_on() if progress is None else only_if(progress.running, go_on, progress)
+        return fused(task, way)
+
+    def one_round(progress: Progress) -> Progress:
+        methods = [partial(compiled, partial(run_method, plan.methods[k])) for k in plan.stages]
+        return compiled(partial(run_judge, plan), plan.switch(progress.stage, methods, progress))
+
+    return lax.while_loop(plan.is_waiting, one_round, progress)

@@ -10,6 +10,9 @@ _BAD_SPREAD = 1e6
 
 def advice(found: Diagnosis, epsilon: float) -> Iterator[str]:
     is_solution = "alpha" in found.index_sets
+    if found.status == Status.RAN_AWAY:  # where F is so small that x may look like a solution
+        yield found.status.message
+        return
     if found.status == Status.SUCCESS and not is_solution:
         yield "This is no solution of the problem given here: pass the same args, bounds, options."
     if found.conflicts:

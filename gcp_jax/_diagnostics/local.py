@@ -92,5 +92,7 @@ def try_derivative(model: Model, data: Data) -> tuple[jax.Array, jax.Array]:
     point = task.linearize(data.x0)
     held = jnp.logical_or(*on_bounds(task.slacks(point.f, point.g))).astype(point.x.dtype)
     matrix = task.jacobians(point).combine(1 - held, held)
-    x = checked.solve(matrix, generic(point.x)[None], model.kind.primal)[0]
+    x = checked.solve(
+        matrix, generic(point.x)[None], checked.Precision(point.x.dtype, False), model.kind.primal
+    )[0]
     return task.missed_entries(point), all_finite(x)

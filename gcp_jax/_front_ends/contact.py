@@ -11,18 +11,20 @@ from jax import Array, lax
 from gcp_jax._api.core import solve_built, solve_problem
 from gcp_jax._autodiff.masking import guarded
 from gcp_jax._inputs.matrices import as_matrix, as_vector, dtype_of, for_matrices, matrix_constants
-from gcp_jax._inputs.pytrees import as_type, is_traced
+from gcp_jax._inputs.pytrees import Layout, as_type, is_traced
 from gcp_jax._linalg.control import standard_arithmetic
 from gcp_jax._linalg.vectors import max_norm, positive_or_one
 from gcp_jax._options import DEFAULT, Options
-from gcp_jax._paper.reformulation import Slacks
-from gcp_jax._problem import intake
+from gcp_jax._problem import intake, sparsity
 from gcp_jax._problem.affine import Affine
+from gcp_jax._problem.coulomb import Contacts, Coulomb, parts
 from gcp_jax._problem.model import Data, Kind, Model
+from gcp_jax._problem.task import Task
 from gcp_jax._solution import Solution
-from gcp_jax._tolerances import SMALL, epsilon, noise
+from gcp_jax._tolerances import default_tolerance, noise
 
-_RIDGE = 1e-3  # times the residual; fixed on `benchmarks.cubes` and `benchmarks.contact`
+_RIDGE = 1e-3  # times the residual; tuned on `benchmarks.cubes` and `benchmarks.contact`
+_GIVE = 0.1  # the share of the tolerance that the vanishing compliance uses up
 
 
 def solve_contact(
@@ -65,24 +67,22 @@ def pose(W: Any, q: Any, mu: Any, x0: Any, options: Options, compliance: Any) ->
 
 
 class _Contact(Kind):
-    """Its arrays are W, q and the units of the reactions."""
-
     needs_sweeps = True
 
     def ridge(self, errors: Array) -> Array:
-        """The matrix is singular if any contact is redundant."""
+        """Far from the solution, the matrix is all but singular if any contact is redundant."""
         return jnp.maximum(_RIDGE * jnp.minimum(max_norm(errors), 1), noise(errors))
 
-    def accepts(self, slacks: Slacks, terms: Array, tol: Array) -> Array:
-        """The largest speed is 1, and serves as every row's constant."""
-        rounding = epsilon(terms) * terms
-        is_near = slacks.hold_within(jnp.maximum(tol, 4 * rounding), tol).all()
-        return is_near & (max_norm(rounding) <= SMALL)
+    def as_posed(self, task: Task) -> Task:
+        contacts, W = parts(task.data.f)
+        constants = *contacts._replace(give=0 * contacts.give), *W
+        return dataclasses.replace(task, data=task.data._replace(f=constants))
 
     def restore(self, model: Model, data: Data, solution: Solution) -> Solution:
-        (W, q, units), solved = data.kind, solution.success
-        r = guarded(solved, jnp.multiply, units, solution.x)
-        return dataclasses.replace(solution, x=r, f=guarded(solved, _velocities, W, q, r), g=r)
+        (contacts, W), solved = parts(data.f), solution.success
+        r = guarded(solved, jnp.multiply, contacts.units, solution.x)
+        u = guarded(solved, Contacts.velocities, contacts, W, r)
+        return dataclasses.replace(solution, x=r, f=u, g=r)
 
 
 def _checked(
@@ -96,27 +96,29 @@ def _checked(
     x0 = np.zeros(size) if x0 is None else as_vector(x0, "x0", size, because)
     W = as_matrix(W, "W", (size, size), because)
     options = intake.changed(options, jacobian=for_matrices(options, W))
+    intake.check_dense_size(size, dtype, options.jacobian)
     with jax.ensure_compile_time_eval():
         W = matrix_constants(W, dtype, options.jacobian)
-        if type(compliance) not in (int, float) or compliance:
-            W = _softened(W, _compliance(compliance, len(mu), size, dtype))
-    vectors = (as_type(a, dtype) for a in (q, mu, x0))
+        compliance = _compliance(compliance, len(mu), size, dtype)
+    vectors = (as_type(a, dtype) for a in (q, mu, compliance, x0))
     return (W, *vectors, intake.schedules(options, dtype)), options
 
 
 @standard_arithmetic()
 def _build(_: None, arrays: tuple, options: Options) -> intake.Problem:
     """The scaled problem."""
-    W, q, mu, x0, (tol, has_default_tol, rtol, smoothing) = arrays
-    dimension = len(q) // len(mu) if len(q) else 2
+    W, q, mu, compliance, x0, schedules = arrays
+    dimension, layout = len(q) // len(mu) if len(q) else 2, Layout.of(q)
     units, speed, start = _scales(W, q.reshape(-1, dimension), x0)
-    bounds = np.where(np.arange(len(q)) % dimension, -np.inf, 0), np.inf
-    args = W, q, mu, units, speed, tol
-    problem = intake.from_functions(_equations, None, start, args, bounds, options)
-    model = dataclasses.replace(problem.model, has_equations=False, kind=_Contact(first_force=0))
-    data = problem.data._replace(tol=tol, has_default_tol=has_default_tol, rtol=rtol)
-    data = data._replace(smoothing=smoothing, kind=(W, q, units))
-    return problem._replace(model=model, data=data)
+    give = _GIVE * jnp.minimum(schedules[0], default_tolerance(q.dtype))
+    lower = np.where(np.arange(len(q)) % dimension, -np.inf, 0).astype(q.dtype)
+    storage, of_storage = intake.storage_for(options.jacobian, options, layout, start)
+    constants = *Contacts(q, mu, compliance, units, speed, give), *W
+    data = Data(start, lower, None, constants, (), *schedules, of_storage)
+    model = Model(Coulomb(), None, len(q), storage, kind=_Contact())
+    if options.jacobian == "sparse" and model.size:
+        model, data = sparsity.coloured(model, data, options.sparsity, 0, reads_floats=False)
+    return intake.Problem(model, data, layout, layout, layout)
 
 
 def _friction(mu: Any, size: int) -> Any:
@@ -143,19 +145,6 @@ def _compliance(given: Any, contacts: int, size: int, dtype: np.dtype) -> Any:
     return xp.repeat(xp.broadcast_to(given, (contacts,)), size // max(contacts, 1))
 
 
-@standard_arithmetic()
-def _softened(W: tuple, compliance: Any) -> tuple:
-    if len(W) == 1:
-        return (W[0] * (1 + compliance * np.eye(len(compliance), dtype=compliance.dtype)),)
-    rows, columns, entries = W
-    added = jnp.where(rows == columns, jnp.asarray(compliance)[rows], 0)
-    return rows, columns, entries * (1 + added)
-
-
-def _velocities(W: tuple, q: Array, r: Array) -> Array:
-    return Affine(is_sparse=len(W) > 1)(r, (*W, q))
-
-
 @jax.jit
 @standard_arithmetic()
 def _scales(W: tuple, q: Array, r: Array) -> tuple[Array, Array, Array]:
@@ -166,29 +155,3 @@ def _scales(W: tuple, q: Array, r: Array) -> tuple[Array, Array, Array]:
     speed = positive_or_one(jnp.max(jnp.abs(q.at[:, 0].min(0)), initial=0))
     units, speed = lax.stop_gradient((jnp.repeat(speed / mobility, q.shape[1]), speed))
     return units, speed, r / units
-
-
-@jax.jit
-def _equations(
-    s: Array, W: tuple, q: Array, mu: Array, units: Array, speed: Array, tol: Array
-) -> Array:
-    """F. It is jitted so that a repeated solve does not trace it again."""
-    r = s.reshape(len(mu), -1) if len(mu) else s.reshape(0, 2)
-    return _alart_curnier(r, _velocities(W, q, units * s) / speed, mu, tol)
-
-
-def _alart_curnier(r: Array, u: Array, mu: Array, tol: Array) -> Array:
-    """The normal velocity, and how far friction is from its projection onto the cone's disc."""
-    u = u.reshape(r.shape)
-    wanted, radius = r[:, 1:] - u[:, 1:], jnp.where(mu >= 0, mu, jnp.nan)[:, None] * r[:, :1]
-    squares = jnp.sum(wanted**2, axis=1, keepdims=True)
-    sticks = squares < radius**2
-    length = jnp.sqrt(jnp.where(sticks | (squares == 0), 1, squares))
-    friction = jnp.where(sticks, u[:, 1:], r[:, 1:] - radius * wanted / length)
-    # A contact that slides within the tolerance has the slopes of one that sticks.
-    slopes = jnp.where((radius > 0) & (squares < (radius + tol) ** 2), u[:, 1:], friction)
-    # An open one has no friction, however slowly it moves sideways.
-    is_open = (r[:, :1] < jnp.minimum(u[:, :1], tol)) & (squares < (radius + tol) ** 2)
-    slopes = jnp.where(is_open, r[:, 1:], slopes)
-    friction = lax.stop_gradient(friction) + (slopes - lax.stop_gradient(slopes))
-    return jnp.concatenate([u[:, :1], friction], axis=1).ravel()

@@ -109,7 +109,7 @@ def pose(
     program, constants, _ = intake.trace(
         "objective", lambda z: costs(flattened(z.x, x.dtype)), (), problem.x_layout, problem.data.x0
     )
-    general = layout.size, layout.size, len(players) == 1, bool(own_rows), program
+    general = layout.size, len(players) == 1, program
     special = Players(*general, players, tuple(own_rows), costs.layout)
     model = dataclasses.replace(problem.model, has_equations=False, kind=special)
     return problem._replace(model=model, data=problem.data._replace(kind=constants))
@@ -151,6 +151,10 @@ class Players(Kind):
 
     def methods(self, model: Model, options: Options) -> Sequence[str]:
         return ("descent", "active_set", "interior", "lemke", "trust_region") * self.minimizes
+
+    def sides(self, task: Task, sides: Array, is_tight: Array) -> Array:
+        """Wherever x has a derivative, a constraint that is tight stays so, whatever its force."""
+        return jnp.where(is_tight & ~task.is_primal & (task.lower < task.upper), 0, sides)
 
     def objective(self, task: Task, z: Array) -> Array:
         return marked(FROM_USER, cast(Program, self.costs))(z, task.data.kind)[0]
@@ -202,4 +206,6 @@ class _SecondOrderTest(Job):
             # The branch also keeps XLA from copying F's Jacobian into each operation that reads it.
             return only_if(solved, lambda: kind.at_minimum(task, point), solved)
 
-        return batch.map(lambda k: fused(self.model, target, partial(test, k)), None, target)
+        return batch.map(
+            lambda k: fused(Task(self.model, None, target), partial(test, k)), None, target
+        )

@@ -25,7 +25,7 @@ from gcp_jax._linalg.control import Target, standard_arithmetic
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.sparse import LARGEST_DENSE
 from gcp_jax._linalg.sparse.structure import Structure
-from gcp_jax._methods.defaults import LARGEST, LCP_METHODS
+from gcp_jax._methods.defaults import LARGEST_LEMKE, LCP_METHODS
 from gcp_jax._options import DEFAULT, Options
 from gcp_jax._problem import intake
 from gcp_jax._problem.affine import Quadratic
@@ -104,32 +104,33 @@ class _Program(Players):
     def methods(self, model: Model, options: Options) -> Sequence[str]:
         """A QP's short list rests on all its methods."""
         is_whole = options.active_set_start and options.interior and model.has_entries
-        dropped = set() if cast(Quadratic, model.f).may_be_definite else {"dual"}
+        dropped = set()
         if is_whole and self.primal:
             dropped |= {"lemke", "trust_region"} if self.is_convex else set()
-            dropped |= {"trust_region"} if model.size <= LARGEST["lemke"] else set()
+            dropped |= {"trust_region"} if model.size <= LARGEST_LEMKE else set()
             # A Newton step on the KKT system pays only if it knows the active rows.
             dropped |= set() if self.has_start or self.primal == model.size else {"active_set"}
         return [name for name in LCP_METHODS if name not in dropped]
 
     def objective(self, task: Task, z: Array) -> Array:
-        return _objective(task.model, z[: self.primal], task.data.f)
+        return _value(self.primal, z, task.values(z)[0], task.data.f[-1])
 
     def restore(self, model: Model, data: Data, result: Solution) -> Solution:
-        z, solved = jnp.concatenate(jax.tree.leaves(result.x)), result.success
+        z, f = (jnp.concatenate(jax.tree.leaves(a)) for a in (result.x, result.f))
+        solved = result.success
         is_plain = self.is_convex and model.has_entries
         return dataclasses.replace(
             without_multipliers(result),
             status=jnp.where(data.kind, jnp.int32(Status.INVALID_MATRIX), result.status),
             multipliers=-sum(jax.tree.leaves(result.x[1:])),
-            objective=guarded(solved, partial(_objective, model), result.x.x, data.f),
+            objective=guarded(solved, partial(_value, self.primal), z, f, data.f[-1]),
             is_local_minimum=solved if is_plain else self.is_local_minimum(model, data, z, solved),
         )
 
 
-def _objective(model: Model, x: Array, constants: tuple) -> Array:
-    gradient = model.f(jnp.pad(x, (0, model.size - len(x))), constants)
-    return x @ (gradient + constants[-1])[: len(x)] / 2
+def _value(primal: int, z: Array, f: Array, q: Array) -> Array:
+    """The objective, from F = Mz + q. A product with P here would round it, and its derivative."""
+    return z @ (f + jnp.where(np.arange(len(q)) < primal, q, -q)) / 2
 
 
 def _checked(program: Any, x0: Any, bounds: tuple, soft: Any, options: Options) -> tuple[Any, Any]:
@@ -138,6 +139,10 @@ def _checked(program: Any, x0: Any, bounds: tuple, soft: Any, options: Options) 
     intake.check_options(options)
     dtype, q = dtype_of(intake.start_of(x0), P, q, A), as_vector(q, "q")
     n, because = len(q), f"q has {len(q)} entries"
+    if not any(map(_pattern.is_sparse, (P, A))) and options.jacobian in ("auto", "dense"):
+        intake.check_dense_size(
+            n + sum(getattr(A, "shape", ())[:1]), dtype, "dense"
+        )  # before any copy
     P = None if P is None else as_matrix(P, "P", (n, n), because)
     A = np.zeros((0, n), dtype) if A is None else as_matrix(A, "A", (None, n), because)
     m, is_sparse = A.shape[0], options.jacobian == "sparse" or any(map(_pattern.is_sparse, (P, A)))
@@ -146,7 +151,7 @@ def _checked(program: Any, x0: Any, bounds: tuple, soft: Any, options: Options) 
     if options.jacobian == "matrix-free" and (is_sparse or n + m > LARGEST_DENSE):
         is_sparse, jacobian = True, "matrix-free"
     intake.check_dense_size(n + m, dtype, jacobian)
-    low, high, soft, is_two_sided = _sides(low, high, soft, m, dtype)
+    low, high, soft, is_two_sided, has_equalities = _sides(low, high, soft, m, dtype)
     y0: Any = x0.multipliers if isinstance(x0, Solution) else None
     y0 = y0 if hasattr(y0, "shape") else np.zeros(m)
     y0 = as_vector(y0, "x0.multipliers", m, f"A has {m} rows")
@@ -168,9 +173,12 @@ def _checked(program: Any, x0: Any, bounds: tuple, soft: Any, options: Options) 
         rows, columns = _positions(matrices[0], matrices[1], n, np)
         structure = Structure.of(rows, columns, n + m, n).if_it_fits() if n + m else None
     twins, has_bounds = m if is_two_sided else 0, bool(has_bounds) or not m
-    f = Quadratic(is_sparse, n, twins, has_bounds, may_be_definite, structure=structure)
+    may_be_definite |= has_equalities and not is_linear
+    f = Quadratic(
+        is_sparse, n, twins, has_bounds, has_equalities, may_be_definite, structure=structure
+    )
     layout = Layout.of(_Unknowns(q, y0, y0 if f.twins else None))
-    kind = _Program(n, n, minimizes=True, spans=((0, n),), is_convex=is_convex, has_start=has_start)
+    kind = _Program(n, minimizes=True, spans=((0, n),), is_convex=is_convex, has_start=has_start)
     model = Model(f, None, layout.size, Storage(jacobian, structure), kind=kind)
     arrays = matrices, (low, high, soft), bounds, [as_type(a, dtype) for a in (q, x0, y0)]
     return (model, layout), (arrays, intake.schedules(options, dtype))
@@ -212,8 +220,8 @@ def _curvature(P: tuple, dtype: np.dtype) -> tuple[bool, bool]:
     return is_definite or curvature.is_semidefinite(P[0].astype(float), dtype), is_definite
 
 
-def _sides(low: Any, high: Any, soft: Any, m: int, dtype: np.dtype) -> tuple[Any, Any, Any, bool]:
-    """l, u and the prices, and whether a row may have two different finite sides."""
+def _sides(low: Any, high: Any, soft: Any, m: int, dtype: np.dtype) -> tuple:
+    """l, u and the prices; whether a row may have two different finite sides; and two equal ones."""
     is_same, because = low is high, f"A has {m} rows"
     sides = (low, "l", -np.inf), (high, "u", np.inf), (soft, "soft", np.inf)
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
@@ -239,7 +247,9 @@ def _sides(low: Any, high: Any, soft: Any, m: int, dtype: np.dtype) -> tuple[Any
             f"l and u leave no room in row {wrong[0]}. They need l <= u, without NaN; write a "
             "missing side as l=-inf or u=inf."
         )
-    return low, high, soft, not is_same and bool(((width > 0) & (width < np.inf)).any())
+    is_two_sided = not is_same and bool(((width > 0) & (width < np.inf)).any())
+    may_meet = width < np.inf if is_traced((low, high)) else width == 0
+    return low, high, soft, is_two_sided, bool(m and may_meet.any())
 
 
 @functools.partial(jax.jit, static_argnums=0)

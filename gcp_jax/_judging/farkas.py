@@ -12,7 +12,7 @@ from gcp_jax._linalg.vectors import max_norm, positive_or_one
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Status
-from gcp_jax._tolerances import epsilon, half_precision
+from gcp_jax._tolerances import half_precision
 
 _DENOMINATOR = 840  # every ratio of integers up to 8 is a whole multiple of its inverse
 _FEW_ROWS = 8
@@ -48,7 +48,7 @@ def _certificate(task: Task, point: Point, y: Array, is_curved: Array) -> tuple[
     """Whether y is a proof for a Jacobian within rounding errors of F's, and for F's itself."""
     lower, upper, of_f = task.lower, task.upper, task.jacobians(point).f
     y = jnp.where(jnp.where(y > 0, upper == jnp.inf, lower == -jnp.inf), y, 0)
-    rounding = (256 if y.dtype == jnp.float64 else 4) * epsilon(y)
+    rounding = (256 if task.precision == jnp.float64 else 4) * task.data_epsilon
     slope, error = of_f.T @ y, rounding * of_f.T.term_sizes(y)
     room = jnp.where(slope > 0, upper, lower) - point.x
     is_open = jnp.isinf(upper) | jnp.isinf(lower)
@@ -63,7 +63,7 @@ def _certificate(task: Task, point: Point, y: Array, is_curved: Array) -> tuple[
     # An ill-conditioned matrix has such a y too. So the flat slopes must be exactly zero, or the
     # rows linear. Linear rows suffice if they are few, or if they outnumber the slight slopes,
     # which a change of y can then make zero.
-    is_slight = (jnp.abs(slope) < half_precision(y) / rounding * error) & is_open
+    is_slight = (jnp.abs(slope) < half_precision(task.precision) / rounding * error) & is_open
     weights, flat = (jnp.sum(mask.astype(y.dtype)) for mask in (y != 0, is_slight))
     is_whole = jnp.all(~is_flat | (slope == 0)) & jnp.all(y == jnp.round(y))
     is_exact = is_whole | ~jnp.any(is_flat & (error > 0))

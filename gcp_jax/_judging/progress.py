@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gcp_jax._judging import log, success
-from gcp_jax._linalg.control import select
+from gcp_jax._judging import log
+from gcp_jax._judging.stopping import Trend, should_stop
+from gcp_jax._linalg.control import select, usually_if
 from gcp_jax._linalg.vectors import indices, max_norm
 from gcp_jax._options import Options
 from gcp_jax._paper import reformulation
@@ -17,47 +18,53 @@ from gcp_jax._paper.problem import Point
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import History, Phase, Status
-from gcp_jax._tolerances import ROUNDING, SMALL, epsilon
+from gcp_jax._tolerances import SMALL
 
 RUNNING = -1
 # Below that it is running too, and RUNNING - status is the status if no method succeeds.
 UNDECIDED = RUNNING - Status.PRECISION_LIMIT
+RUNNING_AWAY = RUNNING - Status.RAN_AWAY
 PROVED_UNBOUNDED = 99  # a program's INFEASIBLE, by a proof that needs its objective
-_MOST_IDLE = 50  # evaluations after a success that come no nearer
+_MOST_OUTWARD = 20  # steps down a tail that make a stall; tuned on `benchmarks.robustness`
 
 
 class Progress(NamedTuple):
-    """The fields of a `Solution`, flat, for the best point so far."""
+    """The fields of a `Solution`, flat, for the best point so far; and where its solve stands."""
 
     x: Array
     f: Array
     g: Array | None  # None for G(x) = x
     sides: Array  # at a success, which bound holds each row, for the derivative
     merit: Array  # infinite unless F and G are finite
-    distance: Array  # from a solution, free of units; infinite unless x is a success
     iterations: Array
     evaluations: Array
-    idle_evaluations: Array
     status: Array
     history: History | None
     method: Array  # the number of the last one that worked on it
+    stage: Array  # the place in the list of the method whose turn it is
+    refusals: Array  # of that method's points
+    is_candidate: Array  # whether the method has stopped to have x judged
+    previous: Array | None  # the point before x, if F has hidden terms
+    had_value: Array | None  # the rows of a curved F that were not zero at the start
+    horizon: Array | None  # for a curved F, the size of x from which it has run away
+    trend: Trend | None = None  # only while a method runs
 
     @property
-    def has_succeeded(self) -> Array:
-        return self.distance < jnp.inf
+    def is_open(self) -> Array:
+        return self.status <= RUNNING
 
     @property
     def running(self) -> Array:
-        return self.status <= RUNNING
+        """Whether the method should take another step."""
+        return self.is_open & ~self.is_candidate
 
     def stop(self, where: Array | bool, status: int | Array) -> "Progress":
-        """Whatever ends a solve that has had a success, it ends as one."""
-        status = jnp.where(self.has_succeeded, jnp.int32(Status.SUCCESS), jnp.int32(status))
-        return self._replace(status=jnp.where(self.running & where, status, self.status))
+        return self._replace(status=jnp.where(self.running & where, jnp.int32(status), self.status))
 
-    def suspect(self, where: Array, status: int) -> "Progress":
+    def suspect(self, where: Array, status: int | Array) -> "Progress":
         """Notes why a method gives up, which is the status unless a later one does better."""
-        return self._replace(status=jnp.where(self.running & where, RUNNING - status, self.status))
+        where &= self.is_open & (self.status != RUNNING_AWAY)
+        return self._replace(status=jnp.where(where, RUNNING - jnp.int32(status), self.status))
 
 
 class Quality(NamedTuple):
@@ -65,8 +72,7 @@ class Quality(NamedTuple):
 
     merit: Array
     residual: Array
-    distance: Array
-    ends: Array
+    runs_away: Array  # which a method must treat as a stall
 
 
 def starting_point(task: Task) -> Array:
@@ -79,14 +85,29 @@ def starting_point(task: Task) -> Array:
 
 def init(task: Task) -> Progress:
     x = starting_point(task)
-    worst, count = jnp.array(jnp.inf, x.dtype), jnp.int32(0)
+    far, zero, unknown = jnp.array(jnp.inf, x.dtype), jnp.int32(0), jnp.full_like(x, jnp.nan)
     has_room = (task.lower <= task.upper) & (task.lower < jnp.inf) & (task.upper > -jnp.inf)
     faults = jnp.where(jnp.isfinite(task.x0), RUNNING, jnp.int32(Status.INVALID_START))
     faults = jnp.where(has_room, faults, jnp.int32(Status.INVALID_BOUNDS))
-    unknown, status = jnp.full_like(x, jnp.nan), faults.max(initial=RUNNING)
-    point = x, unknown, None if task.g_is_x else unknown, jnp.zeros_like(x)
-    history = log.blank(task.options, worst)
-    return Progress(*point, worst, worst, count, count, count, status, history, count)
+    may_fade = task.has_hidden_terms and not task.model.is_affine and task.options.scaling
+    return Progress(
+        x=x,
+        f=unknown,
+        g=None if task.g_is_x else unknown,
+        sides=jnp.zeros_like(x),
+        merit=far,
+        iterations=zero,
+        evaluations=zero,
+        status=faults.max(initial=RUNNING),
+        history=log.blank(task.options, far),
+        method=zero,
+        stage=zero,
+        refusals=zero,
+        is_candidate=jnp.array(False),
+        previous=x if task.has_hidden_terms else None,
+        had_value=jnp.zeros(x.shape, bool) if may_fade else None,
+        horizon=far if may_fade else None,
+    )
 
 
 @functools.lru_cache(maxsize=16)
@@ -101,7 +122,7 @@ def without_variables(task: Task) -> Progress:
     """The end of a solve with n = 0, which has nothing to violate."""
     zero, yes = jnp.zeros((), task.x0.dtype), jnp.array(True)
     progress = init(task)._replace(merit=zero, evaluations=jnp.int32(1)).stop(yes, Status.SUCCESS)
-    return count_step(task, progress, Quality(zero, zero, zero, yes), yes, Phase.START)
+    return count_step(task, progress, Quality(zero, zero, ~yes), yes, Phase.START)
 
 
 def residual_of(task: Task, x: Array, f: Array, g: Array) -> Array:
@@ -110,58 +131,73 @@ def residual_of(task: Task, x: Array, f: Array, g: Array) -> Array:
     return max_norm(jnp.where(finite, violations, jnp.inf))
 
 
+def merit_of(task: Task, point: Point, residual: Array) -> Array:
+    merit = reformulation.merit(task.slacks(point.f, point.g))
+    return jnp.where(residual < jnp.inf, jnp.fmin(merit, jnp.finfo(task.precision).max), jnp.inf)
+
+
 def observe(
     task: Task,
     progress: Progress,
     point: Point,
-    newton_step: Array | None = None,
-    may_end: Any = True,
+    *,
+    may_stop: Array | bool = True,
     is_nearer: Array | bool = False,
+    precision: Any = None,
 ) -> tuple[Progress, Quality]:
-    """Counts an evaluation and keeps the best point. Only here is a point found a success.
+    """Counts an evaluation, keeps the best point, and stops the method at a likely solution.
 
-    A success ends the solve if it is near enough and `may_end`, which can be a costly function of
-    the successes. Otherwise it is kept, and the solve goes on for as long as it comes nearer.
-    `newton_step` is the step that led to the point where that was an undamped Newton step, and
-    infinite elsewhere. A point that `is_nearer` to a solution is kept whatever its Φ.
+    A point that `is_nearer` to a solution is kept whatever its Φ. `precision` is the type at whose
+    accuracy a method that has settled may stop: by default, that of x.
     """
     residual = residual_of(task, point.x, point.f, point.g)
-    merit = reformulation.merit(task.slacks(point.f, point.g))
-    merit = jnp.where(residual < jnp.inf, jnp.fmin(merit, jnp.finfo(merit.dtype).max), jnp.inf)
-    best = Point(progress.x, progress.f, progress.x if progress.g is None else progress.g)
-    newton_step = jnp.full_like(point.x, jnp.inf) if newton_step is None else newton_step
-    is_first, fall = progress.evaluations == 0, merit / progress.merit
-    # Only a point that is within `tol`, or has settled, or has landed exactly, is worth judging.
-    has_settled = is_short(task, point.x, jnp.minimum(abs(newton_step), abs(point.x - best.x)))
-    if task.model.is_affine:  # where x is not unique it drifts, and only Φ settles
-        has_settled |= fall > 0.5
-    is_near = (has_settled | (fall < epsilon(fall))) & ~is_first
-    is_near |= (residual <= task.tol) | (task.data.rtol is not None)
-    # While Newton steps converge on a curved F, the next one costs less than the full test does.
-    is_fast = (fall < 1e-2) & (residual > task.tol / 100) & ~is_first
-    is_thorough = ~is_fast | task.model.is_affine
-    is_near &= progress.running & (residual < jnp.inf)
-    verdict = success.judge(task, point, best, newton_step, is_near, is_thorough)
-    distance, sides, is_at_rounding, has_faded = verdict
-    may_end = may_end(distance < jnp.inf) if callable(may_end) else may_end
-    # A kept point that is that near was not allowed to end the solve, and must not prevail.
-    ends = may_end & (distance <= jnp.where(progress.distance <= 1, ROUNDING, 1))
+    merit, last = merit_of(task, point, residual), progress.trend
+    assert last is not None
+    trend = select(merit < jnp.inf, last.after(point.x, merit), last)
 
-    # Near a solution Φ is the rounding error of the largest rows, and hides the others' progress.
-    is_nearer |= is_short(task, point.x, newton_step)
-    is_better = ~has_faded & (merit < jnp.where(is_nearer, jnp.inf, progress.merit))
-    is_better = ~progress.has_succeeded & (is_better | is_first)
-    g = None if task.g_is_x else point.g
-    new = progress._replace(x=point.x, f=point.f, g=g, sides=sides, merit=merit, distance=distance)
-    is_idle = progress.has_succeeded & ~(distance < progress.distance / 2)
-    progress = select(ends | (distance < progress.distance) | is_better, new, progress)._replace(
-        evaluations=progress.evaluations + 1,
-        idle_evaluations=jnp.where(is_idle, progress.idle_evaluations + 1, 0),
-        status=jnp.where(is_at_rounding, UNDECIDED, progress.status),
+    is_asked, may_stop = may_stop is not False, may_stop & progress.running & (merit < jnp.inf)
+    asks = functools.partial(should_stop, task, point, merit, last, progress.refusals)
+    if not is_asked:
+        stops = may_stop
+    elif point.entries is None:  # the rule needs Jacobians, which are costly if the method has none
+        may_stop &= (residual <= task.tol) | is_short(task, point.x, point.x - last.x)
+        stops = usually_if(may_stop, lambda: asks(precision or point.x.dtype), may_stop)
+    else:
+        stops = may_stop & asks(precision or point.x.dtype)
+    progress, is_beyond, runs_away = _watch_for_runaway(task, progress, point, trend, stops)
+    stops &= ~is_beyond
+
+    is_better = (merit <= progress.merit) & (merit < jnp.inf) | is_nearer & (merit < jnp.inf)
+    is_kept = stops | is_better & ~is_beyond | (progress.evaluations == 0)
+    kept = progress._replace(x=point.x, f=point.f, g=None if task.g_is_x else point.g, merit=merit)
+    kept = kept._replace(previous=None if progress.previous is None else last.x)
+    progress = select(is_kept, kept, progress)
+    progress = progress._replace(
+        evaluations=progress.evaluations + 1, is_candidate=stops, trend=trend
     )
-    is_settled = may_end & is_idle & (distance <= ROUNDING)
-    is_over = ends | is_settled | (progress.idle_evaluations >= _MOST_IDLE)
-    return progress.stop(is_over, Status.SUCCESS), Quality(merit, residual, distance, ends)
+    return progress, Quality(merit, residual, runs_away)
+
+
+def _watch_for_runaway(
+    task: Task, progress: Progress, point: Point, trend: Trend, stops: Array
+) -> tuple[Progress, Array, Array]:
+    """Whether the point is beyond the horizon, and whether the method should leave this path.
+
+    Down a fading tail Φ keeps falling, but the steps do not shrink. If the rows come to hold in
+    that way, no later point is a solution that lies even half as far out.
+    """
+    if progress.had_value is None:
+        return progress, jnp.array(False), jnp.array(False)
+    had_value = jnp.where(progress.evaluations == 0, point.f != 0, progress.had_value)
+    size, is_watched = max_norm(point.x), ~task.has_given_tol
+    has_faded = stops & is_watched & (trend.outward_steps >= 2)
+    horizon = jnp.where(has_faded, (size + max_norm(task.x0)) / 2, jnp.inf)
+    horizon = jnp.minimum(horizon, progress.horizon)
+    is_beyond = size > horizon
+    is_long = (trend.outward_steps > 0) & (trend.outward_steps % _MOST_OUTWARD == 0)
+    runs_away = is_long | is_beyond & stops
+    progress = progress._replace(had_value=had_value & is_watched, horizon=horizon)
+    return progress.suspect(runs_away, Status.RAN_AWAY), is_beyond, runs_away
 
 
 def is_short(task: Task, x: Array, step: Array) -> Array:
@@ -175,14 +211,14 @@ def given_up(progress: Progress, where: Array | bool = True) -> Progress:
     return progress.stop(where, status)
 
 
-def is_final(task: Task, progress: Progress) -> Array:
-    """Whether no further method could do better. On an affine problem, one may yet land exactly."""
-    is_limited = (progress.status == UNDECIDED) & (not task.model.is_affine)
-    return (progress.distance <= ROUNDING) | is_limited
+def out_of_iterations(task: Task, progress: Progress) -> Progress:
+    has_cause = (progress.status == UNDECIDED) | (progress.status == RUNNING_AWAY)
+    status = jnp.where(has_cause, RUNNING - progress.status, int(Status.MAX_ITERATIONS))
+    return progress.stop(progress.iterations >= task.options.max_iterations, status)
 
 
 def final_status(task: Task, status: Array, residual: Array) -> Array:
-    """An explicit `tol` must hold for the F that is returned, which XLA may round another way."""
+    """An explicit `tol` must hold for the x and F that are returned, which are rounded."""
     is_absolute = ~task.data.has_default_tol & (task.data.rtol is None or task.data.rtol == 0)
     misses = (status == int(Status.SUCCESS)) & is_absolute & (residual > task.tol)
     status = jnp.where(status == PROVED_UNBOUNDED, jnp.int32(Status.INFEASIBLE), status)
@@ -201,6 +237,8 @@ def count_step(
     """Counts and logs the step to the point just observed, if it was accepted or is the start."""
     is_start = progress.evaluations == 1
     accepted = accepted & ~is_start
+    if task.is_widened:  # a step that only adds digits to the start does not show in the result
+        accepted &= max_norm(progress.trend.x - task.x0) > task.data_epsilon * max_norm(task.x0)
     progress = progress._replace(iterations=progress.iterations + accepted)
     if task.options.history or task.options.verbose:
         steps = (jnp.where(is_start, jnp.nan, a).astype(progress.x.dtype) for a in (radius, ratio))
@@ -208,9 +246,8 @@ def count_step(
         entry = History._make([quality.merit, quality.residual, *steps, phase])
         is_logged, counts = accepted | is_start, (progress.iterations, progress.evaluations)
         if task.options.verbose:
-            jax.debug.callback(log.show, entry, is_logged, *counts)
+            jax.debug.callback(log.show, task.as_given(entry), is_logged, *counts)
         if history := progress.history:
             is_row = is_logged & (indices(history.merit) == progress.iterations)
             progress = progress._replace(history=select(is_row, entry, history))
-    status = jnp.where(progress.status == UNDECIDED, Status.PRECISION_LIMIT, Status.MAX_ITERATIONS)
-    return progress.stop(progress.iterations >= task.options.max_iterations, status)
+    return out_of_iterations(task, progress)

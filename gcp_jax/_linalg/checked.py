@@ -1,49 +1,95 @@
-"""Linear solves that are right to a stated accuracy, or say that they are not.
+"""The linear solve of a derivative, whose answer is right or NaN.
 
-All judgements are made on the equilibrated matrix S, so they do not depend on units. If S itself
-gives no trustworthy answer, iterated solves with S + δI give the one of least norm, provided that
-S's rank is beyond doubt. That needs a monotone S, such as a KKT matrix. Any other is embedded in
-[[0, S], [-Sᵀ, 0]], which is monotone and does not square S.
+The matrix is equilibrated and factorized once. Solving again, for the residual plus an error such
+as rounding leaves in the entries, estimates the answer's error (Arioli, Demmel and Duff 1989).
+Only a matrix that this shows to be singular is factorized again, with a shift.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from gcp_jax._linalg.control import only_if
-from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.matrix import Linear, equilibrate_any_units
+from gcp_jax._linalg.matrix import Linear, Stored, equilibrate_any_units
 from gcp_jax._linalg.matrix_free import MatrixFree
-from gcp_jax._linalg.sparse import Skew, Sparse
+from gcp_jax._linalg.sparse import Sparse
 from gcp_jax._linalg.vectors import entry, generic, indices, max_norm, positive_or_one
 from gcp_jax._tolerances import epsilon, limits
 
-_ROUNDS = 8  # of a shifted solve; each leaves δ/(λ + δ) of the error along an eigenvalue λ
+# One estimate can be small by chance. Unless it is clearly small, three in a row must be, by this
+# margin. `benchmarks.planted` then finds no gradient that is off by more than the accuracy.
+_CLEARLY, _MARGIN, _TRIALS = 1e-3, 4, 3
+_MOST_ROUNDS = 8
+_SHIFTED_ROUNDS = 12  # each leaves δ/(λ + δ) of the error along an eigenvalue λ
 _KRYLOV_ROUNDS = 6
-# One trial error can miss the weakest direction by chance. With the largest of three, times this
-# margin, `benchmarks.planted` finds no gradient that is off by more than `accuracy`.
-TRIALS, MARGIN = 3, 4
+_SPLIT = 2.0**18  # numbers cut to this many parts have exact products and sums
 
 
-def trial_error(terms: Array, number: Array) -> Array:
-    """An error that rounding terms of these sizes could cause (Arioli, Demmel and Duff 1989)."""
-    signs = jnp.stack([generic(terms, 1 + k) for k in range(TRIALS)])
-    return epsilon(terms) * entry(signs, number) * terms
+class Precision(NamedTuple):
+    given: Any  # the user's type, which decides what is singular and how accurate x must be
+    is_exact: bool  # whether the entries are data, and not a Jacobian computed in that type
 
 
-def for_each(function: Callable[..., Any], *stacks: Any) -> Any:
-    if len(stacks[0]) == 1:
-        return jax.tree.map(lambda a: a[None], function(*(stack[0] for stack in stacks)))
-    return jax.vmap(function)(*stacks)
+def for_each(function: Callable[..., Any], stack: Array, in_turn: bool = False) -> Any:
+    if len(stack) == 1:
+        return jax.tree.map(lambda a: a[None], function(stack[0]))
+    return lax.map(function, stack) if in_turn else jax.vmap(function)(stack)
 
 
-def solve(matrix: Any, right_sides: Array, primal: int, witness: Linear | None = None) -> Array:
-    """A⁻¹b for each b along the first axis, from one factorization; NaN where it is in doubt.
+def estimated(
+    A: Any, inverse: Linear, b: Array, precision: Precision, units: Any = 1
+) -> tuple[Array, Array]:
+    """A⁻¹b, and whether it is right and A is regular. Errors are compared in these `units`."""
+    limit, eps = limits(precision.given), epsilon(precision.given)
+    is_split = (
+        precision.is_exact and isinstance(A, Stored) and b.dtype == precision.given == "float64"
+    )
+    rounding = epsilon(b) / (_SPLIT if is_split else 1) if precision.is_exact else eps
+    most = min(limit.accuracy / _MARGIN, rounding / (limit.zero * eps))
+    signs = jnp.stack([generic(b, 1 + k) for k in range(_MOST_ROUNDS + 1)])
+
+    def one_round(carry: tuple) -> tuple:
+        count, x, passes = carry
+        residual = _exact_residual(A, x, b) if is_split else b - A @ x
+        trial = rounding * entry(signs, count) * (A.term_sizes(x) + jnp.abs(b))
+        step = inverse(jnp.where(count == 0, b, residual + trial))
+        error, size = max_norm(units * step), max_norm(units * (x + step))
+        passes = jnp.where(error <= most * size, passes + 1, 0)
+        passes = jnp.where(error <= _CLEARLY * most * size, _TRIALS, passes)
+        is_refinement = (count == 0) | (rounding <= epsilon(b))
+        return (
+            count + 1,
+            jnp.where(is_refinement, x + step, x),
+            jnp.where(size < jnp.inf, passes, 0),
+        )
+
+    rounds = _MOST_ROUNDS if is_split else _TRIALS
+    start = jnp.int32(0), jnp.zeros_like(b), jnp.int32(0)
+    _, x, passes = lax.while_loop(lambda c: (c[0] <= rounds) & (c[2] < _TRIALS), one_round, start)
+    return x, passes >= _TRIALS
+
+
+def _exact_residual(A: Stored, x: Array, b: Array) -> Array:
+    """b - Ax with 18 more bits, for entries of order one (Ozaki, Ogita, Oishi and Rump 2012)."""
+    unit = _power_of_two(positive_or_one(max_norm(x))) / _SPLIT
+    head = A.with_entries(jnp.round(A.entries * _SPLIT) / _SPLIT)
+    rest, x_head = A.with_entries(A.entries - head.entries), jnp.round(x / unit) * unit
+    return lax.optimization_barrier(b - head @ x_head) - (head @ (x - x_head) + rest @ x)
+
+
+def _power_of_two(a: Array) -> Array:
+    """The one at or below a. Scaling by it rounds nothing."""
+    info, bits = jnp.finfo(a.dtype), lax.bitcast_convert_type(a, f"int{8 * a.dtype.itemsize}")
+    return lax.bitcast_convert_type(bits & -(2**info.nmant), a.dtype)
+
+
+def solve(
+    matrix: Any, right_sides: Array, precision: Precision, primal: int, witness: Any = None
+) -> Array:
+    """A⁻¹b for each b along the first axis; NaN where it is in doubt.
 
     A b outside the range of a singular A gives NaN too, unless `witness(seed)` is in that of Aᵀ:
     then the answer's product with any such vector is still well defined. `primal` is the number of
@@ -53,101 +99,65 @@ def solve(matrix: Any, right_sides: Array, primal: int, witness: Linear | None =
     if isinstance(matrix, MatrixFree):
         rows, columns, operator = matrix.balanced()
         return columns * for_each(lambda b: _by_krylov(operator, rows * b), right_sides)
-    if isinstance(matrix, Kkt) and isinstance(matrix.core, Sparse):  # others round less in parts
-        matrix = matrix.explicit()
-    rows, columns = equilibrate_any_units(matrix, like)
-    scaled, right_sides = matrix.scale_rows(rows).scale_columns(columns), rows * right_sides
+    matrix = matrix.explicit()
+    rows, columns = map(_power_of_two, equilibrate_any_units(matrix, like))
+    S, right_sides = matrix.scale_rows(rows).scale_columns(columns), rows * right_sides
     other = witness and (lambda seed: columns * witness(seed))
+    each = partial(for_each, stack=right_sides, in_turn=isinstance(S, Sparse))
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, answers, _ = carry
-        x, is_right = _attempt(scaled, right_sides, number > 0, other, primal)
-        return number + 1, jnp.where(is_right[:, None], x, answers), ~is_right.all()
+        number, answers, is_known = carry
+        shift = jnp.where(number > 0, limits(precision.given).shift, jnp.zeros_like(like))
+        inverse = S.plus_diagonal(shift).factorize()
+        regular = lambda: each(lambda b: estimated(S, inverse, b, precision))  # noqa: E731
+        singular = partial(_least_norm, S, inverse, right_sides, precision.given, primal, other)
+        x, is_right = lax.cond(number > 0, singular, regular)
+        return (
+            number + 1,
+            jnp.where((is_right & ~is_known)[:, None], x, answers),
+            is_known | is_right,
+        )
 
-    if primal:
-        start = jnp.int32(0), jnp.full_like(right_sides, jnp.nan), jnp.array(True)
-        return columns * lax.while_loop(lambda carry: (carry[0] < 2) & carry[2], attempt, start)[1]
-    x, is_right = _attempt(scaled, right_sides, False, None, 0)
-    x = jnp.where(is_right[:, None], x, jnp.nan)
-
-    def embedded() -> Array:
-        padded = jnp.hstack([right_sides, 0 * right_sides])
-        lowered = other and (lambda seed: jnp.concatenate([0 * like, other(seed)]))
-        both, is_right = _attempt(scaled.explicit().skew(), padded, True, lowered, 0)
-        return jnp.where(is_right[:, None], both[:, len(like) :], x)
-
-    return columns * only_if(~is_right.all(), embedded, x)
+    start = jnp.int32(0), jnp.full_like(right_sides, jnp.nan), jnp.zeros(len(right_sides), bool)
+    return columns * lax.while_loop(lambda c: (c[0] < 2) & ~c[2].all(), attempt, start)[1]
 
 
-def _attempt(
-    matrix: Any, right_sides: Array, is_shifted: Array | bool, witness: Linear | None, primal: int
+def _least_norm(
+    S: Stored, inverse: Linear, right_sides: Array, given: Any, primal: int, witness: Any
 ) -> tuple[Array, Array]:
-    """The answers from S or from S + δI, and whether each is right. One loop serves both.
+    """The answers for a singular S from the inverse of S + δI, and whether each is well defined.
 
-    With the shift, the first rounds leave of each b its part outside the range, and of a generic
-    vector a null vector. Then come rounds of refinement. Without it, the last rounds solve
-    for trial errors.
+    Repeated solves leave of each b its part outside the range, and of a generic vector a null
+    vector. Then they refine the answer for the rest of b.
     """
-    like = right_sides[0]
-    limit, eps = limits(like), epsilon(like)
-    shift = jnp.where(is_shifted, limit.shift, jnp.zeros((), like.dtype))
-    shifted = matrix.plus_diagonal(shift + jnp.zeros_like(like))
-    inverse = shifted.factorize(True) if isinstance(shifted, Sparse) else shifted.factorize()
+    limit, eps, like = limits(given), epsilon(given), right_sides[0]
 
-    def rounds(b: Array, is_probe: Any) -> tuple[Array, Array, Array]:
-        def one_round(carry: tuple) -> tuple:
-            left, x, outside, error = carry
-            is_projecting = is_shifted & (left > _ROUNDS)
-            # δ(S + δI)⁻¹v is v - (S + δI)⁻¹Sv. The second form corrects the inverse's own errors.
-            image = matrix @ jnp.where(is_projecting, outside, x)
-            is_trial = (left <= TRIALS) & ~jnp.asarray(is_shifted)
-            noise = trial_error(matrix.term_sizes(x) + abs(b), left - 1)
-            residual = b - outside - image + jnp.where(is_trial, noise, 0)
-            step = inverse(jnp.where(is_projecting, jnp.where(is_probe, image, outside), residual))
-            x = jnp.where(is_projecting | is_trial, x, x + step)
-            error = jnp.where(is_trial, jnp.maximum(error, abs(step)), 0)
-            projected = jnp.where(is_probe, outside - step, shift * step)
-            return left - 1, x, jnp.where(is_projecting, projected, outside), error
+    def rounds(b: Array) -> tuple[Array, Array]:
+        def one_round(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, outside = carry
+            is_projecting = count < _SHIFTED_ROUNDS
+            image = S @ jnp.where(is_projecting, outside, x)
+            step = inverse(jnp.where(is_projecting, image, b - outside - image))
+            return jnp.where(is_projecting, x, x + step), jnp.where(
+                is_projecting, outside - step, outside
+            )
 
-        count = jnp.where(is_shifted, jnp.int32(2 * _ROUNDS), 2 + TRIALS)
-        start = count, jnp.zeros_like(b), jnp.where(is_shifted, b, 0), b
-        return lax.while_loop(lambda carry: carry[0] > 0, one_round, start)[1:]
+        return lax.fori_loop(0, 2 * _SHIFTED_ROUNDS, one_round, (jnp.zeros_like(b), b))
 
-    has_probe = is_shifted is not False
-    vectors = jnp.concatenate([generic(like)[None], right_sides]) if has_probe else right_sides
-    stacks = vectors, np.arange(len(vectors)) < has_probe
-    if isinstance(matrix, Sparse | Skew):  # `vmap` would run every branch
-        x, outside, error = lax.map(lambda pair: rounds(*pair), stacks)
-    else:
-        x, outside, error = for_each(rounds, *stacks)
-    x, error, sizes = x[has_probe:], error[has_probe:], functools.partial(for_each, max_norm)
-
-    def is_accurate() -> Array:
-        is_close = MARGIN * sizes(error) <= limit.accuracy * sizes(x)
-        if primal:  # huge multipliers cancel, and leave their rounding errors in the variables
-            rest = jnp.abs(right_sides) + jnp.where(indices(like) < primal, jnp.abs(x), 0)
-            is_close &= eps * sizes(x) <= limit.accuracy * sizes(rest)
-        return is_close
-
-    def is_well_defined() -> Array:
-        # Whatever the shift has taken for a null vector must be one, to rounding. A KKT matrix
-        # squares the angle between two rows, which its part in the multipliers alone does not.
-        null = outside[0]
-        part = jnp.where(indices(null) < primal, 0, null)
-        images = [matrix @ v for v in ([null, part] if primal else [null])]
-        bound = eps * jnp.maximum(limit.zero * max_norm(null), eps)
-        is_sure = max_norm(functools.reduce(jnp.add, map(jnp.abs, images))) <= bound
-        allowed = limit.consistency * sizes(right_sides) + 16 * eps * sizes(x)
-        is_consistent = sizes(outside[1:]) <= allowed
-        if witness is not None:
-            others = jax.vmap(witness)(jnp.arange(2, dtype=like.dtype))  # one can pass by chance
-            allowed = limit.consistency * sizes(others) * max_norm(null)
-            is_consistent |= jnp.all(abs(for_each(lambda b: b @ null, others)) <= allowed, 0)
-        return is_sure & is_consistent
-
-    if isinstance(is_shifted, bool):
-        return x, is_well_defined() if is_shifted else is_accurate()
-    return x, lax.cond(is_shifted, is_well_defined, is_accurate)
+    x, outside = for_each(rounds, jnp.vstack([generic(like), right_sides]), isinstance(S, Sparse))
+    x, null, sizes = x[1:], outside[0], partial(for_each, max_norm)
+    # Whatever the shift has taken for a null vector must be one, to rounding. A KKT matrix squares
+    # the angle between two rows, which the vector's part in the multipliers alone does not.
+    image = jnp.abs(S @ null) + jnp.abs(S @ jnp.where(indices(null) < primal, 0, null))
+    is_null = (max_norm(image) <= limit.zero * eps * max_norm(null)) & (max_norm(null) > eps)
+    is_consistent = sizes(outside[1:]) <= limit.consistency * sizes(right_sides) + 16 * eps * sizes(
+        x
+    )
+    if witness is not None:
+        others = jax.vmap(witness)(jnp.arange(2, dtype=jnp.float32))  # one can pass by chance
+        allowed = limit.consistency * sizes(others) * max_norm(null)
+        is_consistent |= jnp.all(jnp.abs(others @ null) <= allowed)
+    return x, is_null & is_consistent
 
 
 def _by_krylov(matrix: MatrixFree, b: Array) -> Array:

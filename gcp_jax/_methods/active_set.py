@@ -56,11 +56,13 @@ def init(task: Task, progress: Progress) -> State:
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
     point = task.linearize(state.trial)
     is_nearer = state.one_way_steps is not None and state.one_way_steps == _MOST_ONE_WAY
-    progress, quality = observe(task, progress, point, state.newton_step, is_nearer=is_nearer)
+    # Near a solution Φ is the rounding error of the largest rows, and hides the others' progress.
+    is_nearer |= is_short(task, point.x, state.newton_step)
+    progress, quality = observe(task, progress, point, is_nearer=is_nearer)
     progress = count_step(task, progress, quality, quality.residual < jnp.inf, Phase.ACTIVE_SET)
     state = _with_progress(task, state, progress, point, quality)
     patience = _MOST_PATIENCE if task.model.kind.needs_sweeps else _PATIENCE
-    gives_up = state.stalled_steps >= patience
+    gives_up = (state.stalled_steps >= patience) | quality.runs_away
     propose = partial(_propose, task, state, point, progress.x)
     trial, is_newton = usually_if(progress.running & ~gives_up, propose, (progress.x, gives_up))
     if state.frees_all is not None:
@@ -133,7 +135,7 @@ def _step_in_box(
         rates = jnp.where(task.is_equation, jnp.sign(jacobians.f.diagonal()) * rates, rates)
     pull = rates * point.f
     # A step out of all proportion to the residual comes from a singular system.
-    longest = reach / noise(x)
+    longest = reach / noise(task.precision)
     # Sweeps circle on a KKT system.
     if _has_multipliers(task) or not (task.model.kind.needs_sweeps or _sweeps_pay(task)):
         # A held tie would be freed only after its neighbour, one a step.

@@ -49,7 +49,9 @@ class Custom(NamedTuple):
         like = *state, jnp.array(False)
         propose = lambda: self._like(like, self.method.step(Problem.of(task), *state))  # noqa: E731
         x, own, gives_up = usually_if(progress.running & (progress.evaluations > 0), propose, like)
-        progress, quality = observe(task, progress, Point(x, *task.values(x)))
+        progress, quality = observe(
+            task, progress, Point(x, *task.values(x)), precision=task.precision
+        )
         progress = count_step(task, progress, quality, all_finite(x), Phase.CUSTOM)
         return (x, own), progress, gives_up | ~all_finite(x)
 

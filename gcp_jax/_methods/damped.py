@@ -35,7 +35,8 @@ class State(NamedTuple):
 
 
 def init(task: Task, progress: Progress) -> State:
-    return State(starting_point(task), task.blank_point(), jnp.zeros_like(task.x0))
+    x = jnp.where(progress.refusals > 0, progress.x, starting_point(task))
+    return State(x, task.blank_point(), jnp.zeros_like(task.x0))
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
@@ -44,7 +45,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     before, after = (_squares(state.rows, f) for f in (state.point.f, point.f))
     ratio = (before - after) / state.predicted
     accepted = (is_first | (ratio > 0)) & task.is_smooth_at(point)
-    is_step = (accepted | quality.ends) & ~is_first
+    is_step = (accepted | progress.is_candidate) & ~is_first
     progress = count_step(task, progress, quality, is_step, Phase.DAMPED)
 
     eased = jnp.where(ratio > 0.5, state.weight / _WEIGHT_FALL, state.weight)
@@ -53,7 +54,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     is_system = jnp.all(task.is_equation | (task.lower == task.upper))
     goes_on = progress.running & is_system & (accepted | ~is_first)
     state = only_if(goes_on, lambda: _propose(task, state), state)
-    return state, progress, ~goes_on | (state.stalled_steps >= _PATIENCE)
+    return state, progress, ~goes_on | quality.runs_away | (state.stalled_steps >= _PATIENCE)
 
 
 def _squares(rows: Array, f: Array) -> Array:

@@ -8,7 +8,6 @@ first step evaluates `progress.x`, which is the start. A method knows no other.
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
-from gcp_jax._linalg.kkt.range_space import LARGEST_RANGE_SPACE
 from gcp_jax._method import Method
 from gcp_jax._methods import active_set, damped, descent, dual, interior, lemke, trust_region
 from gcp_jax._methods.custom import Custom
@@ -19,8 +18,7 @@ from gcp_jax._solution import CUSTOM, METHODS
 
 LCP_METHODS = "active_set", "dual", "interior", "lemke", "trust_region"
 _LARGEST_SMALL = 16  # up to which `benchmarks.robustness` needs no interior method
-# Past these sizes, dense pivots cost more than the methods after them (`benchmarks.matrices`).
-LARGEST = {"dual": LARGEST_RANGE_SPACE, "lemke": 512}
+LARGEST_LEMKE = 512  # past it, dense pivots cost more than they save (`benchmarks.matrices`)
 _AFFINE = "an affine F, G(x) = x and "
 # What a method needs, beside a Jacobian that is stored.
 _NEEDS: dict[str, tuple[str, Callable[[Model], bool]]] = {
@@ -43,14 +41,15 @@ def implementation(method: str | Method) -> tuple[Any, int]:
     return _MODULES[METHODS.index(method)], METHODS.index(method)
 
 
-def methods_for(model: Model, options: Options) -> tuple[str | Method, ...]:
-    methods = cast(tuple, options.methods) or _default(model, options)
+def methods_for(model: Model, options: Options, sharing: int = 1) -> tuple[str | Method, ...]:
+    """`sharing` is the number of instances that have the same matrices."""
+    methods = cast(tuple, options.methods) or _default(model, options, sharing)
     for name in methods:
         if isinstance(name, str) and not _applies(name, model):
             raise ValueError(
                 f"The method {name!r} cannot solve this problem: it needs {_NEEDS[name][0]}a "
                 "Jacobian that is stored. Take it out of Options(methods=...). The default here is "
-                f"{_default(model, options)}."
+                f"{_default(model, options, sharing)}."
             )
     return methods
 
@@ -59,13 +58,15 @@ def _applies(name: str, model: Model) -> bool:
     return name not in _NEEDS or (model.has_entries and _NEEDS[name][1](model))
 
 
-def _default(model: Model, options: Options) -> tuple[str, ...]:
+def _default(model: Model, options: Options, sharing: int) -> tuple[str, ...]:
     names = model.kind.methods(model, options) or _general(model)
-    off = {name for name, size in LARGEST.items() if model.size > size}
+    off = {"lemke"} if model.size > LARGEST_LEMKE else set()
     off |= set() if options.active_set_start else {"active_set", "dual", "lemke", "damped"}
     off |= set() if options.proximal else {"damped", "descent"}
     off |= set() if options.interior else {"interior"}
-    off |= set() if model.is_dense else {"dual"}
+    off |= set() if model.has_range_space(sharing) else {"dual"}
+    if "dual" in names and "dual" not in off:  # which uses a start's active rows too
+        off.add("active_set")
     return tuple(name for name in names if name not in off and _applies(name, model))
 
 

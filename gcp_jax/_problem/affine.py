@@ -51,7 +51,8 @@ class Quadratic(Affine):
     primal: int
     twins: int
     has_bounds: bool = True  # whether x may have any
-    may_be_definite: bool = True  # whether P may be positive definite
+    has_equalities: bool = False  # whether a row may be one
+    may_be_definite: bool = True  # whether P may be positive definite where the equalities hold
 
     def matrix(self, constants: tuple, target: Target = Target.CPU) -> Kkt:
         *parts, q = constants

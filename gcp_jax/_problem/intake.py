@@ -135,7 +135,7 @@ def _model(f: Program | Affine, g: Program | None, storage: Storage, data: Data)
     return Model(f, g, len(data.x0), storage, has_equations, may_be_system)
 
 
-def _storage(name: str, options: Options, layout: Layout, x0: Any) -> tuple[Storage, tuple]:
+def storage_for(name: str, options: Options, layout: Layout, x0: Any) -> tuple[Storage, tuple]:
     """With any preconditioner, and then that one's constants."""
     if options.preconditioner is None:
         return Storage(name), ()
@@ -187,7 +187,7 @@ def from_functions(
         g, g_constants = None, ()
     g_layout = g_layout or x_layout
     name = "dense" if options.jacobian == "auto" else options.jacobian
-    storage, arrays = _storage(name, options, f_layout, x0)
+    storage, arrays = storage_for(name, options, f_layout, x0)
     flat = flatten_bounds(bounds[0], bounds[1], g_layout, x0.dtype)
     data = Data(x0, *flat, f_constants, g_constants, *schedules(options, x0.dtype), arrays)
     axes = varying.axes_in(data)
@@ -253,7 +253,7 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
     elif jacobian == "dense" and (n := _primal_size(matrix[0])):
         f, matrix = Quadratic(False, n, 0), tuple(np.split(np.asarray(matrix[0])[:, :n], [n]))
     x0, bounds = x0.astype(dtype), flatten_bounds(lower, upper, layout, dtype)
-    storage, arrays = _storage(jacobian, options, layout, x0)
+    storage, arrays = storage_for(jacobian, options, layout, x0)
     data = Data(x0, *bounds, (*matrix, q.astype(dtype)), (), *schedules(options, dtype), arrays)
     model = _model(f, None, dataclasses.replace(storage, structure=structure), data)
     if isinstance(f, Quadratic):  # whose rows have their signs

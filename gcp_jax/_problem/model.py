@@ -9,13 +9,15 @@ from jax import Array
 from gcp_jax._linalg.dense.lu import LARGEST_IN_KERNEL
 from gcp_jax._linalg.sparse import LARGEST_DENSE
 from gcp_jax._options import Options
-from gcp_jax._paper.reformulation import Slacks
 from gcp_jax._problem.affine import Affine, Quadratic
 from gcp_jax._problem.storage import Storage
 from gcp_jax._solution import Solution
 from gcp_jax._tracing.closures import Program
 
-_LARGEST_SMALL_QP = 200  # with multipliers; fixed on `benchmarks.batched_qps`
+_LARGEST_SMALL_QP = 200  # with multipliers; tuned on `benchmarks.batched_qps`
+LARGEST_DUAL = 400  # past it, a set-up for one instance costs too much (`benchmarks.matrices`)
+_LARGEST_SHARED = 2000  # of a set-up that a batch shares, which then holds about 200 MB
+_SET_UP_SHARE = 2e4  # n² for each instance, at which that costs as much as the interior method
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,9 +25,7 @@ class Kind:
     """What a front end hands the core about its kind of problem. Plain F and G get this one."""
 
     primal: int = 0  # how many variables of a KKT system come before the multipliers
-    first_force: int | None = None  # the variables from here on are forces, perhaps not unique
     minimizes: bool = False  # whether solutions should be minima of one objective
-    repeats_rows: bool = False  # which makes every Newton system singular
     costs: Program | None = None  # any function of the user's beside F and G
     needs_sweeps: ClassVar[bool] = False  # because Newton's steps seldom find the active bounds
 
@@ -37,9 +37,13 @@ class Kind:
         """What a Newton step adds to the diagonal of the free rows, which have these errors."""
         return 0
 
-    def accepts(self, slacks: Slacks, terms: Array, tol: Array) -> Any:
-        """Whether a point that the general test refuses is a success all the same."""
-        return False
+    def sides(self, task: Any, sides: Array, is_tight: Array) -> Array:
+        """Which bound holds each row in the derivative, given those that the judge found."""
+        return sides
+
+    def as_posed(self, task: Any) -> Any:
+        """The task whose F the result reports, if the methods solve a slightly different one."""
+        return task
 
     def restore(self, model: "Model", data: "Data", solution: Solution) -> Solution:
         """The flat problem's solution, in the user's terms."""
@@ -48,7 +52,7 @@ class Kind:
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    f: Program | Affine
+    f: Any  # a `Program`, an `Affine`, or a front end's own function with their methods
     g: Program | None  # None for G(x) = x
     size: int
     storage: Storage
@@ -57,7 +61,7 @@ class Model:
     kind: Kind = Kind()
 
     @property
-    def functions(self) -> list[Program | Affine]:
+    def functions(self) -> list[Any]:
         return [self.f] if self.g is None else [self.f, self.g]
 
     @property
@@ -68,6 +72,11 @@ class Model:
     @property
     def is_affine(self) -> bool:
         return all(function.is_affine for function in self.functions)
+
+    @property
+    def is_given_as_data(self) -> bool:
+        """Whether it holds no function of the user's, and so can be solved in any precision."""
+        return not self.programs
 
     @property
     def is_dense(self) -> bool:
@@ -89,6 +98,14 @@ class Model:
         if isinstance(self.f, Quadratic) and self.size - self.f.twins <= _LARGEST_SMALL_QP:
             return self.is_dense and self.f.primal <= LARGEST_IN_KERNEL
         return self.is_dense and self.size <= LARGEST_IN_KERNEL
+
+    def has_range_space(self, sharing: int = 1) -> bool:
+        """Whether the dual method's set-up pays, if that many instances share it."""
+        if not (isinstance(self.f, Quadratic) and self.f.may_be_definite and self.has_entries):
+            return False
+        if self.is_dense and self.size <= LARGEST_DUAL:
+            return True
+        return sharing > 1 and self.size**2 <= min(_SET_UP_SHARE * sharing, _LARGEST_SHARED**2)
 
     @property
     def factor_size(self) -> int:

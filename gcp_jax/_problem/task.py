@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gcp_jax._linalg import shortcuts
 from gcp_jax._linalg.control import FROM_USER, Target, marked
-from gcp_jax._linalg.dense.lu import LARGEST_IN_LANES
-from gcp_jax._linalg.kkt import Kkt
-from gcp_jax._linalg.kkt.range_space import LARGEST_RANGE_SPACE, RangeSpace
+from gcp_jax._linalg.kkt.range_space import RangeSpace
 from gcp_jax._linalg.matrix import Jacobians, Linear, Matrix, equilibrate
 from gcp_jax._linalg.matrix_free import MatrixFree
 from gcp_jax._linalg.vectors import all_finite, generic, indices
@@ -24,7 +22,7 @@ from gcp_jax._paper.reformulation import Slacks, slacks_of
 from gcp_jax._problem.affine import Affine, Quadratic
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.storage import Storage
-from gcp_jax._tolerances import half_precision
+from gcp_jax._tolerances import epsilon, half_precision
 from gcp_jax._tracing.closures import Program
 
 
@@ -38,7 +36,8 @@ class Shared(NamedTuple):
 @functools.lru_cache(maxsize=16)
 def _differentiator(storage: Storage, function: Program) -> Callable:
     """Traced once, however many methods call it."""
-    return marked(FROM_USER, partial(storage.differentiate, function))
+    differentiate = partial(storage.differentiate, function)
+    return marked(FROM_USER, differentiate) if isinstance(function, Program) else differentiate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +47,8 @@ class Task:
     target: Target = Target.CPU
     options: Options = DEFAULT
     shared: Shared = Shared()
+    given_type: Any = None  # of the user's data, if the task's own may be wider
+    had_value: Array | None = None  # the rows of F that count as undefined where they fade away
 
     @property
     def x0(self) -> Array:
@@ -56,6 +57,43 @@ class Task:
     @property
     def tol(self) -> Array:
         return self.data.tol
+
+    @property
+    def has_given_tol(self) -> Array:
+        """Whether `tol` alone decides what is solved."""
+        return ~self.data.has_default_tol if self.options.scaling else jnp.array(True)
+
+    @property
+    def precision(self) -> np.dtype:
+        """The type of the user's data, which decides what is consistent or dependent."""
+        return self.given_type or self.x0.dtype
+
+    @property
+    def data_epsilon(self) -> float:
+        return float(np.finfo(self.precision).eps)
+
+    @property
+    def is_widened(self) -> bool:
+        return self.precision != self.x0.dtype
+
+    def as_given(self, tree: Any) -> Any:
+        """With its floats in the user's precision."""
+        is_wide = lambda a: a.dtype == self.x0.dtype  # noqa: E731
+        return jax.tree.map(lambda a: a.astype(self.precision) if is_wide(a) else a, tree)
+
+    def accuracy(self, dtype: Any) -> float:
+        """The share of its terms by which a row of a success may miss, in this precision."""
+        if dtype != jnp.float64:
+            return 1e-5
+        return 1e-11 if self.model.is_affine and self.model.has_entries else 1e-7
+
+    @property
+    def goal(self) -> float:
+        """The share at which a method has nothing more to gain."""
+        if self.x0.dtype != jnp.float64:
+            return 16 * epsilon(self.x0)
+        is_direct = self.model.has_entries and (self.model.is_affine or self.model.is_given_as_data)
+        return 1e-12 if is_direct else 1e-8
 
     @property
     def lower(self) -> Array:
@@ -102,7 +140,7 @@ class Task:
         return self._value(self.model.f, self.data.f, x), self._value(self.model.g, self.data.g, x)
 
     def _differentiate(self, function: Any, constants: tuple, x: Array) -> tuple[Array, Any]:
-        if not (isinstance(function, Program) and self.model.has_entries):
+        if function is None or isinstance(function, Affine) or not self.model.has_entries:
             return self._value(function, constants, x), None
         return _differentiator(self.model.storage, function)(x, constants, self.data.storage)
 
@@ -114,7 +152,19 @@ class Task:
             idle = jnp.where(f > 0, g <= self.lower, g >= self.upper)
             idle = self.model.storage.by_entry(idle, self.data.storage)
             of_f = jnp.where(idle & ~jnp.isfinite(of_f), 0, of_f)
-        return Point(x, f, g, (of_f, of_g))
+        point = Point(x, f, g, (of_f, of_g))
+        return point if self.had_value is None else point._replace(f=self._unless_faded(point))
+
+    def _unless_faded(self, point: Point) -> Array:
+        """F, but NaN in a row that has lost both its value and its slopes, as by underflow.
+
+        Methods then back away from it, and find the edge if it is a true plateau. A row whose own
+        variable is zero is more likely a product with that, or its power.
+        """
+        slopes = self.jacobians(point).f.term_sizes(jnp.ones_like(point.x))
+        is_gone = (point.f == 0) & (slopes < jnp.finfo(slopes.dtype).tiny / epsilon(slopes))
+        may_fade = self.had_value & (point.x != 0) & (self.lower < self.upper)
+        return jnp.where(is_gone & may_fade, jnp.nan, point.f)
 
     def blank_point(self) -> Point:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(self.linearize, self.x0))
@@ -163,36 +213,36 @@ class Task:
         origin = self.linearize(jnp.zeros_like(self.x0))
         return self.jacobians(origin).f, origin.f
 
-    def range_space(self) -> RangeSpace:
-        has_bounds = not isinstance(self.model.f, Quadratic) or self.model.f.has_bounds
-        return self.shared.space or RangeSpace.of(self.affine_parts()[0], has_bounds)
+    @property
+    def most_held(self) -> int:
+        """How many constraints can be independent."""
+        return self.model.f.primal if isinstance(self.model.f, Quadratic) else self.model.size
 
-    def for_batch(self, varies: Data) -> Shared:
-        """What a batch can share, if these of its arrays differ between instances.
+    def range_space(self, is_equality: Array | None = None) -> RangeSpace:
+        """With these rows eliminated: by default, the instance's own equalities."""
+        f, M = self.model.f, self.affine_parts()[0]
+        if self.shared.space is not None:
+            return self.shared.space
+        if not isinstance(f, Quadratic):
+            return RangeSpace.of(M, 0, None, self.precision)
+        is_equality = self.is_equation if is_equality is None else is_equality
+        first = 0 if f.has_bounds else f.primal
+        return RangeSpace.of(M, first, is_equality if f.has_equalities else None, self.precision)
+
+    def for_batch(self, every: Data, varies: Data, has_space: bool) -> Shared:
+        """What a batch with these arrays can share, of which those differ between instances.
 
         XLA does not move such work out of a loop by itself. It does drop what no method reads.
         """
-        if not (isinstance(self.model.f, Affine) and self.model.is_dense) or any(varies.f[:-1]):
+        if not isinstance(self.model.f, Quadratic) or any(varies.f[:-1]):
             return Shared()
-        M, space = self.affine_parts()[0], self.range_space()
-        powers = (M.power(1), M.power(2)) if isinstance(M, Kkt) else ()
-        return Shared(space._replace(gram=space.normals.T @ space.normals), powers)
-
-    @property
-    def has_shortcut(self) -> bool:
-        """Whether one of `_linalg.shortcuts` is worth trying for the derivative."""
-        f, size = self.model.f, self.model.size
-        if not (isinstance(f, Affine) and self.model.is_dense and self.data.smoothing is None):
-            return False
-        if isinstance(f, Quadratic):
-            return f.may_be_definite and size <= LARGEST_RANGE_SPACE
-        return self.target is not Target.ACCELERATOR and size > LARGEST_IN_LANES
-
-    def shortcut(self, known: Array, right_sides: Array, is_transposed: bool) -> tuple:
+        is_equality = None
+        if self.model.f.has_equalities:  # in every instance
+            is_free = (every.lower == -jnp.inf, every.upper == jnp.inf)
+            is_equality = jnp.logical_and(*(a.reshape(-1, self.model.size).all(0) for a in is_free))
         M = self.affine_parts()[0]
-        if isinstance(M, Kkt):
-            return shortcuts.of_qp(M, self.range_space(), known, right_sides, is_transposed)
-        return shortcuts.of_lcp(M, known, right_sides, is_transposed)
+        powers = (M.power(1), M.power(2)) if self.model.is_dense else ()
+        return Shared(self.range_space(is_equality) if has_space else None, powers)
 
 
 def _product(function: Any, constants: tuple, x: Array) -> Linear:

@@ -37,7 +37,9 @@ def applies(program: Any, x: jax.ShapeDtypeStruct, constants: tuple) -> bool:
         moves = _has_moving_index(_derivative(program, x, constants))
         return jacobian(program, x, constants)[1].values if moves else x[:0]
 
-    if program.has_reverse_rule or x.size > 2 ** jnp.finfo(x.dtype).nmant:
+    if not isinstance(program, Program) or program.has_reverse_rule:
+        return False
+    if x.size > 2 ** jnp.finfo(x.dtype).nmant:
         return False
     try:
         with standard_arithmetic():

@@ -155,7 +155,7 @@ def _merging_twins(matrix: Kkt) -> Linear:
     return solve
 
 
-def _plus_weighted_square(P: Dense, A: Array, weights: Array) -> Dense:
+def plus_weighted_square(P: Dense, A: Array, weights: Array) -> Dense:
     """P + Aᵀ diag(weights) A."""
     weighted = weights[:, None] * A
     if P.target is not Target.KERNEL:
@@ -177,7 +177,7 @@ def _eliminating_multipliers(matrix: Kkt, core: Blocks) -> Linear:
     (r0, r1), (c0, c1), (d0, d1) = ((a[:n], a[n:]) for a in factors)
     least = solve_error(A) * jnp.abs(r1 * c1) * (A**2 @ jnp.abs(r0 * c0))
     d1 = jnp.where(jnp.abs(d1) > least, d1, positive_or_one(least))  # an active row's is zero
-    schur = _plus_weighted_square(P, A, c1 * r1 / d1)
+    schur = plus_weighted_square(P, A, c1 * r1 / d1)
     inverse = schur.scale_rows(r0).scale_columns(c0).plus_diagonal(d0).factorize()
     sizes = positive_or_one(matrix.term_sizes(jnp.ones_like(matrix.rows)))
 

@@ -1,50 +1,75 @@
-"""A symmetric matrix after principal pivots, each of which is kept as a term of rank one.
+"""The sweep operator (Goodnight 1979) on a symmetric matrix, kept as terms of rank one.
 
-If w = Sz, a pivot on k exchanges z_k and w_k, with one change of sign that keeps the symmetry. The
-matrix itself is only read, so a batch can share it.
+If w = Sz, sweeping index k exchanges z_k and w_k, with a change of sign that keeps the symmetry.
+That subtracts one term of rank one from S, and 2 from its entry (k, k). S itself is only read, so
+a batch can share it. Its entries must be of order one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from gcp_jax._linalg.control import Target
 from gcp_jax._linalg.vectors import entry, indices, put
+
+_PANEL = 48  # sweeps whose terms are subtracted by one product of matrices
 
 
 class Tableau(NamedTuple):
-    """What is left of S, less Σ weight · term termᵀ. A pivot on k erases row and column k."""
-
     terms: Array
     weights: Array
-    pivots: Array  # how many terms there are
-    is_left: Array  # whether an index has had no pivot
-    sizes: Array  # of the terms that make up each diagonal entry
+    count: Array  # of the terms in use
 
     @classmethod
-    def blank(cls, diagonal: Array, capacity: int) -> "Tableau":
-        terms = jnp.zeros((capacity, len(diagonal)), diagonal.dtype)
-        return cls(terms, terms[:, 0], jnp.int32(0), jnp.ones(len(diagonal), bool), diagonal)
+    def blank(cls, capacity: int, like: Array) -> "Tableau":
+        terms = jnp.zeros((capacity, len(like)), like.dtype)
+        return cls(terms, jnp.zeros(capacity, like.dtype), jnp.int32(0))
 
-    def column(self, k: Array, of_original: Array) -> Array:
-        """Column k, given that of S."""
-        left = jnp.where(self.is_left & entry(self.is_left, k), of_original, 0)
-        return left - (self.weights * entry(self.terms, k, axis=1)) @ self.terms
+    def column(self, matrix: Array, k: Array, is_swept: Array | bool) -> Array:
+        """Column k of the swept matrix. It costs one row of S, and one more for each sweep."""
 
-    def of_pivoted(self, vector: Array) -> Array:
-        """The product with a vector that is zero wherever there has been no pivot."""
-        return -(self.weights * (self.terms @ vector)) @ self.terms
+        def subtract(j: Array, column: Array) -> Array:
+            term = entry(self.terms, j)
+            return column - entry(self.weights, j) * entry(term, k) * term
 
-    def pivoted(self, k: Array, column: Array, sign: Array | int, is_made: Any) -> "Tableau":
-        """After a pivot on k, if it `is_made`. The opposite sign undoes it."""
-        is_k = is_made & (indices(column) == k)
-        term = jnp.where(is_k, sign, jnp.where(is_made, column, 0))
+        own = entry(matrix, k)
+        own = jnp.where(is_swept & (indices(own) == k), own - 2, own)
+        return lax.fori_loop(jnp.int32(0), self.count, subtract, own)
+
+    def swept(self, k: Array, column: Array, is_swept: Array | bool, is_made: Array) -> "Tableau":
+        """After a sweep on k, if it `is_made`. Where k `is_swept` already, that is undone."""
+        term = jnp.where(indices(column) == k, column + jnp.where(is_swept, 1, -1), column)
         weight = jnp.where(is_made, 1 / entry(column, k), 0)
-        erased = put(self.terms, jnp.where(is_made, 0, entry(self.terms, k, 1)), k, axis=1)
-        return Tableau(
-            terms=put(erased, term, self.pivots),
-            weights=put(self.weights, weight, self.pivots),
-            pivots=self.pivots + 1,
-            is_left=self.is_left & ~is_k,
-            sizes=jnp.where(is_k, 0, self.sizes) + jnp.abs(weight) * term**2,
-        )
+        terms, weights = put(self.terms, term, self.count), put(self.weights, weight, self.count)
+        return Tableau(terms, weights, self.count + is_made)
+
+
+def sweep(
+    matrix: Array, span: range, least: Array, sign: int, target: Target
+) -> tuple[Array, Array]:
+    """The matrix after a sweep on each index in `span` whose pivot, times `sign`, is over `least`.
+
+    The second result says which those were.
+    """
+    index, width = indices(least), 1 if target is Target.KERNEL else min(_PANEL, len(span))
+
+    def panel(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, is_swept = carry
+
+        def one(j: Array, carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
+            tableau, is_swept = carry
+            k = span.start + number * width + j
+            column = tableau.column(matrix, k, False) if width > 1 else entry(matrix, k)
+            is_made = (k < span.stop) & (sign * entry(column, k) > entry(least, k))
+            return tableau.swept(k, column, False, is_made), is_swept | is_made & (index == k)
+
+        start = Tableau.blank(width, least), is_swept
+        (terms, weights, _), now = lax.fori_loop(jnp.int32(0), jnp.int32(width), one, start)
+        weighted = weights[:, None] * terms
+        change = terms.T @ weighted if width > 1 else terms.T * weighted
+        is_new = (now & ~is_swept)[:, None] & (index[:, None] == index)
+        return matrix - change - jnp.where(is_new, 2, 0), now
+
+    start = matrix, jnp.zeros(len(least), bool)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-len(span) // max(width, 1))), panel, start)

@@ -20,7 +20,7 @@ from gcp_jax._linalg.matrix import Linear, Stored, equilibrate, refined
 from gcp_jax._linalg.sparse import factors
 from gcp_jax._linalg.sparse.ordering import Schedule
 from gcp_jax._linalg.sparse.structure import Structure, taken
-from gcp_jax._linalg.vectors import all_finite, generic, positive_or_one, take
+from gcp_jax._linalg.vectors import all_finite, positive_or_one, take
 from gcp_jax._tolerances import half_precision, noise
 
 LARGEST_DENSE = 8000
@@ -120,32 +120,24 @@ class Sparse(Stored):
         inverse = factors.factorize(schedule, self.in_order(schedule), invert)
         return partial(refined, self, inverse, sizes)
 
-    def with_pivots(self, copies: int = 1) -> Stored | None:
-        """As a matrix that pivots: dense if it is small, and on the host if it is huge."""
-        size, is_cpu = self.structure.size, self.target is not Target.ACCELERATOR
-        if copies * size <= (_LARGEST_PIVOTED if is_cpu else LARGEST_DENSE):
-            return Dense(self.to_dense(), self.target)
-        return self.on_host() if size > LARGEST_DENSE else None
-
     def _safely(self, b: Array, is_exact: bool) -> Array:
-        if matrix := self.with_pivots():
-            return matrix.solve(b)
+        """With pivots if the matrix is small enough to be dense, or huge and so on the host."""
+        size, is_cpu = self.structure.size, self.target is not Target.ACCELERATOR
+        if size <= (_LARGEST_PIVOTED if is_cpu else LARGEST_DENSE):
+            return Dense(self.to_dense(), self.target).solve(b)
+        if size > LARGEST_DENSE:
+            return self.on_host().solve(b)
         rows, columns = equilibrate(self, b)
         x, fails = self.scale_rows(rows).scale_columns(columns).iterated_least_squares(rows * b)
         return jnp.where(fails & is_exact, jnp.nan, columns * x)
 
-    def factorize(self, is_uniform: bool = False, is_exact: bool = True) -> Linear:
-        """If it `is_uniform`, one way solves for every b, so a trial error tells that way's own.
-
-        If it `is_exact`, an answer that misses b is NaN.
-        """
+    def factorize(self, is_exact: bool = True) -> Linear:
+        """If it `is_exact`, an answer that misses b is NaN."""
         solve = self._without_pivoting()
-        is_hard = solve(generic(self.diagonal()) * self.row_sizes())[1] if is_uniform else None
 
         def inverse(b: Array) -> Array:
             x, fails = solve(b)
-            x, is_redone = jnp.where(fails, jnp.nan, x), fails if is_hard is None else is_hard
-            return rarely_if(is_redone, lambda: self._safely(b, is_exact), x)
+            return rarely_if(fails, lambda: self._safely(b, is_exact), x)
 
         return inverse
 
@@ -170,7 +162,9 @@ class Sparse(Stored):
         """
         schedule = self.structure.schedule_from_multipliers(self.target is Target.ACCELERATOR)
         if schedule is None:
-            return self.on_host().is_definite_with(penalized, own)
+            is_small = self.structure.size <= LARGEST_DENSE
+            matrix = Dense(self.to_dense(), self.target) if is_small else self.on_host()
+            return matrix.is_definite_with(penalized, own)
         ones = penalized.astype(self.entries.dtype)
         half = self.scale_rows((1 + ones) / 2)
         a = (half + half.T).plus_diagonal(-ones).in_order(schedule)
@@ -218,16 +212,3 @@ class Skew(NamedTuple):
             return solve(b.reshape(2, -1).T[..., None])[..., 0].T.ravel()
 
         return partial(refined, self, inverse, sizes)
-
-    def factorize(self) -> Linear:
-        solve = self.without_pivoting()
-
-        def safely(b: Array) -> Array:
-            matrix = self.A.with_pivots(copies=2)
-            return matrix.skew().plus_diagonal(self.shift).solve(b) if matrix else jnp.nan * b
-
-        def inverse(b: Array) -> Array:
-            x, fails = solve(b)
-            return rarely_if(fails, lambda: safely(b), x)
-
-        return inverse

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._judging.progress import Progress, count_step, observe
+from gcp_jax._judging.progress import Progress, count_step, is_short, observe
 from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.vectors import generic, max_norm, positive_or_one
 from gcp_jax._methods.descent.subproblem import MOST_DAMPING, Penalty, Subproblem
@@ -70,10 +70,8 @@ def init(task: Task, progress: Progress) -> State:
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
     point, old, program = task.linearize(state.trial), state.descent, cast(Any, task.model.kind)
 
-    def is_minimum(is_success: Array) -> Array:
-        return only_if(is_success, lambda: program.at_minimum(task, point), is_success)
-
-    progress, quality = observe(task, progress, point, state.newton_step, may_end=is_minimum)
+    is_nearer = is_short(task, point.x, state.newton_step)
+    progress, quality = observe(task, progress, point, is_nearer=is_nearer)
     objective, is_untested = program.objective(task, point.x), old.predicted == jnp.inf
     is_smooth = task.is_smooth_at(point) & jnp.isfinite(objective)
     was_full = (state.full_steps > 0) & ~is_untested
@@ -82,7 +80,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     noise = 16 * epsilon(value) * jnp.abs(value)
     ratio = (old.value - value + noise) / (jnp.abs(old.predicted) + noise)
     accepted = is_smooth & ~was_full & (is_untested | (ratio > 1e-4))
-    is_step = accepted | (was_full & is_smooth) | quality.ends
+    is_step = accepted | (was_full & is_smooth) | progress.is_candidate
     progress = count_step(task, progress, quality, is_step, Phase.DESCENT)
 
     size = max_norm(_sizes(task, point.x))

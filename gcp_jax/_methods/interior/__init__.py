@@ -18,6 +18,7 @@ from gcp_jax._judging.progress import (
     Progress,
     Quality,
     count_step,
+    is_short,
     observe,
     starting_point,
 )
@@ -89,9 +90,12 @@ def init(task: Task, progress: Progress) -> State:
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
     point, opening, central = task.linearize(state.trial), *(state.kind == k for k in range(2))
-    # A central point is off its bounds, so it may be kept as a success but cannot end the solve.
-    newton_step = jnp.where(state.kind == _FINISHING, state.newton_step, jnp.inf)
-    progress, quality = observe(task, progress, point, newton_step, ~central)
+    # A central point is off its bounds, so it cannot end the solve. The ridge of a finishing step
+    # leaves rows alone that conflict only by the data's rounding.
+    is_nearer = (state.kind == _FINISHING) & is_short(task, point.x, state.newton_step)
+    progress, quality = observe(
+        task, progress, point, may_stop=~central, is_nearer=is_nearer, precision=task.precision
+    )
     is_step = ~opening & (quality.residual < jnp.inf)
     progress = count_step(task, progress, quality, is_step, Phase.INTERIOR)
 
@@ -121,7 +125,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     trial = jnp.where(finishes, _finished(task, point.x, change.x, *on_bound), state.iterate.x)
     trial = jnp.where(state.is_far[0] & task.g_is_x, point.x, trial)
     state = _with_trial(task, state, trial, is_undefined=opening & (quality.residual == jnp.inf))
-    return state, progress, state.kind == _ENDED
+    return state, progress, (state.kind == _ENDED) | quality.runs_away
 
 
 def _with_scaling(task: Task, state: State, point: Point, plain: Jacobians) -> State:
@@ -173,9 +177,7 @@ def _next_kind(
     is_new = is_fresh & (error < jnp.inf)
     improved = is_new & (error < old.target)
     stalled_steps = jnp.where(improved, 0, old.stalled_steps + is_fresh)
-    # A point that is already a success crosses over sooner.
-    counted = jnp.where(quality.distance < jnp.inf, _CROSSOVER_RETRY**2 * error, error)
-    is_low = is_new & (counted < old.crossover_error)
+    is_low = is_new & (error < old.crossover_error)
     finishes, ridge = is_low, old.ridge
     if task.model.is_affine:  # where x runs away, the bounds that it has picked give the exact ray
         before, change = (max_norm(a.x / state.scaling.step) for a in (state.base, state.change))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._judging.progress import Progress, count_step, observe
+from gcp_jax._judging.progress import Progress, count_step, is_short, observe
 from gcp_jax._linalg.control import select
 from gcp_jax._methods.trust_region import restarts
 from gcp_jax._methods.trust_region.g_coordinates import can_follow_g, jacobians_along_g
@@ -27,7 +27,7 @@ class State(NamedTuple):
 def init(task: Task, progress: Progress) -> State:
     iterate = paper.start(task.options, task.blank_point())
     along_g = jnp.array(False) if can_follow_g(task) else None
-    return State(iterate, restarts.first_attempt(task, progress.x), along_g)
+    return State(iterate, restarts.first_attempt(task, progress), along_g)
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
@@ -44,16 +44,16 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     # A step that all but solves the linear model is a Newton step.
     is_plain = ~attempt.restarting & (attempt.weight == 0)
     is_newton = is_plain & (trial.predicted >= 0.99 * trial.old_merit)
-    newton_step = jnp.where(is_newton, trial.point.x - at.point.x, jnp.inf)
-    seen, quality = observe(task, progress, trial.point, newton_step)
-    is_step = (trial.accepted | quality.ends) & ~attempt.restarting
+    is_nearer = is_newton & is_short(task, at.point.x, trial.point.x - at.point.x)
+    seen, quality = observe(task, progress, trial.point, is_nearer=is_nearer)
+    is_step = (trial.accepted | seen.is_candidate) & ~attempt.restarting
     seen = count_step(task, seen, quality, is_step, attempt.phase, at.radius, trial.ratio)
 
     is_undefined = attempt.restarting & ~task.is_smooth_at(trial.point)
     retry = attempt._replace(undefined_starts=attempt.undefined_starts + 1)
     is_refused = retry.undefined_starts > _PERTURBATIONS * options.stay_inside
     refused = retry, seen.suspect(is_refused, Status.INVALID_START), is_refused
-    after, *reviewed = restarts.review(task, attempt, after, trial, quality.merit, seen)
+    after, *reviewed = restarts.review(task, attempt, after, trial, quality, seen)
     outcome: Any = select(is_undefined, refused, tuple(reviewed))
     if options.gradient_tol != 0:  # section 8 stops before the trial point
         is_flat = is_plain & (trial.gradient_norm <= (options.gradient_tol or task.tol))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._judging.progress import Progress, starting_point
+from gcp_jax._judging.progress import RUNNING_AWAY, Progress, Quality, starting_point
 from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.matrix import Jacobians, equilibrate
 from gcp_jax._linalg.vectors import max_norm
@@ -65,10 +65,15 @@ class Attempt(NamedTuple):
         return jnp.where(self.is_scaled, Phase.SCALED, Phase.PLAIN) + (self.weight > 0)
 
 
-def first_attempt(task: Task, x: Array) -> Attempt:
-    number = _SCALED if task.options.scaling or can_follow_g(task) else _PLAIN
+def first_attempt(task: Task, progress: Progress) -> Attempt:
+    """After a runaway, the same steps would slide the same way, so it begins with the rounds."""
+    x, number = progress.x, _SCALED if task.options.scaling or can_follow_g(task) else _PLAIN
     signs, g = jnp.ones_like(x) if _has_signs(task) else None, None if task.g_is_x else x
-    return Attempt(number, Scaling.identity(x, task.g_is_x), signs, x, g)
+    stalls = (
+        (progress.status == RUNNING_AWAY) & (progress.refusals == 0) & task.options.proximal
+    ).astype(jnp.int32)
+    scaling = Scaling.identity(x, task.g_is_x)
+    return Attempt(number, scaling, signs, x, g, weight=stalls.astype(x.dtype), stalls=stalls)
 
 
 def _has_signs(task: Task) -> bool:
@@ -96,10 +101,10 @@ def with_scaling(task: Task, attempt: Attempt, jacobians: Jacobians) -> Attempt:
 
 
 def review(
-    task: Task, attempt: Attempt, at: Iterate, trial: Trial, merit: Array, progress: Progress
+    task: Task, attempt: Attempt, at: Iterate, trial: Trial, quality: Quality, progress: Progress
 ) -> tuple[Iterate, Attempt, Progress, Array]:
-    """After a step whose trial point has the user's Φ `merit`: go on, restart, or give up."""
-    has_restarted = attempt.restarting
+    """After a step whose trial point has this quality: go on, restart, or give up."""
+    has_restarted, merit = attempt.restarting, quality.merit
     attempt, begins = _follow_round(task, attempt, at, trial, merit)
     at = at._replace(recent=jnp.where(begins, 0, at.recent))
 
@@ -109,23 +114,21 @@ def review(
     is_stuck = ~begins & ~(trial.predicted > least_fall)
     is_slow = is_stuck | (attempt.stalled_steps >= _STEPS_AT_ROUNDING)
     at_rounding = is_slow & _is_rounding(task, at.point)
-    # Rounding also swamps a point that has drifted far off, which another attempt may avoid.
-    has_drifted = half_precision(merit) * max_norm(at.point.x) > 1 + max_norm(task.x0)
-    is_final = ~has_drifted | ~attempt.is_scaled
-    progress = progress.suspect(at_rounding & is_final, Status.PRECISION_LIMIT)
+    progress = progress.suspect(at_rounding, Status.PRECISION_LIMIT)
 
     has_risen = has_restarted & (merit > _DIVERGED * attempt.first_merit)
-    has_diverged = (attempt.stalls > 0) & (has_risen | at_rounding)
-    has_stalled = is_stuck | at_rounding | has_diverged
+    has_diverged = (attempt.stalls > 0) & (has_risen | at_rounding | quality.runs_away)
+    has_stalled = is_stuck | at_rounding | has_diverged | quality.runs_away
     if patience is not None:
         has_stalled |= attempt.stalled_steps >= patience
     restart, was_last = _after_stall(task, attempt, has_diverged)
     # Units that were taken far from here may be the cause, so the first answer is new ones.
     has_outgrown = max_norm(at.point.x) > _RESCALING_GROWTH * max_norm(attempt.centre)
-    rescales = has_outgrown & attempt.is_scaled & (attempt.stalls == 0) & ~at_rounding
+    rescales = has_outgrown & attempt.is_scaled & (attempt.stalls == 0)
+    rescales &= ~at_rounding & ~quality.runs_away
     anew = attempt._replace(centre=at.point.x, restarting=True, has_restarted=False)
     restart = select(rescales, anew, restart)
-    gives_up = (at_rounding & is_final) | (has_stalled & was_last & ~rescales)
+    gives_up = has_stalled & was_last & ~rescales
     return at, select(has_stalled, restart, attempt), progress, gives_up
 
 

@@ -1,0 +1,109 @@
+"""Whether x is determined: no tight row may lose the constants that it has to meet."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gcp_jax._judging.rows import Rows
+from gcp_jax._linalg.control import only_if, select
+from gcp_jax._linalg.vectors import finite_or_zero, generic, max_norm, positive_or_one
+from gcp_jax._paper.problem import Point
+from gcp_jax._problem.task import Task
+from gcp_jax._tolerances import SMALL, epsilon
+
+_STEPS = 3  # from row to row, through the variables that they share
+_LARGEST_SHALLOW = 64  # in larger problems, rounding averages out over long chains of rows
+
+
+class Measures(NamedTuple):
+    """Each list is for F and then G. The constants leave out G(x) = x."""
+
+    rows: list[Rows]
+    constants: list[Array]
+    sizes: Array  # of the variables
+    terms: list[Array]  # at those sizes
+    allowed: list[Array]
+
+
+def of_rows(task: Task, point: Point, rows: list[Rows]) -> list[Array]:
+    """The sizes of F and of a general G at the origin, or at the nearest point within the bounds."""
+    origin = jnp.zeros_like(point.x)
+    f, g = task.values(task.clip(origin) if task.g_is_x else origin)
+    values = [f] if task.g_is_x else [f, g - task.nearer_bound(point.g)]
+    pairs = zip(values, rows, strict=False)
+    return [jnp.where(jnp.isfinite(value), jnp.abs(value), own.terms) for value, own in pairs]
+
+
+def is_any_lost(task: Task, point: Point, measures: Measures, sides: Array, asked: Array) -> Array:
+    """Whether a tight row's violation or rounding is too large beside the constants near it."""
+    rows, constants, _, terms, allowed = measures
+    is_tight = [jnp.abs(own.value) <= most for own, most in zip(rows, allowed, strict=True)]
+    is_equation = sides == 0, sides != 0
+    needed = []
+    for k in range(len(constants)):
+        violation = jnp.where(is_equation[k], jnp.abs(rows[k].value), 0)
+        error = jnp.maximum(4 * violation, epsilon(point.x) * rows[k].terms)
+        least = jnp.maximum(error / SMALL, 2 * task.data_epsilon * rows[k].terms)
+        # A row of nothing but zeros hides nothing.
+        counts = is_tight[k] & (rows[k].terms > SMALL * terms[k])
+        counts &= is_equation[k] | (task.lower < task.upper)
+        needed.append(jnp.where(counts, least, 0))
+
+    def with_neighbours() -> Array:
+        bound = finite_or_zero(jnp.abs(task.nearer_bound(point.g)))
+        nearby = _nearby(rows, is_tight, [*constants, bound][:2], point.x)
+        is_lost = jnp.array(False)
+        for own, near, least in zip(rows, nearby, needed, strict=False):
+            # With no constant nearby, only the largest one can tell how far along a ray x is.
+            near = jnp.where(near > 0, near, max_norm(near))
+            of_tangent = jnp.abs(own.value - own.matrix @ point.x)
+            is_lost |= jnp.any((near > 0) & (jnp.maximum(near, of_tangent) < least))
+        if point.x.dtype == jnp.float64 or len(point.x) <= _LARGEST_SHALLOW:
+            return is_lost
+        return only_if(
+            is_lost, lambda: ~_has_small_correction(task, point, measures, sides), is_lost
+        )
+
+    may_be_lost = jnp.any(jnp.stack(constants) < jnp.stack(needed))
+    return only_if(asked & may_be_lost, with_neighbours, jnp.array(False))
+
+
+def _nearby(rows: list[Rows], is_tight: list[Array], constants: list[Array], x: Array) -> list:
+    """Each row's own constant, or what those of its neighbours contribute to its terms.
+
+    A term counts as a constant by the share that constants have in its variable's tight rows. Far
+    along a ray, that share vanishes.
+    """
+    pairs = zip(rows, is_tight, strict=True)
+    weights = [jnp.where(tight, finite_or_zero(1 / own.terms), 0) for own, tight in pairs]
+
+    def by_variable(shares: Any) -> Any:
+        return sum(own.matrix.T.term_sizes(w) for own, w in zip(rows, shares, strict=True))
+
+    def widen(_: int, constants: list[Array]) -> list[Array]:
+        pairs = zip(weights, constants, strict=True)
+        shares = by_variable(w * jnp.minimum(w * c, 1) for w, c in pairs) / totals
+        return list(map(jnp.maximum, constants, (own.terms_at(shares * x) for own in rows)))
+
+    totals = positive_or_one(by_variable(weights))
+    return lax.fori_loop(0, _STEPS, widen, constants)
+
+
+def _has_small_correction(task: Task, point: Point, measures: Measures, sides: Array) -> Array:
+    """Whether the Newton correction is small beside x, with any errors that rounding may hide.
+
+    A singular matrix can pass one such trial by chance, so there are two.
+    """
+    held, sizes, eps = jnp.abs(sides), measures.sizes, epsilon(sides)
+    matrix = task.jacobians(point).combine(1 - held, held).explicit()
+    value, terms = select(held > 0, *((own.value, own.terms) for own in measures.rows[::-1]))
+    allowed = 16 * SMALL * eps * matrix.term_sizes(sizes)
+
+    def trial(passes: Array, signs: Array) -> tuple[Array, None]:
+        errors = eps * signs * terms - value
+        correction = matrix.solve(errors)
+        is_met = jnp.abs(matrix @ correction - errors) <= allowed
+        return passes & jnp.all(is_met & (jnp.abs(correction) <= SMALL * sizes)), None
+
+    return lax.scan(trial, jnp.array(True), jnp.stack([generic(sizes, 1), generic(sizes, 2)]))[0]

@@ -1,0 +1,81 @@
+"""What only values beside x can show of a traced F or G: whether an error is its rounding."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gcp_jax._judging.rows import Rows
+from gcp_jax._linalg.vectors import entry, generic, irregular, put
+from gcp_jax._paper.problem import Point
+from gcp_jax._problem.task import Task
+from gcp_jax._tolerances import ROUNDING, SMALL, default_tolerance, epsilon
+
+_TOWARDS_START, _PREVIOUS, _ONE_SIDE, _OTHER_SIDE = range(4)
+
+
+def rounding(
+    task: Task,
+    point: Point,
+    previous: Array,
+    rows: list[Rows],
+    of_terms: list[Array],
+    needed: Array,
+) -> tuple[list[Array], Array]:
+    """The errors that rounding explains, if they are `needed`, and whether a row of F is flat.
+
+    `of_terms` are those that the rounding of x would cause if F and G were linear.
+    """
+    x = point.x
+    back = SMALL * (1 + jnp.abs(x)) * jnp.where(task.x0 < x, -1, 1) * irregular(x)
+    aside = 4 * ROUNDING * epsilon(x) * x * generic(x)
+    moves = jnp.stack(
+        [_inward(task, x, back), previous - x, *(_inward(task, x, a) for a in (aside, -aside))]
+    )
+
+    def evaluate(k: Array, changes: list[Array]) -> list[Array]:
+        f, g = task.values(x + entry(moves, k))
+        return [put(changes[0], f - point.f, k), put(changes[1], g - point.g, k)]
+
+    count = jnp.where(needed, jnp.int32(len(moves)), 1)
+    changes = lax.fori_loop(jnp.int32(0), count, evaluate, [jnp.zeros_like(moves)] * 2)
+    excused = list(of_terms)
+    for k in range(len(task.model.functions)):
+        own, change = rows[k], changes[k]
+        # One side is enough, since the other may lie beyond a kink.
+        one, other = (_is_linear(own, moves[j], change[j]) for j in (_ONE_SIDE, _OTHER_SIDE))
+        is_noise = needed & _is_noise(own, x, moves[_PREVIOUS], change[_PREVIOUS])
+        excused[k] = jnp.where(
+            is_noise, jnp.abs(own.value), jnp.where(one | other | ~needed, of_terms[k], 0)
+        )
+    return excused, _is_flat(rows[0], moves[_TOWARDS_START], changes[0][_TOWARDS_START])
+
+
+def _inward(task: Task, x: Array, move: Array) -> Array:
+    """The move, reversed in the variables that it would take out of their bounds."""
+    if not task.g_is_x:
+        return move
+    is_inside = (x + move >= task.lower) & (x + move <= task.upper)
+    return task.clip(x + jnp.where(is_inside, move, -move)) - x
+
+
+def _is_linear(rows: Rows, move: Array, change: Array) -> Array:
+    """Whether a row changes as its slopes predict. Beside a pole it does not."""
+    return jnp.abs(change - rows.matrix @ move) <= rows.terms_at(move) / 4
+
+
+def _is_noise(rows: Rows, x: Array, move: Array, change: Array) -> Array:
+    """Whether a value is the rounding of terms that cancel inside F, as in exp(x) - 1.
+
+    No slope shows those. But by the slopes here, the last step should have brought the row to zero,
+    and a tiny change of x would undo what is left.
+    """
+    size = jnp.abs(rows.value)
+    predicted = jnp.abs(rows.value + change - rows.matrix @ move)
+    predicted += epsilon(x) * (4 * rows.terms_at(move) - rows.terms)
+    reach = default_tolerance(x.dtype) * rows.terms_at(1 + jnp.abs(x))
+    return (predicted <= SMALL * size) & (size <= reach)
+
+
+def _is_flat(rows: Rows, move: Array, change: Array) -> Array:
+    """Whether some row stays exactly zero where its slopes say that it moves, as tanh(x) - 1 does."""
+    should_move = jnp.abs(rows.matrix @ move) > rows.terms_at(move) / 4
+    return jnp.any((rows.value == 0) & (change == 0) & should_move)

@@ -1,0 +1,78 @@
+"""What becomes of an instance when a method has stopped or given up: it ends, or it goes on."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gcp_jax._judging import success
+from gcp_jax._judging.progress import (
+    RUNNING_AWAY,
+    Progress,
+    given_up,
+    merit_of,
+    out_of_iterations,
+    residual_of,
+    starting_point,
+)
+from gcp_jax._linalg.control import select
+from gcp_jax._linalg.vectors import max_norm
+from gcp_jax._paper.problem import Point
+from gcp_jax._problem.task import Task
+from gcp_jax._solution import Status
+
+_MOST_REFUSALS = 3  # of one method's points, after which the next method takes over
+
+
+def review(task: Task, progress: Progress, stages: int) -> Progress:
+    """Judges the best point. `stages` is the number of methods in the list."""
+    is_last = progress.stage == stages - 1
+    # A method that has given up may be far off and still within the data's own rounding.
+    allows_for_data = progress.is_candidate | is_last | ~progress.is_open
+    point = task.linearize(progress.x)
+    verdict = success.judge(task, point, progress.previous, allows_for_data)
+    is_valid = (progress.merit < jnp.inf) & (progress.status != int(Status.INVALID_BOUNDS))
+    is_beyond = progress.horizon is not None and max_norm(progress.x) > progress.horizon
+    is_solution = verdict.is_solution & is_valid & ~jnp.asarray(is_beyond)
+    sides = task.model.kind.sides(task, verdict.sides, verdict.is_tight)
+    solved = progress._replace(status=jnp.int32(Status.SUCCESS), sides=sides)
+
+    cause = Status.PRECISION_LIMIT if progress.horizon is None else _cause(task, progress.x)
+    refused = _going_on(task, progress.suspect(verdict.is_undetermined, cause), stages)
+    starts_over = verdict.is_undetermined | is_beyond
+    starts_over |= (refused.status == RUNNING_AWAY) & ~progress.is_candidate
+    refused = select(starts_over & refused.is_open, _from_the_start(task, refused), refused)
+    return _as_returned(task, select(is_solution, solved, refused))
+
+
+def _cause(task: Task, x: Array) -> Array:
+    has_grown = max_norm(x) > 2 * max_norm(task.x0)
+    return jnp.where(has_grown, jnp.int32(Status.RAN_AWAY), jnp.int32(Status.PRECISION_LIMIT))
+
+
+def _going_on(task: Task, progress: Progress, stages: int) -> Progress:
+    """A method that only stopped too soon goes on from its point. Any other hands over."""
+    stays = progress.is_candidate & (progress.refusals < _MOST_REFUSALS)
+    progress = progress._replace(
+        stage=progress.stage + ~stays,
+        refusals=jnp.where(stays, progress.refusals + 1, 0),
+        is_candidate=jnp.array(False),
+    )
+    return given_up(out_of_iterations(task, progress), progress.stage >= stages)
+
+
+def _from_the_start(task: Task, progress: Progress) -> Progress:
+    """The next point that a method evaluates will be the best."""
+    x, worst = starting_point(task), jnp.finfo(task.precision).max
+    return progress._replace(x=x, merit=jnp.full_like(progress.merit, worst))
+
+
+def _as_returned(task: Task, progress: Progress) -> Progress:
+    """x in the user's precision, with the F and Φ that the user's problem has there."""
+    posed = task.model.kind.as_posed(task)
+    if not task.is_widened and posed is task:
+        return progress
+    x = lax.optimization_barrier(task.as_given(progress.x)).astype(progress.x.dtype)
+    point = Point(x, *posed.values(x))
+    merit = merit_of(task, point, residual_of(task, *point[:3]))
+    return progress._replace(
+        x=x, f=point.f, merit=jnp.where(progress.is_open, progress.merit, merit)
+    )
