@@ -65,8 +65,8 @@ class Options:
         methods: What runs, in order: one or several of "trust_region", "active_set", "dual",
             "interior", "lemke", "damped", "descent" and your own `Method`s. Nothing else is
             compiled. None picks a list for the kind of problem.
-        on_failure: What a failed instance gives. "status": a status, and a derivative of zero.
-            "nan": NaN for x and its derivatives too. "raise": a RuntimeError, also under `jit`.
+        on_failure: What a failed instance gives. "status": a status, and derivatives that are NaN
+            unless the loss masks the instance out. "nan": NaN for x too. "raise": a RuntimeError, also under `jit`.
         history: Record every step in `Solution.history`.
         verbose: Print a line for every step.
         jacobian: "dense", "sparse" (coloured products and a sparse direct solver) or

@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     INVALID_MATRIX = 8
     UNBOUNDED = 9
     RAN_AWAY = 10
+    SADDLE_POINT = 11
 
     @property
     def message(self) -> str:
@@ -80,6 +81,10 @@ _MESSAGES = {
     Status.RAN_AWAY: (
         "x ran away down a tail, where F fades but does not reach zero, and no other attempt found "
         "a solution. There may be none. Bound x, start nearer, or divide F by its fading factor."
+    ),
+    Status.SADDLE_POINT: (
+        "The solve found a stationary point from which a cost curves downward, and reached no "
+        "minimum from there. There may be none: look for a missing bound, or try another start."
     ),
 }
 
@@ -147,6 +152,8 @@ class Solution:
             Printing the result names it.
         jacobian: None if the Jacobian was dense, 1 if sparse and 2 if matrix-free. Printing the
             result names it.
+        resolution: At a success, how far from x another result may lie and still be this solution,
+            structured like x. `distinct` and `follow` use it. None for QPs, LCPs and contact.
 
     Examples:
         >>> import gcp_jax as gcp
@@ -171,6 +178,7 @@ class Solution:
     is_unbounded: Array | None = None
     method: Array | None = None
     jacobian: Array | None = None
+    resolution: Any = None
 
     def __repr__(self) -> str:
         summary = (self.status, self.residual, self.iterations, self.evaluations)
@@ -232,7 +240,7 @@ class Solution:
             return text
         if self.is_local_minimum:
             return text + "\n  a local minimum, by the second-order test"
-        return text + "\n  not shown to be a local minimum: it may be a saddle or a maximum"
+        return text + "\n  the second-order test is undecided, and found no way downhill"
 
 
 @dataclasses.dataclass

@@ -2,17 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from gcp_jax._autodiff.implicit import without_smoothing
+from gcp_jax._autodiff.masking import undefined_where_failed
 from gcp_jax._inputs.pytrees import as_arrays, batch_length
 from gcp_jax._linalg.control import select, standard_arithmetic
 from gcp_jax._solution import Solution, Status
-from gcp_jax._tolerances import default_tolerance
+from gcp_jax._tolerances import epsilon, noise
+from gcp_jax._tracing import closures
+from gcp_jax._tracing.closures import Program
+from gcp_jax._tracing.compiled import cached_jit
 
 _BEND = 0.25  # the share of a step by which the slope at either end may miss it
 _SHORT = 1e-3  # a step beside x that needs no such test, and so can cross a kink
@@ -25,6 +32,7 @@ class _Walk(NamedTuple):
     solution: Solution  # the last one on the branch
     slope: Array  # of its flat x, over the way between the two entries
     peak: Array  # the largest size that each variable has had
+    swing: Array  # the largest change of each in a step that was refused
     done: Array  # the share of that way
     length: Array  # of the next step
     steps: Array
@@ -40,13 +48,13 @@ def follow(solve_one: Callable[[Any, Any], Solution], parameters: Any, x0: Any) 
     Args:
         solve_one: `solve_one(parameter, x0)` returns a `Solution`. After the first entry, x0 is an
             x; or a `Solution`, if there are multipliers. Leave `on_failure` at its default.
-        parameters: A pytree with the entries on its first axis. Floats are interpolated; any other
-            leaf changes at once.
+        parameters: A pytree with the entries on its first axis. Finite floats are interpolated;
+            any other value changes at once.
         x0: The start for the first entry.
 
     Returns:
-        A batch of solutions. From where the branch ends, as at a fold, they are `STALLED`, have no
-        derivative, and hold the last point that was reached.
+        A batch of solutions. From where the branch ends, as at a fold or where the solution jumps,
+        they are `STALLED`, have no derivative, and hold the last point that was reached.
 
     Examples:
         >>> import gcp_jax as gcp
@@ -66,9 +74,8 @@ def follow(solve_one: Callable[[Any, Any], Solution], parameters: Any, x0: Any) 
         return solve_one(parameter, start.x if start.multipliers is None else start)
 
     # The search is not differentiated. One more solve, from what it found, gives the derivatives.
-    converted, constants = jax.closure_convert(solve, first, solution)
-    constants = lax.stop_gradient(constants)
-    found = _search(lambda *a: converted(*a, *constants), lax.stop_gradient(parameters), solution)
+    program, constants = closures.convert(lambda given: solve(*given), (first, solution))
+    found = _search(program, *lax.stop_gradient((constants, parameters, solution)))
 
     def differentiable(parameter: Any, point: Solution) -> Solution:
         with standard_arithmetic():
@@ -78,7 +85,8 @@ def follow(solve_one: Callable[[Any, Any], Solution], parameters: Any, x0: Any) 
             is_solved = point.success & again.success
             names = "x", "f", "g", "multipliers", "objective"
             fields = ({name: getattr(a, name) for name in names} for a in (again, point))
-            return _failed(dataclasses.replace(point, **select(is_solved, *fields)), ~is_solved)
+            result = _failed(dataclasses.replace(point, **select(is_solved, *fields)), ~is_solved)
+        return undefined_where_failed(result, (parameter, constants))
 
     return jax.vmap(differentiable)(parameters, found)
 
@@ -89,16 +97,27 @@ def _failed(solution: Solution, fails: Array) -> Solution:
     return dataclasses.replace(solution, status=status, **jax.tree.map(lambda a: a & ~fails, flags))
 
 
-def _search(solve: Callable, parameters: Any, solution: Solution) -> Solution:
+@partial(cached_jit, static=1)
+@standard_arithmetic()
+def _search(program: Program, constants: tuple, parameters: Any, solution: Solution) -> Solution:
     x, unravel = ravel_pytree(solution.x)
+
+    def solve(*given: Any) -> Solution:
+        return without_smoothing(lambda given: program(given, constants), given)
 
     def to_entry(carry: tuple, end: Any) -> tuple:
         begin, solution, peak = carry
 
         def between(share: Array) -> Any:
             def mixed(a: Array, b: Array) -> Array:
-                t = share.astype(a.dtype)
-                return (1 - t) * a + t * b if _is_float(a) else b
+                if not _is_float(a):
+                    return b
+                t, is_finite = share.astype(a.dtype), jnp.isfinite(a) & jnp.isfinite(b)
+                return jnp.where(
+                    is_finite,
+                    (1 - t) * jnp.where(is_finite, a, 0) + t * jnp.where(is_finite, b, 0),
+                    b,
+                )
 
             return jax.tree.map(mixed, begin, end)
 
@@ -114,10 +133,12 @@ def _search(solve: Callable, parameters: Any, solution: Solution) -> Solution:
 
             new, slope, solution = jax.jvp(x_at, (share,), (jnp.ones_like(share),), has_aux=True)
             is_first = walk.steps == 0  # a step of no length, for the slope along this way
-            is_near = _is_predicted(new - old, length, walk.slope, slope, walk.peak)
+            blur = _resolution(walk.solution) + _resolution(solution)
+            is_near = _is_predicted(walk, new - old, length, slope, blur)
             peak, longer = jnp.maximum(walk.peak, abs(new)), jnp.where(is_first, 1, 2 * length)
-            moved = _Walk(solution, slope, peak, share, longer, walk.steps + 1)
-            stayed = walk._replace(length=length / 2, steps=walk.steps + 1)
+            moved = _Walk(solution, slope, peak, walk.swing, share, longer, walk.steps + 1)
+            swing = jnp.maximum(walk.swing, jnp.where(solution.success, abs(new - old), 0))
+            stayed = walk._replace(length=length / 2, swing=swing, steps=walk.steps + 1)
             return select(solution.success & (is_first | is_near), moved, stayed)
 
         def is_open(walk: _Walk) -> Array:
@@ -125,7 +146,9 @@ def _search(solve: Callable, parameters: Any, solution: Solution) -> Solution:
             return walk.solution.success & (walk.done < 1) & has_room
 
         zero = jnp.zeros((), x.dtype)
-        walk = lax.while_loop(is_open, step, _Walk(solution, 0 * x, peak, zero, zero, jnp.int32(0)))
+        walk = lax.while_loop(
+            is_open, step, _Walk(solution, 0 * x, peak, 0 * x, zero, zero, jnp.int32(0))
+        )
         solution = _failed(walk.solution, walk.done < 1)
         return (end, solution, walk.peak), solution
 
@@ -134,14 +157,26 @@ def _search(solve: Callable, parameters: Any, solution: Solution) -> Solution:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), solution, solutions)
 
 
-def _is_predicted(change: Array, length: Array, before: Array, after: Array, peak: Array) -> Array:
-    """Near a fold the slope before is huge, and may point at another branch. So both must agree."""
-    misses = jnp.maximum(abs(change - length * before), abs(change - length * after))
-    size = peak + abs(jnp.nan_to_num(after))
-    noise = default_tolerance(change.dtype) * jnp.max(size, initial=0)
-    is_smooth = misses <= _BEND * abs(change) + noise
-    is_short = abs(change) <= jnp.where(jnp.isnan(misses), _BLIND, _SHORT) * size + noise
-    return jnp.all(is_smooth | is_short)
+def _resolution(solution: Solution) -> Array:
+    x = jnp.abs(ravel_pytree(solution.x)[0])
+    if solution.resolution is None:  # x was computed in float64, and then rounded
+        return 16 * epsilon(x) * x + noise(np.float64) * jnp.max(x, initial=0)
+    return ravel_pytree(solution.resolution)[0]
+
+
+def _is_predicted(walk: _Walk, change: Array, length: Array, slope: Array, blur: Array) -> Array:
+    """Whether each variable, in its own units, has moved as the slopes at both ends say.
+
+    Near a fold the slope before is huge, and may point at another branch. So both must agree, but
+    for a short step across a kink, whose change lies between what the two predict.
+    """
+    low, high = length * jnp.minimum(walk.slope, slope), length * jnp.maximum(walk.slope, slope)
+    allowed = _BEND * abs(change) + blur
+    is_smooth = (change >= high - allowed) & (change <= low + allowed)
+    is_between = (change >= low - allowed) & (change <= high + allowed)
+    is_kink = is_between & (abs(change) <= _SHORT * (walk.peak + abs(slope)) + blur)
+    is_blind = jnp.isnan(low) & (abs(change) <= _BLIND * (walk.peak + walk.swing) + blur)
+    return jnp.all(is_smooth | is_kink | is_blind | (abs(change) <= blur))
 
 
 def _is_float(leaf: Array) -> bool:

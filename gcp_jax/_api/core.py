@@ -23,6 +23,8 @@ from gcp_jax._judging.progress import (
     without_variables,
 )
 from gcp_jax._linalg.control import standard_arithmetic
+from gcp_jax._method import Method
+from gcp_jax._methods import custom
 from gcp_jax._methods.defaults import methods_for
 from gcp_jax._options import Options
 from gcp_jax._problem import intake, sparsity
@@ -46,7 +48,8 @@ def _assembled(form: intake.Problem, data: Data, _: Options) -> intake.Problem:
 def solve_built(build: Build, form: Hashable, arrays: Any, options: Options) -> Solution:
     """Solves `build(form, arrays, options)`. The arrays include `intake.schedules`."""
     earlier = None
-    if options.on_failure == "status" and not is_traced(arrays) and is_eager():
+    is_fixed = not any(isinstance(method, Method) for method in options.methods or ())
+    if options.on_failure == "status" and is_fixed and not is_traced(arrays) and is_eager():
         earlier, solution = _by_first_method(build, form, intake.static_part(options), arrays)
         if earlier is None or not len(waiting_stages(earlier)):
             return solution
@@ -72,8 +75,9 @@ def search(
     model, data, options = problem.model, problem.data, intake.static_part(options)
     if not model.size:
         return None
-    methods_for(model, options)  # which refuses a method that cannot apply, before any lowering
-    return Solve(model, data.x0.dtype, options, stage)((data, earlier))
+    own = [method for method in methods_for(model, options) if isinstance(method, Method)]
+    traces = tuple(custom.traced(method, Task(model, data)) for method in own)
+    return Solve(model, data.x0.dtype, options, traces, stage)((data, earlier))
 
 
 def solution_of(problem: intake.Problem, options: Options, progress: Progress | None) -> Solution:
@@ -103,6 +107,8 @@ def _solution(
         *(x, f, g, success, status, residual, result.merit, result.iterations, result.evaluations),
         history=result.history,
         is_unbounded=is_unbounded if model.kind.minimizes else None,
+        is_local_minimum=None if result.is_minimum is None else result.is_minimum & success,
+        resolution=None if result.resolution is None else layouts[0].unflatten(result.resolution),
         method=result.method if model.size else None,
         jacobian=None if model.is_dense else jnp.int32(JACOBIANS.index(model.storage.name)),
     )

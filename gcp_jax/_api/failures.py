@@ -1,8 +1,7 @@
 """`Options(on_failure=...)`, and the warning for instances that are passed over."""
 
-import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,41 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gcp_jax._autodiff.derivative_rule import with_derivative
+from gcp_jax._autodiff.masking import undefined_where_failed
 from gcp_jax._batching.job import Batch, Job
+from gcp_jax._inputs.pytrees import is_traced
 from gcp_jax._linalg.control import Target, only_if, standard_arithmetic
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._solution import Solution, Status
 
 
 def handled(on_failure: str, model: Model, data: Data, solution: Solution) -> Solution:
-    if on_failure == "status":
+    if on_failure == "status" and not is_traced(data):
         return solution
-    if on_failure == "nan":
-        return _with_nans(data._replace(x0=None), solution)
+    if on_failure != "raise":
+        return undefined_where_failed(
+            solution, data._replace(x0=None), with_values=on_failure == "nan"
+        )
     # Every field depends on the check, so that no use of the result can leave it out.
     has_passed = _Check(model, solution.status.dtype)(solution.status)
     return _gated(has_passed, solution)
-
-
-@standard_arithmetic()
-def _summed(outputs: Sequence[Array], _: Sequence[Array], moving: dict[int, Array]) -> list[Array]:
-    return [jnp.stack([jnp.sum(t).real.astype(outputs[0].dtype) for t in moving.values()]).sum()]
-
-
-@jax.jit
-@standard_arithmetic()
-def _with_nans(data: Data, solution: Solution) -> Solution:
-    """Adds NaN times a zero that every parameter moves."""
-    floats = [a for a in jax.tree.leaves(data) if jnp.issubdtype(a.dtype, jnp.inexact)]
-    (zero,) = with_derivative(_summed, [jnp.zeros_like(solution.merit)], floats)
-
-    def marked(a: Array) -> Array:
-        return a + (jnp.where(solution.success, 0, jnp.nan) * zero).astype(a.dtype)
-
-    names = "x", "f", "g", "multipliers", "objective"
-    fields = {name: jax.tree.map(marked, getattr(solution, name)) for name in names}
-    return dataclasses.replace(solution, **fields)
 
 
 @jax.jit

@@ -1,12 +1,13 @@
 """The different solutions that many starts have found."""
 
 import numbers
+from typing import Any
 
 import jax
 import numpy as np
 
 from gcp_jax._solution import Solution
-from gcp_jax._tolerances import default_tolerance
+from gcp_jax._tolerances import epsilon, noise
 
 
 def distinct(solutions: Solution, *, rtol: float = 1e-3) -> Solution:
@@ -17,8 +18,8 @@ def distinct(solutions: Solution, *, rtol: float = 1e-3) -> Solution:
 
     Args:
         solutions: A batch, as from `jax.vmap` over starts. It may have several leading axes.
-        rtol: Two values of a variable are the same within this share of the larger. Near zero they
-            are also the same within a tenth of that share of x's largest entry, or of 1 if less.
+        rtol: Two values of a variable are the same within this share of their size, or within the
+            `resolution` of their solves. Neither depends on the units.
 
     Returns:
         A smaller batch, of NumPy arrays. Each entry is the one of its kind with the least residual.
@@ -33,24 +34,31 @@ def distinct(solutions: Solution, *, rtol: float = 1e-3) -> Solution:
     _check(solutions, rtol)
     axes, count = np.ndim(solutions.success), np.size(solutions.success)
     batch = jax.tree.map(lambda a: np.reshape(np.asarray(a), (count, *a.shape[axes:])), solutions)
-    leaves = [a.reshape(count, int(np.prod(a.shape[1:]))) for a in jax.tree.leaves(batch.x)]
-    x = np.hstack([np.zeros((count, 0), batch.residual.dtype), *leaves])
+    x = _as_rows(batch.x, batch.residual)
+    # Without a resolution, x was computed in float64 and only its rounding blurs a zero.
+    blur = (
+        _as_rows(batch.resolution, batch.residual)
+        if batch.resolution is not None
+        else noise(np.float64) * np.abs(x).max(1, keepdims=True, initial=0)
+    )
+    reach = (rtol / 2 + 4 * epsilon(x)) * np.abs(x) + blur
     left = np.flatnonzero(batch.success)
     left, firsts, counts = left[np.argsort(batch.residual[left], kind="stable")], [], []
     while len(left):
-        is_same = _is_same(x[left], x[left[0]], rtol)
+        is_same = (np.abs(x[left] - x[left[0]]) <= reach[left] + reach[left[0]]).all(1)
+        # The first may have less blur than others of its kind, by chance.
+        widest = left[is_same][np.argmax(blur[left[is_same]].sum(1))]
+        is_same |= (np.abs(x[left] - x[widest]) <= blur[left] + 2 * blur[widest]).all(1)
         firsts.append(left[0])
         counts.append(is_same.sum())
-        left = left[1:][~is_same[1:]]
+        left = left[~is_same]
     chosen = np.array(firsts, int)[np.argsort(-np.array(counts, int), kind="stable")]
     return jax.tree.map(lambda a: a[chosen], batch)
 
 
-def _is_same(points: np.ndarray, other: np.ndarray, rtol: float) -> np.ndarray:
-    sizes = np.maximum(np.abs(points), np.abs(other))
-    largest = sizes.max(axis=1, keepdims=True, initial=0)
-    noise = 4 * np.finfo(sizes.dtype).eps * largest + default_tolerance(sizes.dtype) / 10
-    return (np.abs(points - other) <= rtol * (sizes + np.minimum(largest, 1) / 10) + noise).all(1)
+def _as_rows(tree: Any, like: np.ndarray) -> np.ndarray:
+    leaves = [a.reshape(len(a), int(np.prod(a.shape[1:]))) for a in jax.tree.leaves(tree)]
+    return np.hstack([np.zeros((len(like), 0), like.dtype), *leaves])
 
 
 def _check(solutions: Solution, rtol: float) -> None:

@@ -17,12 +17,16 @@ from gcp_jax._autodiff import active_rows
 from gcp_jax._autodiff.derivative_rule import with_derivative
 from gcp_jax._autodiff.linear_system import LinearSolve, System, with_leaves
 from gcp_jax._autodiff.masking import from_solved
-from gcp_jax._linalg.control import standard_arithmetic
+from gcp_jax._linalg.control import marked, standard_arithmetic
 from gcp_jax._linalg.vectors import all_finite
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.task import Task
 from gcp_jax._tolerances import epsilon
+from gcp_jax._tracing import jaxprs
 from gcp_jax._tracing.closures import LARGEST_FORMED, Program
+
+_SMOOTHING = "derivative_smoothing"
+_marked_smoothing = marked(_SMOOTHING, lambda mu: 1 * mu)
 
 
 def differentiable(
@@ -30,8 +34,21 @@ def differentiable(
 ) -> Any:
     """x, f and g, differentiable in everything but x0."""
     data = data._replace(x0=lax.stop_gradient(data.x0))
+    if data.smoothing is not None:
+        data = data._replace(smoothing=_marked_smoothing(data.smoothing))
     inputs, treedef = jax.tree.flatten((data, sides, solved))
     return with_derivative(functools.partial(_tangents, model, treedef), vectors, inputs)
+
+
+def without_smoothing(function: Callable[[Any], Any], argument: Any) -> Any:
+    """`function(argument)`, in which every solve has its exact derivative."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+
+    def rule(eqn: Any) -> Callable | None:
+        return (lambda mu: [0 * mu]) if eqn.params.get("name") == _SMOOTHING else None
+
+    results = jaxprs.rewritten(rule, closed, *jax.tree.leaves(argument))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 @standard_arithmetic()

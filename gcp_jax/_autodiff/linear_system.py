@@ -145,15 +145,12 @@ class LinearSolve(Job):
             f.has_reverse_rule for f in self.model.functions
         )
         weights = system._replace(of_f=widened(system.of_f), of_g=widened(system.of_g))
-        matrix = weights.matrix(task.jacobians(point._replace(entries=widened(point.entries))))
-        matrix = matrix.T if self.is_transposed else matrix
-        x = checked.solve(
-            matrix,
-            widened(b),
-            self._precision,
-            self.model.kind.primal,
-            has_witness and witness or None,
-        )
+        jacobians = task.jacobians(point._replace(entries=widened(point.entries)))
+        matrix = weights.matrix(jacobians)
+        whole = jacobians.f if task.g_is_x else matrix
+        matrices = (matrix.T, whole.T) if self.is_transposed else (matrix, whole)
+        primal, other = self.model.kind.primal, witness if has_witness else None
+        x = checked.solve(*matrices, widened(b), self._precision, primal, other)
         return jnp.where(is_pattern_wrong, jnp.nan, x)
 
     def _generic_right_side(self, task: Task, system: System, seed: Array) -> Array:

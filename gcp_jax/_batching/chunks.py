@@ -73,7 +73,7 @@ def _may_overlap(program: Program) -> bool:
             return False
         job = eqn.params.get("job")
         if job and (
-            job.effects or job.model.calls_host or not all(map(_may_overlap, job.model.programs))
+            job.effects or job.model.calls_host or not all(map(_may_overlap, job.programs))
         ):
             return False
     return True

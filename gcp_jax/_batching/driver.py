@@ -1,7 +1,7 @@
 """The job of a solve, which goes to the driver for one instance or to that for a batch."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 from jax import Array, lax
@@ -17,6 +17,7 @@ from gcp_jax._methods.defaults import methods_for
 from gcp_jax._options import Options
 from gcp_jax._problem.model import Data
 from gcp_jax._problem.task import Task
+from gcp_jax._tracing.closures import Program
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,11 +25,16 @@ class Solve(Job):
     """Takes instances through the methods. Its arguments are (data, earlier progress or None)."""
 
     options: Options
+    traces: tuple[tuple[Program, Hashable], ...]  # of the user's own methods
     stage: int | None = None  # the place of the only method that it runs, if not all
 
     @property
     def results(self) -> Progress:
         return shapes(self.model, self.dtype, self.options)
+
+    @property
+    def programs(self) -> list[Program]:
+        return [*self.model.programs, *(program for program, _ in self.traces)]
 
     @property
     def effects(self) -> frozenset:

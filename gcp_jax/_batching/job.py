@@ -21,6 +21,7 @@ from gcp_jax._batching.lanes import in_lanes
 from gcp_jax._linalg.control import Target, standard_arithmetic
 from gcp_jax._linalg.vectors import take
 from gcp_jax._problem.model import Model
+from gcp_jax._tracing.closures import Program
 from gcp_jax._tracing.compiled import cached_jit
 
 
@@ -100,8 +101,13 @@ class Job(abc.ABC):
         return jax.ShapeDtypeStruct((), bool)
 
     @property
+    def programs(self) -> list[Program]:
+        """The user's code that it runs."""
+        return self.model.programs
+
+    @property
     def effects(self) -> frozenset:
-        return frozenset().union(*(program.effects for program in self.model.programs))
+        return frozenset().union(*(program.effects for program in self.programs))
 
     @property
     def uses_float64(self) -> bool:

@@ -55,7 +55,7 @@ def run_method(method: str | Method, task: Task, progress: Progress) -> Progress
 
 def run_judge(plan: Plan, task: Task, progress: Progress) -> Progress:
     task = dataclasses.replace(task, had_value=progress.had_value)
-    return review(task, progress, len(plan.methods))
+    return review(task, progress, plan.methods)
 
 
 def run(plan: Plan, task: Task, progress: Progress) -> Progress:

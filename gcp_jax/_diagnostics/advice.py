@@ -10,7 +10,7 @@ _BAD_SPREAD = 1e6
 
 def advice(found: Diagnosis, epsilon: float) -> Iterator[str]:
     is_solution = "alpha" in found.index_sets
-    if found.status == Status.RAN_AWAY:  # where F is so small that x may look like a solution
+    if found.status in (Status.RAN_AWAY, Status.SADDLE_POINT):  # where the rows may well hold
         yield found.status.message
         return
     if found.status == Status.SUCCESS and not is_solution:

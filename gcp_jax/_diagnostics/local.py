@@ -93,6 +93,10 @@ def try_derivative(model: Model, data: Data) -> tuple[jax.Array, jax.Array]:
     held = jnp.logical_or(*on_bounds(task.slacks(point.f, point.g))).astype(point.x.dtype)
     matrix = task.jacobians(point).combine(1 - held, held)
     x = checked.solve(
-        matrix, generic(point.x)[None], checked.Precision(point.x.dtype, False), model.kind.primal
+        matrix,
+        matrix,
+        generic(point.x)[None],
+        checked.Precision(point.x.dtype, False),
+        model.kind.primal,
     )[0]
     return task.missed_entries(point), all_finite(x)

@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -13,13 +12,12 @@ import numpy as np
 from jax import Array
 
 from gcp_jax._autodiff.masking import guarded
-from gcp_jax._batching.job import Batch, Job
-from gcp_jax._batching.one_kernel import fused
+from gcp_jax._front_ends import saddles
 from gcp_jax._inputs.functions import FlatFunction, check_callable
 from gcp_jax._inputs.matrices import check_prices
 from gcp_jax._inputs.pytrees import Layout, flatten_bound, flattened
-from gcp_jax._linalg import curvature
-from gcp_jax._linalg.control import FROM_USER, Target, marked, only_if
+from gcp_jax._judging.success import Verdict
+from gcp_jax._linalg.control import FROM_USER, marked
 from gcp_jax._options import Options
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem import intake
@@ -109,8 +107,10 @@ def pose(
     program, constants, _ = intake.trace(
         "objective", lambda z: costs(flattened(z.x, x.dtype)), (), problem.x_layout, problem.data.x0
     )
-    general = layout.size, len(players) == 1, program
-    special = Players(*general, players, tuple(own_rows), costs.layout)
+    spans = [(player, *span) for player, span in enumerate(players)] + own_rows
+    special = Players(
+        layout.size, len(players) == 1, program, spans=tuple(spans), layout=costs.layout
+    )
     model = dataclasses.replace(problem.model, has_equations=False, kind=special)
     return problem._replace(model=model, data=problem.data._replace(kind=constants))
 
@@ -145,12 +145,11 @@ def _first_multipliers(x0: Any, kind: str, function: FlatFunction | None, dtype:
 class Players(Kind):
     """A program has one. The arrays are the constants of `costs`."""
 
-    spans: tuple[tuple[int, int], ...] = ()  # where each one's variables lie
-    own_rows: tuple[tuple[int, int, int], ...] = ()  # a player, and rows that bind no other
+    spans: tuple[tuple[int, int, int], ...] = ()  # a player, and variables or rows of its own
     layout: Any = None  # of the costs
 
     def methods(self, model: Model, options: Options) -> Sequence[str]:
-        return ("descent", "active_set", "interior", "lemke", "trust_region") * self.minimizes
+        return "descent", "active_set", "interior", "lemke", "trust_region"
 
     def sides(self, task: Task, sides: Array, is_tight: Array) -> Array:
         """Wherever x has a derivative, a constraint that is tight stays so, whatever its force."""
@@ -159,53 +158,37 @@ class Players(Kind):
     def objective(self, task: Task, z: Array) -> Array:
         return marked(FROM_USER, cast(Program, self.costs))(z, task.data.kind)[0]
 
-    def at_minimum(self, task: Task, point: Point) -> Array:
-        """Whether no player has downward curvature along the constraints that push on it."""
-        jacobian, near, index = task.jacobians(point).f, 10 * task.tol, np.arange(len(point.x))
-        gap = jnp.minimum(point.x - task.lower, task.upper - point.x)
-        is_held = (gap <= near) & (jnp.abs(point.f) > near) | (task.lower == task.upper)
-        passes = jnp.array(True)
-        for player, (start, stop) in enumerate(self.spans):
-            binds = index >= self.primal
-            for owner, first, end in self.own_rows:
-                binds[first:end] &= owner == player
-            if start < stop:
-                own = slice(start, stop)
-                passes &= curvature.has_no_descent(jacobian, own, ~is_held, (gap > near) & binds)
-        return passes
+    def owners(self, size: int) -> np.ndarray:
+        """The player of each variable and of each own constraint; -1 for a shared constraint."""
+        owners = np.full(size, -1, np.int32)
+        for player, start, stop in self.spans:
+            owners[start:stop] = player
+        return owners
 
-    def is_local_minimum(self, model: Model, data: Data, z: Array, solved: Array) -> Array | None:
-        """None where the Jacobian is not stored, and so cannot be tested."""
-        if not model.has_entries:
-            return None
-        return solved & (not self.primal or _SecondOrderTest(model, z.dtype)((data, z, solved)))
+    def second_order(self, task: Task, point: Point, verdict: Verdict) -> tuple[Array, Array]:
+        owners = self.owners(task.model.size)
+        return saddles.examine(task, point, verdict, jnp.asarray(owners), int(owners.max()) + 1)
 
     def restore(self, model: Model, data: Data, result: Solution) -> Solution:
         z, solved = flattened(result.x, data.x0.dtype), result.success
         own = tuple(kind for kind in OWN_KINDS if getattr(result.x, kind) is not None)
         return dataclasses.replace(
-            without_multipliers(result),
+            without_multipliers(model, result),
             multipliers={kind: getattr(result.x, kind) for kind in KINDS + own},
             objective=self.layout.unflatten(
                 guarded(solved, cast(Program, self.costs), z, data.kind)
             ),
-            is_local_minimum=self.is_local_minimum(model, data, z, solved),
         )
 
 
-def without_multipliers(result: Solution) -> Solution:
-    return dataclasses.replace(result, x=result.x.x, f=result.f.x, g=result.g.x)
-
-
-class _SecondOrderTest(Job):
-    def run(self, batch: Batch, target: Target) -> Array:
-        def test(number: Array, target: Target) -> Array:
-            data, z, solved = batch.take(number)
-            task, kind = Task(self.model, data, target), cast(Players, self.model.kind)
-            point = task.linearize(z)
-            # The branch also keeps XLA from copying F's Jacobian into each operation that reads it.
-            return only_if(solved, lambda: kind.at_minimum(task, point), solved)
-
-        return batch.map(
-            lambda k: fused(Task(self.model, None, target), partial(test, k)), None, target
-        )
+def without_multipliers(model: Model, result: Solution) -> Solution:
+    """A success that needed no test of curvature is a minimum, unless there could be no test."""
+    is_plain = model.has_entries and not model.tests_curvature
+    return dataclasses.replace(
+        result,
+        x=result.x.x,
+        f=result.f.x,
+        g=result.g.x,
+        resolution=result.resolution and result.resolution.x,
+        is_local_minimum=result.success if is_plain else result.is_local_minimum,
+    )

@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from gcp_jax._linalg.control import Target, standard_arithmetic
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.sparse import LARGEST_DENSE
 from gcp_jax._linalg.sparse.structure import Structure
-from gcp_jax._methods.defaults import LARGEST_LEMKE, LCP_METHODS
+from gcp_jax._methods.defaults import LCP_METHODS
 from gcp_jax._options import DEFAULT, Options
 from gcp_jax._problem import intake
 from gcp_jax._problem.affine import Quadratic
@@ -98,19 +98,17 @@ def pose(program: Sequence, x0: Any, bounds: tuple, soft: Any, options: Options)
 class _Program(Players):
     """Its array says whether P is only a triangle."""
 
-    is_convex: bool = False  # whether P is known to be positive semidefinite
     has_start: bool = False  # whether the user gave x0
 
     def methods(self, model: Model, options: Options) -> Sequence[str]:
         """A QP's short list rests on all its methods."""
-        is_whole = options.active_set_start and options.interior and model.has_entries
-        dropped = set()
-        if is_whole and self.primal:
-            dropped |= {"lemke", "trust_region"} if self.is_convex else set()
-            dropped |= {"trust_region"} if model.size <= LARGEST_LEMKE else set()
-            # A Newton step on the KKT system pays only if it knows the active rows.
-            dropped |= set() if self.has_start or self.primal == model.size else {"active_set"}
-        return [name for name in LCP_METHODS if name not in dropped]
+        if not (
+            options.active_set_start and options.interior and model.has_entries and self.primal
+        ):
+            return LCP_METHODS
+        # A Newton step on the KKT system pays only if it knows the active rows.
+        first = ["active_set"] if self.has_start or self.primal == model.size else []
+        return *first, "dual", "interior", *([] if self.is_convex else ["descent"])
 
     def objective(self, task: Task, z: Array) -> Array:
         return _value(self.primal, z, task.values(z)[0], task.data.f[-1])
@@ -118,13 +116,11 @@ class _Program(Players):
     def restore(self, model: Model, data: Data, result: Solution) -> Solution:
         z, f = (jnp.concatenate(jax.tree.leaves(a)) for a in (result.x, result.f))
         solved = result.success
-        is_plain = self.is_convex and model.has_entries
         return dataclasses.replace(
-            without_multipliers(result),
+            without_multipliers(model, result),
             status=jnp.where(data.kind, jnp.int32(Status.INVALID_MATRIX), result.status),
             multipliers=-sum(jax.tree.leaves(result.x[1:])),
             objective=guarded(solved, partial(_value, self.primal), z, f, data.f[-1]),
-            is_local_minimum=solved if is_plain else self.is_local_minimum(model, data, z, solved),
         )
 
 
@@ -178,7 +174,7 @@ def _checked(program: Any, x0: Any, bounds: tuple, soft: Any, options: Options) 
         is_sparse, n, twins, has_bounds, has_equalities, may_be_definite, structure=structure
     )
     layout = Layout.of(_Unknowns(q, y0, y0 if f.twins else None))
-    kind = _Program(n, minimizes=True, spans=((0, n),), is_convex=is_convex, has_start=has_start)
+    kind = _Program(n, minimizes=True, spans=((0, 0, n),), is_convex=is_convex, has_start=has_start)
     model = Model(f, None, layout.size, Storage(jacobian, structure), kind=kind)
     arrays = matrices, (low, high, soft), bounds, [as_type(a, dtype) for a in (q, x0, y0)]
     return (model, layout), (arrays, intake.schedules(options, dtype))

@@ -12,15 +12,16 @@ from gcp_jax._tolerances import ROUNDING, SMALL, default_tolerance, epsilon
 _TOWARDS_START, _PREVIOUS, _ONE_SIDE, _OTHER_SIDE = range(4)
 
 
-def rounding(
+def examine(
     task: Task,
     point: Point,
     previous: Array,
     rows: list[Rows],
     of_terms: list[Array],
     needed: Array,
-) -> tuple[list[Array], Array]:
-    """The errors that rounding explains, if they are `needed`, and whether a row of F is flat.
+) -> tuple[list[Array], Array, Array]:
+    """The errors that rounding explains, if they are `needed`; whether a row of F is flat; and how
+    far off x may be if it is a multiple root.
 
     `of_terms` are those that the rounding of x would cause if F and G were linear.
     """
@@ -35,7 +36,7 @@ def rounding(
         f, g = task.values(x + entry(moves, k))
         return [put(changes[0], f - point.f, k), put(changes[1], g - point.g, k)]
 
-    count = jnp.where(needed, jnp.int32(len(moves)), 1)
+    count = jnp.where(needed, jnp.int32(len(moves)), _ONE_SIDE)
     changes = lax.fori_loop(jnp.int32(0), count, evaluate, [jnp.zeros_like(moves)] * 2)
     excused = list(of_terms)
     for k in range(len(task.model.functions)):
@@ -46,7 +47,17 @@ def rounding(
         excused[k] = jnp.where(
             is_noise, jnp.abs(own.value), jnp.where(one | other | ~needed, of_terms[k], 0)
         )
-    return excused, _is_flat(rows[0], moves[_TOWARDS_START], changes[0][_TOWARDS_START])
+    is_flat = _is_flat(rows[0], moves[_TOWARDS_START], changes[0][_TOWARDS_START])
+    return excused, is_flat, _blur(task, x, rows[0], moves[_PREVIOUS], changes[0][_PREVIOUS])
+
+
+def _blur(task: Task, x: Array, rows: Rows, move: Array, change: Array) -> Array:
+    """At a multiple root F bends even over the last, short step, and a few such steps remain."""
+    is_bent = (
+        rows.matrix.T.term_sizes(jnp.where(_is_linear(rows, move, change), 0, jnp.ones_like(x))) > 0
+    )
+    is_short = jnp.abs(move) <= jnp.abs(x - task.x0) / 20
+    return jnp.where(is_bent & is_short, 4 * jnp.abs(move), 0)
 
 
 def _inward(task: Task, x: Array, move: Array) -> Array:

@@ -1,7 +1,7 @@
 """What all methods share: the best point so far, the counts and the status."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,13 @@ from gcp_jax._paper.problem import Point
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import History, Phase, Status
-from gcp_jax._tolerances import SMALL
+from gcp_jax._tolerances import SMALL, noise
 
 RUNNING = -1
 # Below that it is running too, and RUNNING - status is the status if no method succeeds.
 UNDECIDED = RUNNING - Status.PRECISION_LIMIT
 RUNNING_AWAY = RUNNING - Status.RAN_AWAY
+LEAVING_SADDLE = RUNNING - Status.SADDLE_POINT
 PROVED_UNBOUNDED = 99  # a program's INFEASIBLE, by a proof that needs its objective
 _MOST_OUTWARD = 20  # steps down a tail that make a stall; tuned on `benchmarks.robustness`
 
@@ -47,6 +48,9 @@ class Progress(NamedTuple):
     previous: Array | None  # the point before x, if F has hidden terms
     had_value: Array | None  # the rows of a curved F that were not zero at the start
     horizon: Array | None  # for a curved F, the size of x from which it has run away
+    resolution: Array | None  # at a success, if F has hidden terms
+    is_minimum: Array | None  # at a success, if the kind of problem has a second-order test
+    saddles: Array | None  # how many that test has found
     trend: Trend | None = None  # only while a method runs
 
     @property
@@ -62,9 +66,13 @@ class Progress(NamedTuple):
         return self._replace(status=jnp.where(self.running & where, jnp.int32(status), self.status))
 
     def suspect(self, where: Array, status: int | Array) -> "Progress":
-        """Notes why a method gives up, which is the status unless a later one does better."""
-        where &= self.is_open & (self.status != RUNNING_AWAY)
-        return self._replace(status=jnp.where(where, RUNNING - jnp.int32(status), self.status))
+        """Notes why a method gives up, which is the status unless a later one does better.
+
+        A runaway or a saddle explains more than whatever follows it.
+        """
+        status = RUNNING - jnp.int32(status)
+        where &= self.is_open & ((self.status > RUNNING_AWAY) | (status < self.status))
+        return self._replace(status=jnp.where(where, status, self.status))
 
 
 class Quality(NamedTuple):
@@ -107,6 +115,9 @@ def init(task: Task) -> Progress:
         previous=x if task.has_hidden_terms else None,
         had_value=jnp.zeros(x.shape, bool) if may_fade else None,
         horizon=far if may_fade else None,
+        resolution=jnp.zeros_like(x) if task.has_hidden_terms else None,
+        is_minimum=jnp.array(False) if task.model.tests_curvature else None,
+        saddles=zero if task.model.tests_curvature else None,
     )
 
 
@@ -212,7 +223,7 @@ def given_up(progress: Progress, where: Array | bool = True) -> Progress:
 
 
 def out_of_iterations(task: Task, progress: Progress) -> Progress:
-    has_cause = (progress.status == UNDECIDED) | (progress.status == RUNNING_AWAY)
+    has_cause = (progress.status == UNDECIDED) | (progress.status <= RUNNING_AWAY)
     status = jnp.where(has_cause, RUNNING - progress.status, int(Status.MAX_ITERATIONS))
     return progress.stop(progress.iterations >= task.options.max_iterations, status)
 
@@ -238,7 +249,8 @@ def count_step(
     is_start = progress.evaluations == 1
     accepted = accepted & ~is_start
     if task.is_widened:  # a step that only adds digits to the start does not show in the result
-        accepted &= max_norm(progress.trend.x - task.x0) > task.data_epsilon * max_norm(task.x0)
+        unseen = task.data_epsilon * jnp.abs(task.x0) + noise(task.x0) * max_norm(task.x0)
+        accepted &= jnp.any(jnp.abs(cast(Trend, progress.trend).x - task.x0) > unseen)
     progress = progress._replace(iterations=progress.iterations + accepted)
     if task.options.history or task.options.verbose:
         steps = (jnp.where(is_start, jnp.nan, a).astype(progress.x.dtype) for a in (radius, ratio))

@@ -1,10 +1,13 @@
 """What becomes of an instance when a method has stopped or given up: it ends, or it goes on."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._judging import success
 from gcp_jax._judging.progress import (
+    LEAVING_SADDLE,
     RUNNING_AWAY,
     Progress,
     given_up,
@@ -13,17 +16,19 @@ from gcp_jax._judging.progress import (
     residual_of,
     starting_point,
 )
-from gcp_jax._linalg.control import select
+from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.vectors import max_norm
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
-from gcp_jax._solution import Status
+from gcp_jax._solution import METHODS, Status
 
+_MOST_SADDLES = 6
 _MOST_REFUSALS = 3  # of one method's points, after which the next method takes over
 
 
-def review(task: Task, progress: Progress, stages: int) -> Progress:
-    """Judges the best point. `stages` is the number of methods in the list."""
+def review(task: Task, progress: Progress, methods: tuple) -> Progress:
+    """Judges the best point. `methods` is the whole list."""
+    stages = len(methods)
     is_last = progress.stage == stages - 1
     # A method that has given up may be far off and still within the data's own rounding.
     allows_for_data = progress.is_candidate | is_last | ~progress.is_open
@@ -33,7 +38,11 @@ def review(task: Task, progress: Progress, stages: int) -> Progress:
     is_beyond = progress.horizon is not None and max_norm(progress.x) > progress.horizon
     is_solution = verdict.is_solution & is_valid & ~jnp.asarray(is_beyond)
     sides = task.model.kind.sides(task, verdict.sides, verdict.is_tight)
-    solved = progress._replace(status=jnp.int32(Status.SUCCESS), sides=sides)
+    solved = progress._replace(
+        status=jnp.int32(Status.SUCCESS), sides=sides, resolution=verdict.resolution
+    )
+    if task.model.tests_curvature:
+        solved = _unless_at_saddle(task, progress, solved, point, verdict, is_solution, methods)
 
     cause = Status.PRECISION_LIMIT if progress.horizon is None else _cause(task, progress.x)
     refused = _going_on(task, progress.suspect(verdict.is_undetermined, cause), stages)
@@ -41,6 +50,40 @@ def review(task: Task, progress: Progress, stages: int) -> Progress:
     starts_over |= (refused.status == RUNNING_AWAY) & ~progress.is_candidate
     refused = select(starts_over & refused.is_open, _from_the_start(task, refused), refused)
     return _as_returned(task, select(is_solution, solved, refused))
+
+
+def _unless_at_saddle(
+    task: Task,
+    progress: Progress,
+    solved: Progress,
+    point: Point,
+    verdict: success.Verdict,
+    is_solution: Array,
+    methods: tuple,
+) -> Progress:
+    """From a saddle, `descent` goes on downhill; or the whole list does, if it has none."""
+    is_proved = progress.method == METHODS.index("dual")  # which works only where P is definite
+    is_proved &= progress.is_candidate
+    examine = partial(task.model.kind.second_order, task, point, verdict)
+    is_minimum, step = only_if(
+        is_solution & ~is_proved, examine, (is_proved, jnp.zeros_like(point.x))
+    )
+    stuck = progress._replace(status=jnp.int32(Status.SADDLE_POINT))
+    leaving = progress._replace(
+        x=task.clip(point.x + step),
+        merit=jnp.full_like(progress.merit, jnp.finfo(task.precision).max),
+        status=jnp.int32(LEAVING_SADDLE),
+        stage=jnp.int32(methods.index("descent") if "descent" in methods else 0),
+        refusals=jnp.int32(0),
+        is_candidate=jnp.array(False),
+        saddles=progress.saddles + 1,
+    )
+    may_leave = (progress.saddles < _MOST_SADDLES) & (
+        progress.iterations < task.options.max_iterations
+    )
+    return select(
+        step.any(), select(may_leave, leaving, stuck), solved._replace(is_minimum=is_minimum)
+    )
 
 
 def _cause(task: Task, x: Array) -> Array:

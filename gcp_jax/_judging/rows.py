@@ -52,7 +52,7 @@ def variable_sizes(task: Task, x: Array, rows: list[Rows], constants: list[Array
     """|x|, but for a variable near zero, the size at which it would match the rest of its rows.
 
     Only rows with a constant can tell that. A variable that is in none of them gets a share of the
-    smallest such size, so that a large row elsewhere never makes it larger.
+    smallest such size, or of its own start if that is less. So a large row elsewhere never makes it larger.
     """
     sensitivity = jnp.zeros_like(x)
     for own, constant in zip(rows, constants, strict=False):
@@ -60,5 +60,6 @@ def variable_sizes(task: Task, x: Array, rows: list[Rows], constants: list[Array
         sensitivity += own.matrix.T.term_sizes(jnp.where(constant > 0, weights, 0))
     largest = max_norm(jnp.maximum(jnp.abs(x), jnp.abs(task.x0)))
     matching = jnp.fmin(1 / sensitivity, largest)
-    least = jnp.where(sensitivity > 0, matching, _UNTIED_SHARE * matching.min())
+    untied = jnp.minimum(matching.min(), jnp.where(task.x0 == 0, jnp.inf, jnp.abs(task.x0)))
+    least = jnp.where(sensitivity > 0, matching, _UNTIED_SHARE * untied)
     return jnp.maximum(jnp.abs(x), least) + jnp.finfo(x.dtype).tiny / epsilon(x) ** 2

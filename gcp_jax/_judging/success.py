@@ -18,6 +18,9 @@ class Verdict(NamedTuple):
     is_undetermined: Array  # every row holds, but so it would far from here
     sides: Array  # 1 where the lower bound holds a row, -1 where the upper does, and 0 elsewhere
     is_tight: Array  # the rows in which F cannot be told from zero
+    bounds: Array  # 1 where G is on its lower bound, and -1 where it is on its upper
+    sizes: Array  # of the variables
+    resolution: Array | None  # how far from x another point may be this same solution
 
 
 def judge(task: Task, point: Point, previous: Array | None, allows_for_data: Array) -> Verdict:
@@ -34,10 +37,13 @@ def judge(task: Task, point: Point, previous: Array | None, allows_for_data: Arr
     if task.is_widened:
         of_data = ROUNDING * task.data_epsilon * jnp.minimum(own_constants[0], terms[0])
         rounding[0] += jnp.where(allows_for_data, of_data, 0)
-    is_flat = jnp.array(False)
+    is_flat, resolution = jnp.array(False), None
     if previous is not None:
         needs_excuse = ~slacks.hold_within(*allowed).all()
-        rounding, is_flat = probes.rounding(task, point, previous, rows, rounding, needs_excuse)
+        rounding, is_flat, blur = probes.examine(
+            task, point, previous, rows, rounding, needs_excuse
+        )
+        resolution = task.accuracy(task.precision) * sizes + blur
     allowed = list(map(jnp.maximum, allowed, rounding))
     holds = slacks.hold_within(*allowed).all()
 
@@ -51,4 +57,11 @@ def judge(task: Task, point: Point, previous: Array | None, allows_for_data: Arr
     is_within = slacks.hold_within(*tolerances(task, rows[0].terms, rows[1].terms)).all()
     is_solution = jnp.where(task.has_given_tol, is_within, holds & ~is_undetermined)
     is_tight = jnp.abs(point.f) <= jnp.minimum(16 * task.data_epsilon * terms[0], allowed[0])
-    return Verdict(is_solution, is_undetermined & ~is_solution, sides, is_tight)
+    bounds = jnp.where(
+        jnp.abs(rows[1].value) <= allowed[1],
+        jnp.where(task.nearer_bound(point.g) == task.lower, 1, -1),
+        0,
+    )
+    return Verdict(
+        is_solution, is_undetermined & ~is_solution, sides, is_tight, bounds, sizes, resolution
+    )

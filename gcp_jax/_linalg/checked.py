@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.matrix import Linear, Stored, equilibrate_any_units
+from gcp_jax._linalg.matrix import Linear, Stored, equilibrate, typical_units
 from gcp_jax._linalg.matrix_free import MatrixFree
 from gcp_jax._linalg.sparse import Sparse
 from gcp_jax._linalg.vectors import entry, generic, indices, max_norm, positive_or_one
@@ -87,39 +87,54 @@ def _power_of_two(a: Array) -> Array:
 
 
 def solve(
-    matrix: Any, right_sides: Array, precision: Precision, primal: int, witness: Any = None
+    matrix: Any,
+    whole: Any,
+    right_sides: Array,
+    precision: Precision,
+    primal: int,
+    witness: Any = None,
 ) -> Array:
     """A⁻¹b for each b along the first axis; NaN where it is in doubt.
 
-    A b outside the range of a singular A gives NaN too, unless `witness(seed)` is in that of Aᵀ:
-    then the answer's product with any such vector is still well defined. `primal` is the number of
-    variables before the multipliers, if A is a KKT matrix.
+    A is a part of the matrix `whole`, which gives it its units. `primal` is the number of variables
+    before the multipliers, if it is a KKT matrix. A b outside the range of a singular A gives NaN,
+    unless `witness(seed)` is in that of Aᵀ: then the answer's product with any such vector is still
+    well defined.
     """
-    like = right_sides[0]
+    like, limit = right_sides[0], limits(precision.given)
     if isinstance(matrix, MatrixFree):
         rows, columns, operator = matrix.balanced()
         return columns * for_each(lambda b: _by_krylov(operator, rows * b), right_sides)
-    matrix = matrix.explicit()
-    rows, columns = map(_power_of_two, equilibrate_any_units(matrix, like))
-    S, right_sides = matrix.scale_rows(rows).scale_columns(columns), rows * right_sides
-    other = witness and (lambda seed: columns * witness(seed))
-    each = partial(for_each, stack=right_sides, in_turn=isinstance(S, Sparse))
+    first_rows, first_columns = map(_power_of_two, typical_units(whole, like))
+    typical = matrix.explicit().scale_rows(first_rows).scale_columns(first_columns)
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, answers, is_known = carry
-        shift = jnp.where(number > 0, limits(precision.given).shift, jnp.zeros_like(like))
-        inverse = S.plus_diagonal(shift).factorize()
-        regular = lambda: each(lambda b: estimated(S, inverse, b, precision))  # noqa: E731
-        singular = partial(_least_norm, S, inverse, right_sides, precision.given, primal, other)
-        x, is_right = lax.cond(number > 0, singular, regular)
-        return (
-            number + 1,
-            jnp.where((is_right & ~is_known)[:, None], x, answers),
-            is_known | is_right,
-        )
+        is_singular, (number, answers, is_known) = carry[0] > 0, carry
+        # Scaling would make a whole row of an entry that only stands for zero, like cos(π/2).
+        least = jnp.where(is_singular, epsilon(precision.given), 0)
+        is_zero = (jnp.abs(typical.entries) <= least) & ~_is_on_diagonal(typical, like)
+        A = typical.with_entries(jnp.where(is_zero, 0, typical.entries))
+        rows, columns = map(_power_of_two, equilibrate(A, like))
+        S = A.scale_rows(rows).scale_columns(columns)
+        b, columns = rows * first_rows * right_sides, columns * first_columns
+        inverse = S.plus_diagonal(jnp.where(is_singular, limit.shift, 0 * rows)).factorize()
+
+        def if_regular() -> tuple[Array, Array]:
+            return for_each(lambda b: estimated(S, inverse, b, precision), b, isinstance(S, Sparse))
+
+        other = witness and (lambda seed: columns * witness(seed))
+        if_singular = partial(_least_norm, S, inverse, b, precision.given, primal, other)
+        x, is_right = lax.cond(is_singular, if_singular, if_regular)
+        answers = jnp.where((is_right & ~is_known)[:, None], columns * x, answers)
+        return number + 1, answers, is_known | is_right
 
     start = jnp.int32(0), jnp.full_like(right_sides, jnp.nan), jnp.zeros(len(right_sides), bool)
-    return columns * lax.while_loop(lambda c: (c[0] < 2) & ~c[2].all(), attempt, start)[1]
+    return lax.while_loop(lambda carry: (carry[0] < 2) & ~carry[2].all(), attempt, start)[1]
+
+
+def _is_on_diagonal(A: Stored, like: Array) -> Array:
+    ones, numbers = A.mapped(jnp.ones_like), indices(like).astype(like.dtype)
+    return ones.scale_rows(numbers).entries == ones.scale_columns(numbers).entries
 
 
 def _least_norm(

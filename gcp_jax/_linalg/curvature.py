@@ -1,6 +1,6 @@
-"""Whether a KKT matrix [[H, -Aᵀ], [A, 0]] has upward curvature where its constraints allow."""
+"""Whether a KKT matrix [[H, -Aᵀ], [A, 0]] curves upward where its constraints allow, and if not, where."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +9,12 @@ from jax import Array, lax
 
 from gcp_jax._linalg.host import superlu
 from gcp_jax._linalg.matrix import Matrix
-from gcp_jax._linalg.vectors import indices, positive_or_one
-from gcp_jax._tolerances import epsilon, half_precision
+from gcp_jax._linalg.vectors import generic, max_norm, positive_or_one
+from gcp_jax._tolerances import epsilon, half_precision, solve_error
 
 _LIGHT_PENALTY = 10.0  # on constraints of unit length, beside a Hessian of unit rows
+_SHIFT_RISE, _MOST_SHIFTS = 4.0, 32
+_INVERSE_ITERATIONS = 24  # each shrinks the upward directions by a quarter at least
 
 
 @np.errstate(all="ignore")
@@ -31,34 +33,67 @@ def is_semidefinite(P: Any, dtype: np.dtype) -> bool:
     return not failure and bool(np.isfinite(factor).all())
 
 
-def is_convex(matrix: Matrix, own: slice, moves: Array, weights: Array, shift: Array) -> Array:
-    """Whether H + Aᵀ diag(weights) A + diag(shift) is positive definite.
+def is_convex(matrix: Matrix, primal: int, moves: Array, weights: Array, shift: Array) -> Array:
+    """Whether H + Aᵀ diag(weights) A + diag(shift) is positive definite in the variables that move.
 
-    H is the block of the variables in `own`, of which only those count that `moves` says. The
-    weights are zero outside the rows of A.
+    The weights are zero outside the rows of A, and `moves` is False there.
     """
-    index = indices(moves)
-    moves = moves & (index >= own.start) & (index < own.stop)
     columns, shift = moves.astype(weights.dtype), jnp.where(moves, shift, 1)
     kept = matrix.explicit().scale_rows(columns + jnp.sqrt(weights)).scale_columns(columns)
-    return kept.plus_diagonal(jnp.where(weights > 0, 0, shift)).is_definite_with(weights > 0, own)
+    shifted = kept.plus_diagonal(jnp.where(weights > 0, 0, shift))
+    return shifted.is_definite_with(weights > 0, slice(primal))
 
 
-def has_no_descent(matrix: Matrix, own: slice, moves: Array, is_active: Array) -> Array:
-    """The second-order test: H is semidefinite along the active constraints, whatever the units."""
-    index = indices(moves)
-    mask = (moves & (index >= own.start) & (index < own.stop)).astype(matrix.row_norms().dtype)
-    units = mask / jnp.sqrt(positive_or_one(matrix.scale_columns(mask).row_norms()))
-    norms = positive_or_one(matrix.scale_columns(units).row_norms())
-    scaled = matrix.scale_columns(units).scale_rows(jnp.where(is_active, 1 / norms, units))
-    eps, active = epsilon(mask), is_active.astype(mask.dtype)
+class Face(NamedTuple):
+    """The variables that move and the constraints that stay active, in units that balance them."""
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        """A light penalty can allow for rounding. A heavy one must pass in spite of its own."""
-        count = carry[0]
-        penalty = jnp.where(count == 0, _LIGHT_PENALTY * active, active / half_precision(mask))
-        margin = eps * jnp.where(count == 0, 16 + 2 * penalty.max(), -4 * penalty.max())
-        return count + 1, is_convex(scaled, own, moves, penalty, margin)
+    matrix: Any
+    primal: int
+    moves: Array
+    is_active: Array
+    units: Array  # of the variables
 
-    start = jnp.int32(0), jnp.array(False)
-    return lax.while_loop(lambda c: ~c[1] & (c[0] < 1 + is_active.any()), attempt, start)[1]
+    @classmethod
+    def of(cls, matrix: Any, primal: int, moves: Array, is_active: Array) -> "Face":
+        mask = moves.astype(matrix.entries.dtype)
+        units = mask / jnp.sqrt(positive_or_one(matrix.scale_columns(mask).row_norms()))
+        norms = positive_or_one(matrix.scale_columns(units).row_norms())
+        factors = jnp.where(is_active, 1 / norms, units)
+        return cls(
+            matrix.scale_columns(factors).scale_rows(factors), primal, moves, is_active, units
+        )
+
+    def convex_shift(self, precision: Any) -> Array:
+        """Zero if H is semidefinite along the constraints. Otherwise a shift that makes it so.
+
+        The first try has a light penalty, which can allow for the rounding of the data. The second
+        has a heavy one, and must pass in spite of that one's own rounding.
+        """
+        eps, active = epsilon(self.units), self.is_active.astype(self.units.dtype)
+        light, heavy = _LIGHT_PENALTY * active, active / half_precision(active)
+        rounding = 16 * epsilon(precision) + 2 * eps * light.max()
+
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, shift, _ = carry
+            shift = jnp.maximum(_SHIFT_RISE * shift, rounding + 4 * eps * heavy.max())
+            shift = jnp.where(
+                count == 0, rounding, jnp.where(count == 1, -4 * eps * heavy.max(), shift)
+            )
+            penalty = jnp.where(count == 0, light, heavy)
+            return count + 1, shift, is_convex(self.matrix, self.primal, self.moves, penalty, shift)
+
+        start = jnp.int32(0), rounding, jnp.array(False)
+        count, shift, _ = lax.while_loop(lambda c: ~c[2] & (c[0] < _MOST_SHIFTS), attempt, start)
+        return jnp.where(count <= 2, 0, shift)
+
+    def least_curved(self, shift: Array) -> Array:
+        """About the direction of least curvature, by inverse iteration with a `convex_shift`."""
+        ridge = jnp.where(self.is_active, solve_error(shift) ** 1.25, jnp.ones_like(shift))
+        inverse = self.matrix.plus_diagonal(jnp.where(self.moves, shift, ridge)).factorize()
+
+        def iterate(_: int, direction: Array) -> Array:
+            direction = jnp.where(self.moves, inverse(direction), 0)
+            return direction / positive_or_one(max_norm(direction))
+
+        start = jnp.where(self.moves, generic(self.units), 0)
+        return self.units * lax.fori_loop(0, _INVERSE_ITERATIONS, iterate, start)

@@ -201,7 +201,11 @@ def equilibrate(
 
 
 def equilibrate_any_units(matrix: Any, like: Array) -> tuple[Array, Array]:
-    """`equilibrate`, after the typical entry of each row and column has been brought near 1.
+    return equilibrate(matrix, like, typical_units(matrix, like))
+
+
+def typical_units(matrix: Any, like: Array) -> tuple[Array, Array]:
+    """Row and column factors that bring the typical entry of each near 1.
 
     Norms see only the largest entries, so Ruiz's iteration alone keeps much of the units that it is
     given. The mean of the entries' fourth roots sees them all, but is not led by the tiniest.
@@ -220,4 +224,4 @@ def equilibrate_any_units(matrix: Any, like: Array) -> tuple[Array, Array]:
 
     start = jnp.int32(0), ones, ones, jnp.array(True)
     _, rows, columns, _ = lax.while_loop(lambda c: c[3] & (c[0] < _MOST_PASSES), balance, start)
-    return equilibrate(matrix, like, (rows**4, columns**4))
+    return rows**4, columns**4

@@ -1,20 +1,26 @@
 """Makes a user's `Method` look to the drivers like a built-in one."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gcp_jax._inputs.pytrees import is_traced
 from gcp_jax._judging.progress import Progress, count_step, observe
-from gcp_jax._linalg.control import usually_if
+from gcp_jax._linalg.control import standard_arithmetic, usually_if
 from gcp_jax._linalg.matrix import Linear
 from gcp_jax._linalg.vectors import all_finite
 from gcp_jax._method import Method
 from gcp_jax._paper.problem import Point
+from gcp_jax._problem.model import Data
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
+from gcp_jax._tracing.closures import Program, convert
+from gcp_jax._tracing.fingerprints import describe
+from gcp_jax._tracing.refusals import check_operations
 
 
 class Problem(NamedTuple):
@@ -35,6 +41,28 @@ class Problem(NamedTuple):
 
         F, G = lambda x: task.values(x)[0], lambda x: task.values(x)[1]
         return cls(F, G, jacobians, task.lower, task.upper)
+
+
+def traced(method: Method, task: Task) -> tuple[Program, Hashable]:
+    """What the method computes now, and the values that it reads. It is checked as F is."""
+
+    def first_step(data: Data) -> Any:
+        problem = Problem.of(dataclasses.replace(task, data=data))
+        return method.step(
+            problem, data.x0, jax.tree.map(jnp.asarray, method.init(problem, data.x0))
+        )
+
+    name = type(method).__name__
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, jax.typeof(a).dtype), task.data)
+    with standard_arithmetic():
+        program, constants = convert(first_step, shapes)
+    check_operations(name, program)
+    if is_traced(constants):
+        raise TypeError(
+            f"{name} uses a traced value, but a method is static, like the other options. "
+            "Give it Python numbers, or read the value from the problem that it is handed."
+        )
+    return program, describe(constants, [])
 
 
 class Custom(NamedTuple):

@@ -29,7 +29,7 @@ _NEEDS: dict[str, tuple[str, Callable[[Model], bool]]] = {
         "equations, with lower=-inf and upper=inf, and ",
         lambda m: m.g is None and m.may_be_system,
     ),
-    "descent": ("the objective of minimize or solve_qp, and ", lambda m: m.kind.minimizes),
+    "descent": ("the costs of minimize, solve_game or solve_qp, and ", lambda m: m.kind.primal > 0),
 }
 _MODULES = trust_region, active_set, dual, interior, lemke, damped, descent  # as in `METHODS`
 

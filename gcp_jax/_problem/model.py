@@ -9,7 +9,7 @@ from jax import Array
 from gcp_jax._linalg.dense.lu import LARGEST_IN_KERNEL
 from gcp_jax._linalg.sparse import LARGEST_DENSE
 from gcp_jax._options import Options
-from gcp_jax._problem.affine import Affine, Quadratic
+from gcp_jax._problem.affine import Quadratic
 from gcp_jax._problem.storage import Storage
 from gcp_jax._solution import Solution
 from gcp_jax._tracing.closures import Program
@@ -27,6 +27,7 @@ class Kind:
     primal: int = 0  # how many variables of a KKT system come before the multipliers
     minimizes: bool = False  # whether solutions should be minima of one objective
     costs: Program | None = None  # any function of the user's beside F and G
+    is_convex: bool = False  # whether that objective is known to be convex
     needs_sweeps: ClassVar[bool] = False  # because Newton's steps seldom find the active bounds
 
     def methods(self, model: "Model", options: Options) -> Sequence[str]:
@@ -40,6 +41,10 @@ class Kind:
     def sides(self, task: Any, sides: Array, is_tight: Array) -> Array:
         """Which bound holds each row in the derivative, given those that the judge found."""
         return sides
+
+    def second_order(self, task: Any, point: Any, verdict: Any) -> tuple[Array, Array]:
+        """For a KKT system: whether a solution is a minimum, and a step off it if it is a saddle."""
+        raise NotImplementedError
 
     def as_posed(self, task: Any) -> Any:
         """The task whose F the result reports, if the methods solve a slightly different one."""
@@ -77,6 +82,10 @@ class Model:
     def is_given_as_data(self) -> bool:
         """Whether it holds no function of the user's, and so can be solved in any precision."""
         return not self.programs
+
+    @property
+    def tests_curvature(self) -> bool:
+        return self.kind.primal > 0 and self.has_entries and not self.kind.is_convex
 
     @property
     def is_dense(self) -> bool:

@@ -1,4 +1,4 @@
-"""For a program: sequential quadratic programming down its augmented Lagrangian, to a minimum.
+"""For a program or a game: sequential quadratic programming down its augmented Lagrangian, to a minimum.
 
 Newton's method on the KKT system is drawn to saddles and maxima just as much. Here a damping keeps
 the model convex, and a step must lower the objective plus a `Penalty`. Once that is nearly least,
@@ -6,6 +6,9 @@ the penalty takes the new multipliers, and grows unless the constraints are bein
 
 Then, and from a start with multipliers, full steps are tried, with no damping and all but exact
 constraints. They go on while Φ falls. If they fail, descent resumes where it left off.
+
+In a game, the damping keeps each player's own block convex. There is no one objective, so its change
+is taken as the players' gradients integrated along the step.
 """
 
 from typing import Any, NamedTuple, cast
@@ -16,7 +19,7 @@ from jax import Array
 from gcp_jax._judging.progress import Progress, count_step, is_short, observe
 from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.vectors import generic, max_norm, positive_or_one
-from gcp_jax._methods.descent.subproblem import MOST_DAMPING, Penalty, Subproblem
+from gcp_jax._methods.descent.subproblem import MOST_DAMPING, Penalty, Subproblem, gradient_at
 from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import violations
 from gcp_jax._problem.task import Task
@@ -30,7 +33,7 @@ _NEARLY_LEAST = 0.03  # the fall that is left, over what new multipliers would c
 _FULL_PATIENCE = 3  # full steps that do not halve Φ
 _ESCAPE_STEP = 0.02  # relative, off a saddle or a maximum
 _RESCALING_GROWTH = 100  # of x
-_MOST_STEPS = 300
+_MOST_STEPS, _MOST_GAME_STEPS = 300, 100
 _DIVERGED_X, _DIVERGED_OBJECTIVE = 1e15, -1e30  # both short of overflow in float32
 
 
@@ -45,6 +48,7 @@ class _Descent(NamedTuple):
     y: Array  # of the penalty
     strength: Any = _FIRST_PENALTY  # its ρ, in the units
     damping: Any = _FIRST_DAMPING
+    objective: Any = 0.0
     value: Any = jnp.inf  # of the augmented Lagrangian at the point
     predicted: Any = jnp.inf  # its fall at the trial point; infinite to accept that untested
     infeasibility: Any = jnp.inf  # by how much the constraints were missed when y last changed
@@ -68,17 +72,19 @@ def init(task: Task, progress: Progress) -> State:
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
-    point, old, program = task.linearize(state.trial), state.descent, cast(Any, task.model.kind)
+    point, old = task.linearize(state.trial), state.descent
 
     is_nearer = is_short(task, point.x, state.newton_step)
     progress, quality = observe(task, progress, point, is_nearer=is_nearer)
-    objective, is_untested = program.objective(task, point.x), old.predicted == jnp.inf
+    objective, is_untested = _objective(task, old, point), old.predicted == jnp.inf
     is_smooth = task.is_smooth_at(point) & jnp.isfinite(objective)
     was_full = (state.full_steps > 0) & ~is_untested
 
     value = objective + _penalty(state)(task, point.f)
     noise = 16 * epsilon(value) * jnp.abs(value)
     ratio = (old.value - value + noise) / (jnp.abs(old.predicted) + noise)
+    if not task.model.kind.minimizes:  # where a step that is right need not lower the sum
+        ratio += 1 - jnp.sign(old.predicted)
     accepted = is_smooth & ~was_full & (is_untested | (ratio > 1e-4))
     is_step = accepted | (was_full & is_smooth) | progress.is_candidate
     progress = count_step(task, progress, quality, is_step, Phase.DESCENT)
@@ -88,7 +94,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     state = state._replace(units=only_if(rescales, lambda: _units(task, point), state.units))
     eased = jnp.where(~is_untested & (ratio > 0.5), old.damping / _DAMPING_FALL, old.damping)
     value = objective + _penalty(state)(task, point.f)
-    moved = old._replace(point=point, value=value, damping=eased)
+    moved = old._replace(point=point, objective=objective, value=value, damping=eased)
     stayed = old._replace(damping=select(was_full, old.damping, _DAMPING_RISE * old.damping + 1e-6))
     improved = (state.full_steps > 0) & (quality.merit < state.target)
     full_steps = jnp.where(improved, _FULL_PATIENCE, jnp.maximum(state.full_steps - 1, 0))
@@ -101,12 +107,28 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     has_diverged = size > _DIVERGED_X * max_norm(_sizes(task, task.x0))
     has_diverged |= objective < _DIVERGED_OBJECTIVE
     has_diverged &= accepted & ~is_untested
-    if not task.model.is_affine:  # for which the later methods look for a proof
+    if (
+        task.model.kind.minimizes and not task.model.is_affine
+    ):  # for which the later methods look for a proof
         progress = progress.stop(has_diverged & _is_feasible(task, point), Status.UNBOUNDED)
     has_failed = (is_untested & ~is_smooth) | (old.damping > MOST_DAMPING) | has_diverged
     state = only_if(progress.running & ~has_failed, lambda: _propose(task, state, point), state)
     steps = state.steps + 1
-    return state._replace(steps=steps), progress, has_failed | (steps >= _MOST_STEPS)
+    return (
+        state._replace(steps=steps),
+        progress,
+        has_failed
+        | quality.runs_away
+        | (steps >= (_MOST_STEPS if task.model.kind.minimizes else _MOST_GAME_STEPS)),
+    )
+
+
+def _objective(task: Task, old: _Descent, point: Point) -> Array:
+    if task.model.kind.minimizes:
+        return cast(Any, task.model.kind).objective(task, point.x)
+    step = jnp.where(task.is_primal, point.x - old.point.x, 0)
+    change = (gradient_at(task, old.point) + gradient_at(task, point)) @ step / 2
+    return jnp.where(old.value < jnp.inf, old.objective + change, 0)
 
 
 def _sizes(task: Task, z: Array) -> Array:

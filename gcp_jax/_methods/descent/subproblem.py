@@ -4,7 +4,7 @@ With z = (x, y), that is the box LCP f + J(z' - z) + D(z' - centre), where D is 
 rows of x and 1/ρ in those of y, as in stabilized SQP. Its y' is the next multiplier.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -36,6 +36,22 @@ class Penalty(NamedTuple):
         return -estimate @ c - change @ (change / positive_or_one(2 * self.rho))
 
 
+def gradient_at(task: Task, point: Point) -> Array:
+    """In the rows of x, that of each player's cost in its own variables."""
+    return point.f - task.jacobians(point).f @ jnp.where(task.is_primal, 0, point.x)
+
+
+def _own_blocks(task: Task, jacobian: Matrix) -> Matrix:
+    """Without the curvature between different players, which need not be convex."""
+    if task.model.kind.minimizes:
+        return jacobian
+    stored, owners = jacobian.explicit(), cast(Any, task.model.kind).owners(task.model.size)
+    players = jnp.where(task.is_primal, owners + 1, 0).astype(task.x0.dtype)
+    ones = stored.mapped(jnp.ones_like)
+    of_row, of_column = ones.scale_rows(players).entries, ones.scale_columns(players).entries
+    return stored.with_entries(jnp.where((of_row == of_column) | (of_row == 0), stored.entries, 0))
+
+
 class Subproblem(NamedTuple):
     task: Task
     point: Point
@@ -53,13 +69,15 @@ class Subproblem(NamedTuple):
 
     def convex_damping(self, damping: Array, rho: Array) -> Array:
         """`damping`, raised until the model is convex with half of it and the penalty `rho`."""
-        own, moves = slice(0, self.task.model.kind.primal), self.first_sides() == 0
-        weights = jnp.where(moves, rho, 0)
+        task, is_free = self.task, self.first_sides() == 0
+        matrix, weights = _own_blocks(task, self.jacobian), jnp.where(is_free, rho, 0)
 
         def raise_it(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             damping = carry[0]
             shift = damping / 2 * self.metric
-            is_open = ~curvature.is_convex(self.jacobian, own, moves, weights, shift)
+            is_open = ~curvature.is_convex(
+                matrix, task.model.kind.primal, is_free & task.is_primal, weights, shift
+            )
             return select(is_open, 4 * damping + 1e-6, damping), is_open & (damping < MOST_DAMPING)
 
         return lax.while_loop(lambda carry: carry[1], raise_it, (damping, jnp.array(True)))[0]
@@ -88,7 +106,7 @@ class Subproblem(NamedTuple):
 
     def predicted_fall(self, s: Array) -> Array:
         """In the augmented Lagrangian, for a step s in x."""
-        task, (z, f, *_) = self.task, self.point
+        task, f = self.task, self.point.f
         image = self.jacobian @ s
-        gradient = f - self.jacobian @ jnp.where(task.is_primal, 0, z)
+        gradient = gradient_at(task, self.point)
         return self.penalty(task, f) - self.penalty(task, f + image) - (gradient + image / 2) @ s

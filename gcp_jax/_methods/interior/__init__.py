@@ -24,7 +24,13 @@ from gcp_jax._judging.progress import (
 )
 from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.matrix import Jacobians, equilibrate, equilibrate_any_units
-from gcp_jax._linalg.vectors import all_finite, cancelled_sum, max_norm, positive_or_one
+from gcp_jax._linalg.vectors import (
+    all_finite,
+    cancelled_sum,
+    finite_or_zero,
+    max_norm,
+    positive_or_one,
+)
 from gcp_jax._methods import equation_signs
 from gcp_jax._methods.interior import central_path
 from gcp_jax._methods.interior.central_path import Iterate, Path
@@ -233,6 +239,9 @@ def _opened(task: Task, state: State, point: Point, dg: Array) -> State:
     f = jnp.where(state.is_far[0], 0, state.scaling.f * point.f)
     size = positive_or_one(jnp.fmin(max_norm(dg), jnp.sqrt(f @ f)))
     first, second = _AFFINE_STARTS if task.model.is_affine else _CURVED_STARTS
+    if task.model.is_affine:  # the answer may lie as far away as any bound does
+        gaps = finite_or_zero(Path.of(_near_slacks(task, state, point)).gaps)
+        size = jnp.where(state.is_second, jnp.maximum(size, gaps.max() / second[0]), size)
     push, gap = select(state.is_second, *((a * size, b * size**2) for a, b in (second, first)))
     if task.g_is_x:
         margin = jnp.minimum(push * state.scaling.step, (task.upper - task.lower) / 2)

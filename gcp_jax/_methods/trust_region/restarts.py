@@ -32,6 +32,7 @@ _SUFFICIENT_FALL = 0.8  # of Φ, for a step to count as progress
 _ROUND_FALL = 1e-2  # of Φ, for a proximal round to end
 _WEIGHT_FALL = (0.1, 0.7)  # λ falls as fast as ‖H‖ does, within these factors
 _WEIGHT_RISE, _LEAST_RETRY_WEIGHT = 10.0, 0.01
+_CLIMBING_WEIGHT = 5.0  # well above a falling F's scaled slope of -1; tuned on logit markets
 _LEAST_WEIGHT = 1e-7  # below it, λ is 0
 _MOST_STALLS = 6  # in one attempt
 _DIVERGED = 1e3  # a rise in Φ since x0 which, with a stall, ends the rounds
@@ -73,7 +74,15 @@ def first_attempt(task: Task, progress: Progress) -> Attempt:
         (progress.status == RUNNING_AWAY) & (progress.refusals == 0) & task.options.proximal
     ).astype(jnp.int32)
     scaling = Scaling.identity(x, task.g_is_x)
-    return Attempt(number, scaling, signs, x, g, weight=stalls.astype(x.dtype), stalls=stalls)
+    return Attempt(
+        number,
+        scaling,
+        signs,
+        x,
+        g,
+        weight=_CLIMBING_WEIGHT * stalls.astype(x.dtype),
+        stalls=stalls,
+    )
 
 
 def _has_signs(task: Task) -> bool:
@@ -105,7 +114,9 @@ def review(
 ) -> tuple[Iterate, Attempt, Progress, Array]:
     """After a step whose trial point has this quality: go on, restart, or give up."""
     has_restarted, merit = attempt.restarting, quality.merit
-    attempt, begins = _follow_round(task, attempt, at, trial, merit)
+    # The way back from a tail leads uphill in Φ, and needs a steady λ and new units each round.
+    climbs = progress.status == RUNNING_AWAY
+    attempt, begins = _follow_round(task, attempt, at, trial, merit, climbs)
     at = at._replace(recent=jnp.where(begins, 0, at.recent))
 
     # Without a limit on patience, go on for as long as Φ could change at all.
@@ -116,8 +127,8 @@ def review(
     at_rounding = is_slow & _is_rounding(task, at.point)
     progress = progress.suspect(at_rounding, Status.PRECISION_LIMIT)
 
-    has_risen = has_restarted & (merit > _DIVERGED * attempt.first_merit)
-    has_diverged = (attempt.stalls > 0) & (has_risen | at_rounding | quality.runs_away)
+    has_risen = has_restarted & ~climbs & (merit > _DIVERGED * attempt.first_merit)
+    has_diverged = (attempt.stalls > 0) & (has_risen | at_rounding)
     has_stalled = is_stuck | at_rounding | has_diverged | quality.runs_away
     if patience is not None:
         has_stalled |= attempt.stalled_steps >= patience
@@ -146,7 +157,7 @@ def _is_rounding(task: Task, point: Point) -> Array:
 
 
 def _follow_round(
-    task: Task, attempt: Attempt, at: Iterate, trial: Trial, merit: Array
+    task: Task, attempt: Attempt, at: Iterate, trial: Trial, merit: Array, climbs: Array
 ) -> tuple[Attempt, Array]:
     """Notes the progress of the current round, and says whether a new one begins here."""
     has_restarted, value = attempt.restarting, at.recent[0]
@@ -156,6 +167,8 @@ def _follow_round(
     has_ended = trial.accepted & (attempt.weight > 0) & (value <= round_target)
     fall = jnp.clip(jnp.sqrt(merit / attempt.centre_merit), *_WEIGHT_FALL)
     weight = jnp.where(has_ended, fall * attempt.weight, attempt.weight)
+    has_climbed = climbs & has_ended & (merit > attempt.centre_merit)
+    weight = jnp.where(has_climbed, _CLIMBING_WEIGHT, weight)
 
     begins = has_restarted | has_ended
     improved = begins | (value < target)
@@ -165,7 +178,7 @@ def _follow_round(
         centre_g=None if task.g_is_x else select(begins, at.point.g, attempt.centre_g),
         centre_merit=jnp.where(begins, merit, attempt.centre_merit),
         restarting=jnp.zeros_like(begins),
-        has_restarted=has_restarted,
+        has_restarted=has_restarted | climbs & has_ended,
         undefined_starts=jnp.zeros_like(attempt.stalls),
         stalled_steps=jnp.where(improved, 0, attempt.stalled_steps + 1),
         target=jnp.where(improved, _SUFFICIENT_FALL * value, target),
