@@ -27,7 +27,7 @@ def check(kind: str, dtype: Any, count: int, seed: int = 0) -> tuple[dict, dict]
     """
     problems, eps, name = planted.make(kind, count, seed), np.finfo(dtype).eps, np.dtype(dtype).name
     sols, z, gradient = planted.solve(problems, dtype)
-    expected, condition = planted.reference(problems)
+    expected, condition = planted.reference(problems, dtype)
     if kind == "LP":  # the copies of a row share its gradient
         is_copy = problems.variant == 2
         gradient[is_copy, 0], gradient[is_copy, 1] = gradient[is_copy, :2].sum(1), 0

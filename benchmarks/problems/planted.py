@@ -116,15 +116,22 @@ def backward_errors(planted: Planted, z: np.ndarray) -> np.ndarray:
     return np.abs(np.where(is_bounded, np.minimum(f, z), f)).max(1)
 
 
-def reference(planted: Planted) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient, refined in extended precision, and the condition number of its equations."""
+def reference(planted: Planted, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient, refined in extended precision, and the condition number of its equations.
+
+    A matrix that is given as data has the gradient of its rounded entries.
+    """
     size, is_free = planted.z.shape[1], planted.is_free
     jacobian = planted.M + 3 * planted.cubic * planted.z[:, None] ** 2 * np.eye(size)
-    system = np.where(is_free[:, None] & is_free[..., None], jacobian, np.eye(size)).mT
+    if planted.kind == "LCP":
+        rows, columns = planted.rows[:, :, None], planted.columns[:, None]
+        jacobian = (rows * planted.M * columns).astype(dtype).astype(np.longdouble) / rows / columns
+    exact = np.where(is_free[:, None] & is_free[..., None], jacobian, np.eye(size)).mT
+    system = exact.astype(float)
     b = -np.pad(planted.weights, ((0, 0), (0, size - N))) * is_free
     inverse, gradient = np.linalg.pinv(system, rtol=1e-18), np.zeros_like(b, np.longdouble)
-    for _ in range(3):
-        left = b - np.einsum("bij,bj->bi", system.astype(np.longdouble), gradient)
+    for _ in range(12):
+        left = b - np.einsum("bij,bj->bi", exact.astype(np.longdouble), gradient)
         gradient += np.einsum("bij,bj->bi", inverse, left)
     return gradient[:, _moving(planted.kind)].astype(float), np.linalg.cond(system)
 

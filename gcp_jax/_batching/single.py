@@ -42,7 +42,7 @@ def begin(method: str | Method, task: Task, progress: Progress) -> tuple[Any, Pr
 
 def step(method: str | Method, task: Task, state: Any, progress: Progress) -> tuple:
     """The next state and progress, and whether the method goes on."""
-    task = dataclasses.replace(task, had_value=progress.had_value)
+    task = dataclasses.replace(task, had_value=progress.tail and progress.tail.had_value)
     state, progress, gives_up = implementation(method)[0].step(task, state, progress)
     return state, progress, progress.running & ~gives_up
 
@@ -54,7 +54,7 @@ def run_method(method: str | Method, task: Task, progress: Progress) -> Progress
 
 
 def run_judge(plan: Plan, task: Task, progress: Progress) -> Progress:
-    task = dataclasses.replace(task, had_value=progress.had_value)
+    task = dataclasses.replace(task, had_value=progress.tail and progress.tail.had_value)
     return review(task, progress, plan.methods)
 
 

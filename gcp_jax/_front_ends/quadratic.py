@@ -18,7 +18,14 @@ from gcp_jax import _pattern
 from gcp_jax._api.core import solve_built
 from gcp_jax._autodiff.masking import guarded
 from gcp_jax._front_ends.kkt_systems import Players, without_multipliers
-from gcp_jax._inputs.matrices import as_matrix, as_vector, check_prices, dtype_of, matrix_constants
+from gcp_jax._inputs.matrices import (
+    as_matrix,
+    as_vector,
+    check_prices,
+    dtype_of,
+    is_leftover,
+    matrix_constants,
+)
 from gcp_jax._inputs.pytrees import Layout, as_bound, as_type, is_traced
 from gcp_jax._linalg import curvature, kkt
 from gcp_jax._linalg.control import Target, standard_arithmetic
@@ -255,6 +262,9 @@ def _assemble(f: Quadratic, matrices: list, sides: Any, bounds: tuple, vectors: 
     (P, A), (low, high, soft), (lower, upper), (q, x0, y0) = matrices, sides, bounds, vectors
     n, dtype, inf = len(q), P[-1].dtype, jnp.inf
     low, high = (jnp.broadcast_to(side, y0.shape) for side in (low, high))
+    both, limits = jnp.concatenate([low, high]), jnp.hstack([a for a in bounds if a is not None])
+    both -= jax.lax.stop_gradient(jnp.where(is_leftover(both, limits, jnp), both, 0))
+    low, high = jnp.split(both, 2)
     has_low, has_high, is_equality = low != -inf, high != inf, low == high
     if f.twins:
         has_high = has_high & ~is_equality

@@ -4,11 +4,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from gcp_jax import _pattern
 from gcp_jax._inputs.pytrees import as_array, is_traced, working_dtype
 from gcp_jax._options import Options
+
+# The QPs of `benchmarks.matrices` have leftovers up to 9e-13, and up to 3e-9 of their other sides.
+_LEFTOVER, _LEFTOVER_GAP = 1e-12, 1e-8
 
 
 def as_matrix(value: Any, name: str, shape: tuple[int | None, int], because: str) -> Any:
@@ -78,3 +82,38 @@ def for_matrices(options: Options, *matrices: Any) -> str:
     if options.jacobian not in ("auto", "dense"):
         return options.jacobian
     return "sparse" if any(map(_pattern.is_sparse, matrices)) else "dense"
+
+
+def is_leftover(sides: Any, others: Any, xp: Any) -> Any:
+    """Which sides of constraints are what is left of a zero that was computed, as in 0.1 + 0.2 - 0.3.
+
+    Real QPs have such sides, and may be infeasible by that much. They must be tiny, and all far
+    below every other side and bound.
+    """
+    sizes = xp.abs(xp.concatenate([sides, others]))
+    is_tiny = xp.abs(sides) < _LEFTOVER
+    least = xp.min(xp.where(sizes >= _LEFTOVER, sizes, np.inf), initial=np.inf)
+    largest = xp.max(xp.where(is_tiny, xp.abs(sides), 0), initial=0)
+    return is_tiny & (largest < _LEFTOVER_GAP * least) & (least < np.inf)
+
+
+def without_leftovers(M: Any, q: Any, bounds: tuple) -> Any:
+    """An LCP's q, if its values and M's are known. Its constraints are the rows with no diagonal.
+
+    So are the costs of an LP, so some leftover must also stand beside a real side or bound.
+    """
+    if is_traced((M, q, bounds)) or not np.any(
+        (np.abs(known := np.asarray(q)) < _LEFTOVER) & (known != 0)
+    ):
+        return q
+    matrix = scipy.sparse.csr_array(
+        (M[2], M[:2]) if len(M) > 1 else np.asarray(M[0]), (len(q),) * 2
+    )
+    limits = np.nan_to_num(
+        np.array([np.broadcast_to(a, len(q)) for a in bounds if a is not None]), posinf=0, neginf=0
+    )
+    is_side, pattern = matrix.diagonal() == 0, 1.0 * (matrix != 0)
+    is_dropped = is_leftover(known * is_side, limits.ravel(), np) & is_side & (known != 0)
+    is_tied = pattern.T @ (is_side & (np.abs(known) >= _LEFTOVER)) + limits.any(0) > 0
+    is_shown = (pattern @ is_tied > 0) | (pattern.sum(1) == 0)
+    return np.where(is_dropped, 0, known) if np.any(is_dropped & is_shown) else q

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._judging.rows import Rows
-from gcp_jax._linalg.control import only_if, select
+from gcp_jax._linalg.control import only_if, rarely_if, select
 from gcp_jax._linalg.vectors import finite_or_zero, generic, max_norm, positive_or_one
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
@@ -40,32 +40,40 @@ def is_any_lost(task: Task, point: Point, measures: Measures, sides: Array, aske
     rows, constants, _, terms, allowed = measures
     is_tight = [jnp.abs(own.value) <= most for own, most in zip(rows, allowed, strict=True)]
     is_equation = sides == 0, sides != 0
-    needed = []
+    # The least constant that each row resolves as it is computed, and after x is rounded.
+    in_work, in_data = [], []
     for k in range(len(constants)):
+        is_empty = rows[k].terms < terms[k]
+        counts = is_tight[k] & ~is_empty & (is_equation[k] | (task.lower < task.upper))
         violation = jnp.where(is_equation[k], jnp.abs(rows[k].value), 0)
         error = jnp.maximum(4 * violation, epsilon(point.x) * rows[k].terms)
-        least = jnp.maximum(error / SMALL, 2 * task.data_epsilon * rows[k].terms)
-        # A row of nothing but zeros hides nothing.
-        counts = is_tight[k] & (rows[k].terms > SMALL * terms[k])
-        counts &= is_equation[k] | (task.lower < task.upper)
-        needed.append(jnp.where(counts, least, 0))
+        in_work.append(jnp.where(counts, error / SMALL, 0))
+        in_data.append(jnp.where(counts, task.data_epsilon * rows[k].terms / SMALL, 0))
 
     def with_neighbours() -> Array:
         bound = finite_or_zero(jnp.abs(task.nearer_bound(point.g)))
-        nearby = _nearby(rows, is_tight, [*constants, bound][:2], point.x)
-        is_lost = jnp.array(False)
-        for own, near, least in zip(rows, nearby, needed, strict=False):
-            # With no constant nearby, only the largest one can tell how far along a ray x is.
-            near = jnp.where(near > 0, near, max_norm(near))
-            of_tangent = jnp.abs(own.value - own.matrix @ point.x)
-            is_lost |= jnp.any((near > 0) & (jnp.maximum(near, of_tangent) < least))
-        if point.x.dtype == jnp.float64 or len(point.x) <= _LARGEST_SHALLOW:
+        nearby = _nearby(rows, is_tight, [*constants, bound][:2], point.x)[: len(constants)]
+        # With no constant nearby, only the largest one can tell how far along a ray x is.
+        near = jnp.stack([jnp.where(own > 0, own, max_norm(own)) for own in nearby])
+        of_tangent = jnp.stack(
+            [jnp.abs(own.value - own.matrix @ point.x) for own in rows[: len(near)]]
+        )
+        near = jnp.where(near > 0, jnp.maximum(near, of_tangent), jnp.inf)
+        is_lost = jnp.any(near < jnp.stack(in_work))
+        if task.is_widened:  # x may be ill-conditioned, but not singular at the data's precision
+            is_lost |= jnp.any(near < 2 * SMALL * jnp.stack(in_data))
+            is_in_doubt = ~is_lost & jnp.any(near < jnp.stack(in_data))
+        elif point.x.dtype == jnp.float32 and len(point.x) > _LARGEST_SHALLOW:
+            is_in_doubt = is_lost
+        else:
             return is_lost
-        return only_if(
-            is_lost, lambda: ~_has_small_correction(task, point, measures, sides), is_lost
+        return rarely_if(
+            is_in_doubt, lambda: ~_has_small_correction(task, point, measures, sides), is_lost
         )
 
-    may_be_lost = jnp.any(jnp.stack(constants) < jnp.stack(needed))
+    may_be_lost = jnp.any(
+        jnp.stack(constants) < jnp.maximum(jnp.stack(in_work), jnp.stack(in_data))
+    )
     return only_if(asked & may_be_lost, with_neighbours, jnp.array(False))
 
 

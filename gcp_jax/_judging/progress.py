@@ -1,7 +1,7 @@
 """What all methods share: the best point so far, the counts and the status."""
 
 import functools
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gcp_jax._judging import log
-from gcp_jax._judging.stopping import Trend, should_stop
+from gcp_jax._judging.stopping import Aim, Trend, should_stop
 from gcp_jax._linalg.control import select, usually_if
 from gcp_jax._linalg.vectors import indices, max_norm
 from gcp_jax._options import Options
@@ -29,6 +29,14 @@ PROVED_UNBOUNDED = 99  # a program's INFEASIBLE, by a proof that needs its objec
 _MOST_OUTWARD = 20  # steps down a tail that make a stall; tuned on `benchmarks.robustness`
 
 
+class Tail(NamedTuple):
+    """Down a fading tail Φ keeps falling and the rows come to hold, but the steps do not shrink."""
+
+    had_value: Array  # the rows of F that were not zero at the start
+    is_sliding: Array  # whether such steps led to the best point
+    horizon: Array  # the size of x beyond which it is known to have run away
+
+
 class Progress(NamedTuple):
     """The fields of a `Solution`, flat, for the best point so far; and where its solve stands."""
 
@@ -46,8 +54,7 @@ class Progress(NamedTuple):
     refusals: Array  # of that method's points
     is_candidate: Array  # whether the method has stopped to have x judged
     previous: Array | None  # the point before x, if F has hidden terms
-    had_value: Array | None  # the rows of a curved F that were not zero at the start
-    horizon: Array | None  # for a curved F, the size of x from which it has run away
+    tail: Tail | None  # for a curved F
     resolution: Array | None  # at a success, if F has hidden terms
     is_minimum: Array | None  # at a success, if the kind of problem has a second-order test
     saddles: Array | None  # how many that test has found
@@ -113,8 +120,7 @@ def init(task: Task) -> Progress:
         refusals=zero,
         is_candidate=jnp.array(False),
         previous=x if task.has_hidden_terms else None,
-        had_value=jnp.zeros(x.shape, bool) if may_fade else None,
-        horizon=far if may_fade else None,
+        tail=Tail(jnp.zeros(x.shape, bool), jnp.array(False), far) if may_fade else None,
         resolution=jnp.zeros_like(x) if task.has_hidden_terms else None,
         is_minimum=jnp.array(False) if task.model.tests_curvature else None,
         saddles=zero if task.model.tests_curvature else None,
@@ -154,61 +160,51 @@ def observe(
     *,
     may_stop: Array | bool = True,
     is_nearer: Array | bool = False,
-    precision: Any = None,
+    aim: Aim | None = None,
 ) -> tuple[Progress, Quality]:
     """Counts an evaluation, keeps the best point, and stops the method at a likely solution.
 
-    A point that `is_nearer` to a solution is kept whatever its Φ. `precision` is the type at whose
-    accuracy a method that has settled may stop: by default, that of x.
+    A point that `is_nearer` to a solution is kept whatever its Φ.
     """
     residual = residual_of(task, point.x, point.f, point.g)
     merit, last = merit_of(task, point, residual), progress.trend
     assert last is not None
     trend = select(merit < jnp.inf, last.after(point.x, merit), last)
 
-    is_asked, may_stop = may_stop is not False, may_stop & progress.running & (merit < jnp.inf)
-    asks = functools.partial(should_stop, task, point, merit, last, progress.refusals)
-    if not is_asked:
-        stops = may_stop
-    elif point.entries is None:  # the rule needs Jacobians, which are costly if the method has none
-        may_stop &= (residual <= task.tol) | is_short(task, point.x, point.x - last.x)
-        stops = usually_if(may_stop, lambda: asks(precision or point.x.dtype), may_stop)
-    else:
-        stops = may_stop & asks(precision or point.x.dtype)
-    progress, is_beyond, runs_away = _watch_for_runaway(task, progress, point, trend, stops)
-    stops &= ~is_beyond
+    stops = jnp.array(False)
+    if may_stop is not False:
+        may_stop &= progress.running & (merit < jnp.inf)
+        rule = functools.partial(
+            should_stop, task, point, merit, last, progress.refusals, aim or Aim.usual(task)
+        )
+        if point.entries is None:  # the rule needs Jacobians, which this method has not paid for
+            may_stop &= (residual <= task.tol) | is_short(task, point.x, point.x - last.x)
+        stops = usually_if(may_stop, rule, may_stop) if point.entries is None else may_stop & rule()
 
-    is_better = (merit <= progress.merit) & (merit < jnp.inf) | is_nearer & (merit < jnp.inf)
-    is_kept = stops | is_better & ~is_beyond | (progress.evaluations == 0)
-    kept = progress._replace(x=point.x, f=point.f, g=None if task.g_is_x else point.g, merit=merit)
-    kept = kept._replace(previous=None if progress.previous is None else last.x)
-    progress = select(is_kept, kept, progress)
+    is_beyond = runs_away = jnp.array(False)
+    if progress.tail is not None:
+        is_beyond, steps = max_norm(point.x) > progress.tail.horizon, trend.outward_steps
+        runs_away = is_beyond & stops | (steps > 0) & (steps % _MOST_OUTWARD == 0)
+        had_value = jnp.where(
+            progress.evaluations == 0, (point.f != 0) & ~task.has_given_tol, progress.tail.had_value
+        )
+        progress = progress._replace(tail=progress.tail._replace(had_value=had_value))
+        progress, stops = progress.suspect(runs_away, Status.RAN_AWAY), stops & ~is_beyond
+
+    is_better = (merit < jnp.inf) & ~is_beyond & ((merit <= progress.merit) | is_nearer)
+    kept = progress._replace(
+        x=point.x,
+        f=point.f,
+        g=None if task.g_is_x else point.g,
+        merit=merit,
+        previous=None if progress.previous is None else last.x,
+        tail=progress.tail and progress.tail._replace(is_sliding=trend.outward_steps >= 2),
+    )
+    progress = select(stops | is_better | (progress.evaluations == 0), kept, progress)
     progress = progress._replace(
         evaluations=progress.evaluations + 1, is_candidate=stops, trend=trend
     )
     return progress, Quality(merit, residual, runs_away)
-
-
-def _watch_for_runaway(
-    task: Task, progress: Progress, point: Point, trend: Trend, stops: Array
-) -> tuple[Progress, Array, Array]:
-    """Whether the point is beyond the horizon, and whether the method should leave this path.
-
-    Down a fading tail Φ keeps falling, but the steps do not shrink. If the rows come to hold in
-    that way, no later point is a solution that lies even half as far out.
-    """
-    if progress.had_value is None:
-        return progress, jnp.array(False), jnp.array(False)
-    had_value = jnp.where(progress.evaluations == 0, point.f != 0, progress.had_value)
-    size, is_watched = max_norm(point.x), ~task.has_given_tol
-    has_faded = stops & is_watched & (trend.outward_steps >= 2)
-    horizon = jnp.where(has_faded, (size + max_norm(task.x0)) / 2, jnp.inf)
-    horizon = jnp.minimum(horizon, progress.horizon)
-    is_beyond = size > horizon
-    is_long = (trend.outward_steps > 0) & (trend.outward_steps % _MOST_OUTWARD == 0)
-    runs_away = is_long | is_beyond & stops
-    progress = progress._replace(had_value=had_value & is_watched, horizon=horizon)
-    return progress.suspect(runs_away, Status.RAN_AWAY), is_beyond, runs_away
 
 
 def is_short(task: Task, x: Array, step: Array) -> Array:

@@ -1,6 +1,7 @@
 """What becomes of an instance when a method has stopped or given up: it ends, or it goes on."""
 
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -35,8 +36,19 @@ def review(task: Task, progress: Progress, methods: tuple) -> Progress:
     point = task.linearize(progress.x)
     verdict = success.judge(task, point, progress.previous, allows_for_data)
     is_valid = (progress.merit < jnp.inf) & (progress.status != int(Status.INVALID_BOUNDS))
-    is_beyond = progress.horizon is not None and max_norm(progress.x) > progress.horizon
-    is_solution = verdict.is_solution & is_valid & ~jnp.asarray(is_beyond)
+    is_solution, is_astray = verdict.is_solution & is_valid, verdict.is_undetermined
+    cause: Any = Status.PRECISION_LIMIT
+    if (tail := progress.tail) is not None:
+        # If the rows came to hold in a slide, no point is a solution that lies even half as far out.
+        size, start = max_norm(progress.x), max_norm(task.x0)
+        has_slid = is_solution & tail.is_sliding & ~task.has_given_tol
+        horizon = jnp.where(has_slid, jnp.minimum((size + start) / 2, tail.horizon), tail.horizon)
+        progress = progress._replace(tail=tail._replace(horizon=horizon))
+        is_astray |= has_slid | (size > horizon)
+        is_solution &= ~is_astray
+        cause = jnp.where(
+            has_slid | (size > 2 * start), jnp.int32(Status.RAN_AWAY), jnp.int32(cause)
+        )
     sides = task.model.kind.sides(task, verdict.sides, verdict.is_tight)
     solved = progress._replace(
         status=jnp.int32(Status.SUCCESS), sides=sides, resolution=verdict.resolution
@@ -44,10 +56,8 @@ def review(task: Task, progress: Progress, methods: tuple) -> Progress:
     if task.model.tests_curvature:
         solved = _unless_at_saddle(task, progress, solved, point, verdict, is_solution, methods)
 
-    cause = Status.PRECISION_LIMIT if progress.horizon is None else _cause(task, progress.x)
-    refused = _going_on(task, progress.suspect(verdict.is_undetermined, cause), stages)
-    starts_over = verdict.is_undetermined | is_beyond
-    starts_over |= (refused.status == RUNNING_AWAY) & ~progress.is_candidate
+    refused = _going_on(task, progress.suspect(is_astray, cause), stages)
+    starts_over = is_astray | (refused.status == RUNNING_AWAY) & ~progress.is_candidate
     refused = select(starts_over & refused.is_open, _from_the_start(task, refused), refused)
     return _as_returned(task, select(is_solution, solved, refused))
 
@@ -86,11 +96,6 @@ def _unless_at_saddle(
     )
 
 
-def _cause(task: Task, x: Array) -> Array:
-    has_grown = max_norm(x) > 2 * max_norm(task.x0)
-    return jnp.where(has_grown, jnp.int32(Status.RAN_AWAY), jnp.int32(Status.PRECISION_LIMIT))
-
-
 def _going_on(task: Task, progress: Progress, stages: int) -> Progress:
     """A method that only stopped too soon goes on from its point. Any other hands over."""
     stays = progress.is_candidate & (progress.refusals < _MOST_REFUSALS)
@@ -113,7 +118,9 @@ def _as_returned(task: Task, progress: Progress) -> Progress:
     posed = task.model.kind.as_posed(task)
     if not task.is_widened and posed is task:
         return progress
-    x = lax.optimization_barrier(task.as_given(progress.x)).astype(progress.x.dtype)
+    largest = float(jnp.finfo(task.precision).max)
+    x = jnp.where(jnp.isfinite(progress.x), jnp.clip(progress.x, -largest, largest), progress.x)
+    x = lax.optimization_barrier(task.as_given(x)).astype(x.dtype)
     point = Point(x, *posed.values(x))
     merit = merit_of(task, point, residual_of(task, *point[:3]))
     return progress._replace(

@@ -9,7 +9,7 @@ from gcp_jax._linalg.matrix import Identity
 from gcp_jax._linalg.vectors import finite_or_zero, max_norm
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
-from gcp_jax._tolerances import epsilon
+from gcp_jax._tolerances import SMALL, epsilon
 
 # The size of a variable that no constant bears on, as a share of the least size that one does.
 # Tuned on `benchmarks.planted` and `benchmarks.matrices`.
@@ -25,6 +25,11 @@ class Rows(NamedTuple):
 
     def terms_at(self, sizes: Array) -> Array:
         return finite_or_zero(self.matrix.term_sizes(sizes))
+
+    def terms_unless_empty(self, sizes: Array) -> Array:
+        """A row whose variables are all near zero gets the terms that their sizes would give it."""
+        at_sizes = self.terms_at(sizes)
+        return jnp.where(self.terms > SMALL * at_sizes, self.terms, at_sizes)
 
 
 def rows_at(task: Task, point: Point) -> list[Rows]:
@@ -45,7 +50,7 @@ def allowances(task: Task, terms: list[Array], share: Any) -> list[Array]:
     """The errors in F and G that are within both this share of their terms and the tolerance."""
     share = share if task.data.rtol is None else share + task.data.rtol
     pairs = zip(terms, tolerances(task, *terms), strict=True)
-    return [jnp.minimum(share * own, most) for own, most in pairs]
+    return [jnp.fmin(share * own, most) for own, most in pairs]
 
 
 def variable_sizes(task: Task, x: Array, rows: list[Rows], constants: list[Array]) -> Array:

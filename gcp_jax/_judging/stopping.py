@@ -1,4 +1,4 @@
-"""The cheap rule on which every method stops, to have its point judged; and how it sees a runaway."""
+"""The cheap rule on which every method stops to have its point judged, and the trend that it needs."""
 
 from typing import Any, NamedTuple
 
@@ -11,8 +11,9 @@ from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
 from gcp_jax._tolerances import ROUNDING, SMALL, default_tolerance, epsilon
 
-# A variable counts as at least this share of the largest one. Each time that the judge refuses a
-# point, the share shrinks. Tuned on `benchmarks.planted`.
+# A variable near zero counts as this share of the largest value that it has had. Where only
+# rounding can be left, it is that share of the largest variable, which shrinks each time that the
+# judge refuses a point. Tuned on `benchmarks.planted`.
 _LEAST_SIZE, _SHRINKAGE = 1e-3, 1e-4
 
 
@@ -21,51 +22,65 @@ class Trend(NamedTuple):
 
     x: Array  # the last point at which F and G were finite
     merit: Array
-    length: Array  # of the step that led to it
+    peak: Array  # the largest size of each variable
+    length: Array  # of the last step
     outward_steps: Array  # in a row, each of which halved Φ and yet was no shorter than the last
 
     @classmethod
     def at(cls, x: Array) -> "Trend":
         far = jnp.full((), jnp.inf, x.dtype)
-        return cls(x, far, far, jnp.int32(0))
+        return cls(x, far, jnp.abs(x), far, jnp.int32(0))
 
     def after(self, x: Array, merit: Array) -> "Trend":
         length, size = max_norm(x - self.x), max_norm(x)
-        is_outward = (size > max_norm(self.x)) & (
-            length > jnp.maximum(0.9 * self.length, SMALL * size)
-        )
+        is_long = length > jnp.maximum(0.9 * self.length, SMALL * size)
         # A fall by many orders in one step is a landing on the solution, not a slide.
-        slides = is_outward & (merit < self.merit / 2) & (merit > SMALL**2 * self.merit)
-        return Trend(x, merit, length, jnp.where(slides, self.outward_steps + 1, 0))
+        is_steady = (merit < self.merit / 2) & (merit > SMALL**2 * self.merit)
+        slides = (size > max_norm(self.x)) & is_long & is_steady
+        peak = jnp.maximum(self.peak, jnp.abs(x))
+        return Trend(x, merit, peak, length, jnp.where(slides, self.outward_steps + 1, 0))
+
+
+class Aim(NamedTuple):
+    """The shares of its terms by which each row may miss when a method stops."""
+
+    at_once: Any
+    once_settled: Any  # when Φ has stopped falling
+
+    @classmethod
+    def usual(cls, task: Task) -> "Aim":
+        return cls(task.goal, task.accuracy(task.x0.dtype))
+
+    @classmethod
+    def within_data(cls, task: Task) -> "Aim":
+        """For a method that settles only where rows conflict by the rounding of the data."""
+        return cls(task.goal, task.accuracy(task.precision))
 
 
 def should_stop(
-    task: Task, point: Point, merit: Array, last: Trend, refusals: Array, precision: Any
+    task: Task, point: Point, merit: Array, last: Trend, refusals: Array, aim: Aim
 ) -> Array:
-    """Whether the rows meet their goal, or nearly do and have stopped improving.
-
-    A linear problem has nearly met it once it is as accurate as the type `precision` asks.
-    """
-    x, slacks, eps = point.x, task.slacks(point.f, point.g), epsilon(point.x)
-    largest = max_norm(jnp.maximum(jnp.abs(x), jnp.abs(task.x0)))
-    least = _LEAST_SIZE * _SHRINKAGE ** refusals.astype(x.dtype) * largest
-    sizes = jnp.maximum(jnp.abs(x), least)
+    """Whether the rows hold as closely as the method aims for, or to their rounding."""
+    x, eps = point.x, epsilon(point.x)
+    has_settled = (merit > 0.9 * last.merit) & (merit < 16 * last.merit)
+    largest = _SHRINKAGE ** refusals.astype(x.dtype) * max_norm(last.peak + jnp.abs(x))
+    least = jnp.maximum(last.peak, jnp.where(has_settled | task.model.is_affine, largest, 0))
+    sizes = jnp.maximum(jnp.abs(x), _LEAST_SIZE * least)
     terms = [own.terms_at(sizes) for own in rows_at(task, point)]
 
-    has_settled = (merit > 0.9 * last.merit) & (merit < 16 * last.merit)
-    nearly: Any = task.accuracy(precision)
+    once_settled = aim.once_settled
     if task.has_hidden_terms:  # whose rounding only the judge can tell
         has_settled &= jnp.all(jnp.abs(x - last.x) <= SMALL * sizes)
-        nearly = jnp.where(refusals < 2, SMALL, nearly)
-    share = jnp.where(has_settled, nearly, task.goal).astype(x.dtype)
+        once_settled = jnp.where(refusals < 2, SMALL, once_settled)
+    share = jnp.where(has_settled, once_settled, aim.at_once).astype(x.dtype)
     rounding = jnp.where(has_settled, ROUNDING * eps, eps).astype(x.dtype)
-    if task.is_widened and precision != x.dtype:
-        rounding = jnp.where(has_settled, task.data_epsilon, rounding)
+    if task.is_widened:
+        rounding = jnp.maximum(rounding, jnp.where(share > task.data_epsilon, task.data_epsilon, 0))
 
     # With a given `tol`, a small F still goes on for as long as it comes nearer.
     loosely = jnp.where(has_settled, jnp.inf, 10 * task.tol + default_tolerance(x.dtype))
     share = jnp.where(task.has_given_tol, loosely if task.options.scaling else jnp.inf, share)
     rounding = jnp.where(task.has_given_tol, 0, rounding)
-    allowed = allowances(task, terms, jnp.minimum(share, jnp.finfo(x.dtype).max))
+    allowed = allowances(task, terms, share)
     allowed = [jnp.maximum(most, rounding * own) for most, own in zip(allowed, terms, strict=True)]
-    return slacks.hold_within(*allowed).all()
+    return task.slacks(point.f, point.g).hold_within(*allowed).all()

@@ -28,10 +28,14 @@ def judge(task: Task, point: Point, previous: Array | None, allows_for_data: Arr
     slacks, rows = task.slacks(point.f, point.g), rows_at(task, point)
     own_constants = constants.of_rows(task, point, rows)
     sizes = variable_sizes(task, point.x, rows, own_constants)
-    terms = [own.terms_at(sizes) for own in rows]
+    terms = [own.terms_unless_empty(sizes) for own in rows]
 
     # Each row must hold to a share of its terms (Oettli and Prager 1964), or to their rounding.
-    share = jnp.where(allows_for_data, task.accuracy(task.precision), task.accuracy(point.x.dtype))
+    share = jnp.where(
+        allows_for_data | ~jnp.array(task.model.is_given_as_data),
+        task.accuracy(task.precision),
+        task.goal,
+    )
     allowed = allowances(task, terms, share.astype(point.x.dtype))
     rounding = [ROUNDING * epsilon(point.x) * own.terms for own in rows]
     if task.is_widened:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gcp_jax._linalg.control import select
 from gcp_jax._linalg.matrix import Linear, Stored, equilibrate, typical_units
 from gcp_jax._linalg.matrix_free import MatrixFree
 from gcp_jax._linalg.sparse import Sparse
@@ -147,19 +148,24 @@ def _least_norm(
     """
     limit, eps, like = limits(given), epsilon(given), right_sides[0]
 
-    def rounds(b: Array) -> tuple[Array, Array]:
+    def rounds(number: Array) -> tuple[Array, Array]:
+        b, is_probe = entry(vectors, number), number == 0
+
         def one_round(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, outside = carry
             is_projecting = count < _SHIFTED_ROUNDS
+            # δ(S + δI)⁻¹v is v - (S + δI)⁻¹Sv. The second form corrects the inverse's own errors.
             image = S @ jnp.where(is_projecting, outside, x)
-            step = inverse(jnp.where(is_projecting, image, b - outside - image))
-            return jnp.where(is_projecting, x, x + step), jnp.where(
-                is_projecting, outside - step, outside
+            step = inverse(
+                jnp.where(is_projecting, jnp.where(is_probe, image, outside), b - outside - image)
             )
+            projected = jnp.where(is_probe, outside - step, limit.shift * step)
+            return select(is_projecting, (x, projected), (x + step, outside))
 
         return lax.fori_loop(0, 2 * _SHIFTED_ROUNDS, one_round, (jnp.zeros_like(b), b))
 
-    x, outside = for_each(rounds, jnp.vstack([generic(like), right_sides]), isinstance(S, Sparse))
+    vectors = jnp.vstack([generic(like), right_sides])
+    x, outside = for_each(rounds, indices(vectors), isinstance(S, Sparse))
     x, null, sizes = x[1:], outside[0], partial(for_each, max_norm)
     # Whatever the shift has taken for a null vector must be one, to rounding. A KKT matrix squares
     # the angle between two rows, which the vector's part in the multipliers alone does not.

@@ -10,6 +10,7 @@ from jax import Array
 
 from gcp_jax._inputs.pytrees import is_traced
 from gcp_jax._judging.progress import Progress, count_step, observe
+from gcp_jax._judging.stopping import Aim
 from gcp_jax._linalg.control import standard_arithmetic, usually_if
 from gcp_jax._linalg.matrix import Linear
 from gcp_jax._linalg.vectors import all_finite
@@ -77,9 +78,8 @@ class Custom(NamedTuple):
         like = *state, jnp.array(False)
         propose = lambda: self._like(like, self.method.step(Problem.of(task), *state))  # noqa: E731
         x, own, gives_up = usually_if(progress.running & (progress.evaluations > 0), propose, like)
-        progress, quality = observe(
-            task, progress, Point(x, *task.values(x)), precision=task.precision
-        )
+        aim = Aim.within_data(task)._replace(at_once=max(task.goal, 16 * task.data_epsilon))
+        progress, quality = observe(task, progress, Point(x, *task.values(x)), aim=aim)
         progress = count_step(task, progress, quality, all_finite(x), Phase.CUSTOM)
         return (x, own), progress, gives_up | ~all_finite(x)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._judging.progress import Progress, count_step, observe
+from gcp_jax._judging.stopping import Aim
 from gcp_jax._linalg.control import only_if
 from gcp_jax._linalg.kkt import pivoting
 from gcp_jax._linalg.vectors import all_finite, max_norm
@@ -20,6 +21,9 @@ from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
 from gcp_jax._tolerances import ROUNDING, epsilon
 
+_NEAR_ENOUGH = (
+    1e-12  # of a row's terms: the active rows are then right, and a second step is spared
+)
 _MOST_STEPS = 6  # enough for the portfolios of `tests/methods/test_dual.py`
 
 
@@ -40,18 +44,22 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
         return count_step(task, seen, quality, jnp.array(False), Phase.START)
 
     progress = only_if(progress.evaluations == 0, with_start, progress)
-    x, is_finished = _solution_from(task, start)
+    x, outcome = _solution_from(task, start)
     is_step = all_finite(x) & progress.running
     x = jnp.where(is_step, x, state.x)
-    seen, quality = observe(task, progress, task.linearize(x), precision=task.precision)
+    # A row that the pivots took for dependent may miss by the rounding of the data, and no more.
+    at_once = jnp.where(
+        outcome.is_independent, max(task.goal, _NEAR_ENOUGH), ROUNDING * task.data_epsilon
+    )
+    seen, quality = observe(task, progress, task.linearize(x), aim=Aim(at_once, at_once))
     has_moved = max_norm(x - state.x) > ROUNDING * epsilon(x) * max_norm(x)
     seen = count_step(task, seen, quality, has_moved, Phase.PIVOTING)
-    gives_up = ~is_step | (state.steps >= jnp.where(is_finished, 2, _MOST_STEPS))
+    gives_up = ~is_step | (state.steps >= jnp.where(outcome.is_finished, 2, _MOST_STEPS))
     return State(x, state.steps + 1), seen, gives_up
 
 
-def _solution_from(task: Task, start: Point) -> tuple[Array, Array]:
-    """Where the pivots end, or NaN if the problem is of another kind; and whether they finished."""
+def _solution_from(task: Task, start: Point) -> tuple[Array, pivoting.Outcome]:
+    """Where the pivots end, or NaN if the problem is of another kind."""
     (x, f, *_), space, lower, upper = start, task.range_space(), task.lower, task.upper
     is_variable, is_row = space.is_variable, ~space.is_variable & ~space.is_eliminated
     # A multiplier that may rise holds F from below, and one that may fall from above.
@@ -62,7 +70,7 @@ def _solution_from(task: Task, start: Point) -> tuple[Array, Array]:
 
     moves = space.response @ jnp.where(is_row, 0, forces - f)
     before = jnp.where(is_variable, x, f)
-    slack = ROUNDING * epsilon(x) * (jnp.abs(before) + jnp.abs(moves))
+    slack = 4 * epsilon(x) * (jnp.abs(before) + jnp.abs(moves))
     every = pivoting.Constraints(before + moves, forces, low, high, jnp.sign(forces), slack)
     constraints = pivoting.Constraints(*map(space.tail, every))
     outcome = pivoting.solve(space, constraints, task.most_held, task.precision, task.target)
@@ -71,4 +79,4 @@ def _solution_from(task: Task, start: Point) -> tuple[Array, Array]:
     moved = jnp.where(is_variable & (sides != 0), jnp.where(sides > 0, lower, upper), moved)
     is_released = is_row & (jnp.abs(moved) <= ROUNDING * epsilon(x) * jnp.abs(x))
     moved = task.clip(jnp.where(is_released, 0, moved))
-    return jnp.where(space.is_definite, moved, jnp.nan), outcome.is_finished
+    return jnp.where(space.is_definite, moved, jnp.nan), outcome

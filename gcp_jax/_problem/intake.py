@@ -10,7 +10,7 @@ import numpy as np
 
 from gcp_jax import _pattern
 from gcp_jax._inputs.functions import FlatFunction, check_layouts
-from gcp_jax._inputs.matrices import for_matrices, matrix_constants
+from gcp_jax._inputs.matrices import for_matrices, matrix_constants, without_leftovers
 from gcp_jax._inputs.pytrees import (
     Layout,
     as_array,
@@ -245,6 +245,8 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
     layout = Layout.of(q)
     with jax.ensure_compile_time_eval():
         matrix = matrix_constants(M, dtype, jacobian)
+    x0, bounds = x0.astype(dtype), flatten_bounds(lower, upper, layout, dtype)
+    q = without_leftovers(matrix, q, bounds)
     is_fixed = size and jacobian == "sparse" and not is_traced(matrix[:2])
     structure = Structure.of(matrix[0], matrix[1], size).if_it_fits() if is_fixed else None
     f = Affine(len(matrix) > 1, structure=structure)
@@ -252,7 +254,6 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
         matrix = (structure.laid_out(matrix[2]),)
     elif jacobian == "dense" and (n := _primal_size(matrix[0])):
         f, matrix = Quadratic(False, n, 0), tuple(np.split(np.asarray(matrix[0])[:, :n], [n]))
-    x0, bounds = x0.astype(dtype), flatten_bounds(lower, upper, layout, dtype)
     storage, arrays = storage_for(jacobian, options, layout, x0)
     data = Data(x0, *bounds, (*matrix, q.astype(dtype)), (), *schedules(options, dtype), arrays)
     model = _model(f, None, dataclasses.replace(storage, structure=structure), data)

@@ -90,10 +90,11 @@ class Task:
     @property
     def goal(self) -> float:
         """The share at which a method has nothing more to gain."""
-        if self.x0.dtype != jnp.float64:
+        is_exact = self.model.is_affine and self.model.has_entries
+        if self.x0.dtype != jnp.float64 or is_exact and not self.is_widened:
             return 16 * epsilon(self.x0)
-        is_direct = self.model.has_entries and (self.model.is_affine or self.model.is_given_as_data)
-        return 1e-12 if is_direct else 1e-8
+        # The forces of a contact problem rest on a compliance that is far below its accuracy.
+        return 1e-12 if self.model.is_given_as_data and self.model.has_entries else 1e-8
 
     @property
     def lower(self) -> Array:

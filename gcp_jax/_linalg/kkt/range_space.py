@@ -85,7 +85,7 @@ class RangeSpace(NamedTuple):
 
 def least_pivot(like: Array, precision: Any) -> float:
     """A pivot is the squared sine of a row's angle with those before it."""
-    return max(16 * noise(like), (32 * epsilon(precision)) ** 2)
+    return max(noise(like), (32 * epsilon(precision)) ** 2)
 
 
 def _is_symmetric(S: Dense, signs: Array) -> Array:

@@ -22,6 +22,7 @@ from gcp_jax._judging.progress import (
     observe,
     starting_point,
 )
+from gcp_jax._judging.stopping import Aim
 from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.matrix import Jacobians, equilibrate, equilibrate_any_units
 from gcp_jax._linalg.vectors import (
@@ -100,7 +101,7 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     # leaves rows alone that conflict only by the data's rounding.
     is_nearer = (state.kind == _FINISHING) & is_short(task, point.x, state.newton_step)
     progress, quality = observe(
-        task, progress, point, may_stop=~central, is_nearer=is_nearer, precision=task.precision
+        task, progress, point, may_stop=~central, is_nearer=is_nearer, aim=Aim.within_data(task)
     )
     is_step = ~opening & (quality.residual < jnp.inf)
     progress = count_step(task, progress, quality, is_step, Phase.INTERIOR)
@@ -115,6 +116,8 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     held = _held(slacks, at, finishes, by_path=central)
     # A second finishing step is needed where the ridge was too heavy for the first.
     ridge = jnp.where(finishes & ~central, _RIDGES[point.x.dtype.name][1], convergence.ridge)
+    if task.is_widened:  # a lighter one would answer the rounding of the data with huge multipliers
+        ridge = jnp.where(finishes, jnp.maximum(ridge, task.data_epsilon / 8), ridge)
     path, jacobians = Path.of(slacks), scaling.jacobians(plain)
     system = central_path.System(path, jacobians, at, held, opening, advances, ridge)
     solve = partial(_solve, task, scaling, system, convergence.stalled_steps)
