@@ -56,7 +56,7 @@ class Solve(Job):
         plan, batch = self._plan(batch), batch.widened() if self.uses_float64 else batch
         task = Task(self.model, batch.take(0)[0], target, self.options, given_type=self.dtype)
         if batch.shape:
-            has_space = "dual" in plan.methods[plan.stages.start : plan.stages.stop]
+            has_space = "dual" in plan.present
             shared = task.for_batch(batch.arguments[0], batch.varying[0], has_space)
             task = dataclasses.replace(task, shared=shared)
         is_printed = self.options.verbose  # a table at a time

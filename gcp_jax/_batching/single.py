@@ -23,6 +23,10 @@ class Plan(NamedTuple):
     methods: tuple[str | Method, ...]
     stages: range  # the places of those that this program holds
 
+    @property
+    def present(self) -> tuple[str | Method, ...]:
+        return self.methods[self.stages.start : self.stages.stop]
+
     def is_waiting(self, progress: Progress) -> Array:
         """Bad input has one evaluation too, so that its result has an F."""
         is_here = (progress.stage >= self.stages.start) & (progress.stage < self.stages.stop)
@@ -37,7 +41,9 @@ def begin(method: str | Method, task: Task, progress: Progress) -> tuple[Any, Pr
     module, number = implementation(method)
     types = {float: progress.x.dtype, int: jnp.int32}  # so that a state may hold plain numbers
     state = jax.tree.map(lambda a: jnp.asarray(a, types.get(type(a))), module.init(task, progress))
-    return state, progress._replace(method=jnp.int32(number), trend=Trend.at(progress.x))
+    return state, progress._replace(
+        method=jnp.int32(number), trend=Trend.at(progress.x), sides=None, resolution=None
+    )
 
 
 def step(method: str | Method, task: Task, state: Any, progress: Progress) -> tuple:
@@ -47,15 +53,23 @@ def step(method: str | Method, task: Task, state: Any, progress: Progress) -> tu
     return state, progress, progress.running & ~gives_up
 
 
+def end(progress: Progress) -> Progress:
+    """With the fields that `begin` has swapped, so that a method's loop carries only its own."""
+    blank = jnp.zeros_like(progress.x)
+    return progress._replace(
+        trend=None, sides=blank, resolution=None if progress.previous is None else blank
+    )
+
+
 def run_method(method: str | Method, task: Task, progress: Progress) -> Progress:
     start = *begin(method, task, progress), jnp.array(True)
     _, progress, _ = lax.while_loop(lambda c: c[2], lambda c: step(method, task, *c[:2]), start)
-    return progress._replace(trend=None)
+    return end(progress)
 
 
 def run_judge(plan: Plan, task: Task, progress: Progress) -> Progress:
     task = dataclasses.replace(task, had_value=progress.tail and progress.tail.had_value)
-    return review(task, progress, plan.methods)
+    return review(task, progress, plan.methods, plan.present)
 
 
 def run(plan: Plan, task: Task, progress: Progress) -> Progress:

@@ -104,7 +104,7 @@ class _Queue:
 
 
 def _pack(progress: Progress) -> Array:
-    leaves = jax.tree.leaves(progress._replace(trend=None))
+    leaves = jax.tree.leaves(progress)
     return jnp.concatenate([a.ravel() for a in leaves], dtype=progress.x.dtype)
 
 
@@ -122,7 +122,7 @@ def _in_pool(
         state, progress = select(is_new, begin(table, row), held)
         progress = progress._replace(is_candidate=~is_live)  # which spares an idle lane its work
         state, progress, goes_on = single.step(method, queue.task_of(row, target), state, progress)
-        return (state, progress), goes_on & is_live, _pack(progress)
+        return (state, progress), goes_on & is_live, _pack(single.end(progress))
 
     def advance(pool: tuple) -> tuple:
         served, was_live, rows, held, table = pool

@@ -28,6 +28,8 @@ class Measures(NamedTuple):
 
 def of_rows(task: Task, point: Point, rows: list[Rows]) -> list[Array]:
     """The sizes of F and of a general G at the origin, or at the nearest point within the bounds."""
+    if task.model.is_affine and not task.has_hidden_terms:
+        return [jnp.abs(task.affine_parts()[1])]
     origin = jnp.zeros_like(point.x)
     f, g = task.values(task.clip(origin) if task.g_is_x else origin)
     values = [f] if task.g_is_x else [f, g - task.nearer_bound(point.g)]
@@ -104,6 +106,8 @@ def _has_small_correction(task: Task, point: Point, measures: Measures, sides: A
     A singular matrix can pass one such trial by chance, so there are two.
     """
     held, sizes, eps = jnp.abs(sides), measures.sizes, epsilon(sides)
+    if task.is_widened:  # where any regular matrix passes by far
+        sizes = jnp.maximum(sizes, task.data_epsilon * max_norm(sizes))
     matrix = task.jacobians(point).combine(1 - held, held).explicit()
     value, terms = select(held > 0, *((own.value, own.terms) for own in measures.rows[::-1]))
     allowed = 16 * SMALL * eps * matrix.term_sizes(sizes)

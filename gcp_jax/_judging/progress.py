@@ -1,7 +1,7 @@
 """What all methods share: the best point so far, the counts and the status."""
 
 import functools
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ class Progress(NamedTuple):
     x: Array
     f: Array
     g: Array | None  # None for G(x) = x
-    sides: Array  # at a success, which bound holds each row, for the derivative
+    sides: Any  # at a success, which bound holds each row, for the derivative
     merit: Array  # infinite unless F and G are finite
     iterations: Array
     evaluations: Array
@@ -56,7 +56,7 @@ class Progress(NamedTuple):
     previous: Array | None  # the point before x, if F has hidden terms
     tail: Tail | None  # for a curved F
     resolution: Array | None  # at a success, if F has hidden terms
-    is_minimum: Array | None  # at a success, if the kind of problem has a second-order test
+    is_minimum: Array | None  # whether a solution is known to be one, if that needs a test
     saddles: Array | None  # how many that test has found
     trend: Trend | None = None  # only while a method runs
 

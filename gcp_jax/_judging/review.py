@@ -1,7 +1,7 @@
 """What becomes of an instance when a method has stopped or given up: it ends, or it goes on."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,19 +21,21 @@ from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.vectors import max_norm
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
-from gcp_jax._solution import METHODS, Status
+from gcp_jax._solution import Status
 
 _MOST_SADDLES = 6
 _MOST_REFUSALS = 3  # of one method's points, after which the next method takes over
 
 
-def review(task: Task, progress: Progress, methods: tuple) -> Progress:
-    """Judges the best point. `methods` is the whole list."""
+def review(task: Task, progress: Progress, methods: tuple, present: tuple) -> Progress:
+    """Judges the best point. `methods` is the whole list, of which this program holds those `present`."""
     stages = len(methods)
     is_last = progress.stage == stages - 1
     # A method that has given up may be far off and still within the data's own rounding.
     allows_for_data = progress.is_candidate | is_last | ~progress.is_open
     point = task.linearize(progress.x)
+    if task.model.is_affine and task.model.is_given_as_data:  # which spares a product
+        point = point._replace(f=progress.f)
     verdict = success.judge(task, point, progress.previous, allows_for_data)
     is_valid = (progress.merit < jnp.inf) & (progress.status != int(Status.INVALID_BOUNDS))
     is_solution, is_astray = verdict.is_solution & is_valid, verdict.is_undetermined
@@ -53,7 +55,9 @@ def review(task: Task, progress: Progress, methods: tuple) -> Progress:
     solved = progress._replace(
         status=jnp.int32(Status.SUCCESS), sides=sides, resolution=verdict.resolution
     )
-    if task.model.tests_curvature:
+    if task.model.tests_curvature and present == ("dual",):  # which shows P definite, or hands on
+        is_solution &= progress.is_minimum
+    elif task.model.tests_curvature:
         solved = _unless_at_saddle(task, progress, solved, point, verdict, is_solution, methods)
 
     refused = _going_on(task, progress.suspect(is_astray, cause), stages)
@@ -72,8 +76,7 @@ def _unless_at_saddle(
     methods: tuple,
 ) -> Progress:
     """From a saddle, `descent` goes on downhill; or the whole list does, if it has none."""
-    is_proved = progress.method == METHODS.index("dual")  # which works only where P is definite
-    is_proved &= progress.is_candidate
+    is_proved = cast(Array, progress.is_minimum)
     examine = partial(task.model.kind.second_order, task, point, verdict)
     is_minimum, step = only_if(
         is_solution & ~is_proved, examine, (is_proved, jnp.zeros_like(point.x))
@@ -110,7 +113,7 @@ def _going_on(task: Task, progress: Progress, stages: int) -> Progress:
 def _from_the_start(task: Task, progress: Progress) -> Progress:
     """The next point that a method evaluates will be the best."""
     x, worst = starting_point(task), jnp.finfo(task.precision).max
-    return progress._replace(x=x, merit=jnp.full_like(progress.merit, worst))
+    return progress._replace(x=x, f=jnp.nan * x, merit=jnp.full_like(progress.merit, worst))
 
 
 def _as_returned(task: Task, progress: Progress) -> Progress:

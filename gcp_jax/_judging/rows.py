@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gcp_jax._linalg.control import only_if
 from gcp_jax._linalg.matrix import Identity
 from gcp_jax._linalg.vectors import finite_or_zero, max_norm
 from gcp_jax._paper.problem import Point
@@ -53,7 +54,23 @@ def allowances(task: Task, terms: list[Array], share: Any) -> list[Array]:
     return [jnp.fmin(share * own, most) for own, most in pairs]
 
 
-def variable_sizes(task: Task, x: Array, rows: list[Rows], constants: list[Array]) -> Array:
+def sizes_and_terms(
+    task: Task, point: Point, rows: list[Rows], constants: list[Array], share: Array
+) -> tuple[Array, list[Array]]:
+    """The sizes of the variables, and the terms that each row is measured against."""
+
+    def with_floor() -> tuple[Array, list[Array]]:
+        sizes = _variable_sizes(task, point.x, rows, constants)
+        return sizes, [own.terms_unless_empty(sizes) for own in rows]
+
+    if task.has_hidden_terms:  # whose results report the sizes
+        return with_floor()
+    terms = [own.terms for own in rows]
+    holds = task.slacks(point.f, point.g).hold_within(*allowances(task, terms, share)).all()
+    return only_if(~holds, with_floor, (jnp.abs(point.x), terms))
+
+
+def _variable_sizes(task: Task, x: Array, rows: list[Rows], constants: list[Array]) -> Array:
     """|x|, but for a variable near zero, the size at which it would match the rest of its rows.
 
     Only rows with a constant can tell that. A variable that is in none of them gets a share of the

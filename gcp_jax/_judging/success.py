@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._judging import constants, probes
-from gcp_jax._judging.rows import allowances, rows_at, tolerances, variable_sizes
+from gcp_jax._judging.rows import allowances, rows_at, sizes_and_terms, tolerances
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
@@ -27,16 +27,12 @@ def judge(task: Task, point: Point, previous: Array | None, allows_for_data: Arr
     """`previous` is the x before this one. The data's rounding counts if it `allows_for_data`."""
     slacks, rows = task.slacks(point.f, point.g), rows_at(task, point)
     own_constants = constants.of_rows(task, point, rows)
-    sizes = variable_sizes(task, point.x, rows, own_constants)
-    terms = [own.terms_unless_empty(sizes) for own in rows]
 
     # Each row must hold to a share of its terms (Oettli and Prager 1964), or to their rounding.
-    share = jnp.where(
-        allows_for_data | ~jnp.array(task.model.is_given_as_data),
-        task.accuracy(task.precision),
-        task.goal,
-    )
-    allowed = allowances(task, terms, share.astype(point.x.dtype))
+    is_strict = task.model.is_given_as_data & ~allows_for_data
+    share = jnp.where(is_strict, task.goal, task.accuracy(task.precision)).astype(point.x.dtype)
+    sizes, terms = sizes_and_terms(task, point, rows, own_constants, share)
+    allowed = allowances(task, terms, share)
     rounding = [ROUNDING * epsilon(point.x) * own.terms for own in rows]
     if task.is_widened:
         of_data = ROUNDING * task.data_epsilon * jnp.minimum(own_constants[0], terms[0])

@@ -21,9 +21,7 @@ from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
 from gcp_jax._tolerances import ROUNDING, epsilon
 
-_NEAR_ENOUGH = (
-    1e-12  # of a row's terms: the active rows are then right, and a second step is spared
-)
+_NEAR_ENOUGH = 1e-13  # of a row's terms; it spares most instances a second step
 _MOST_STEPS = 6  # enough for the portfolios of `tests/methods/test_dual.py`
 
 
@@ -44,14 +42,18 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
         return count_step(task, seen, quality, jnp.array(False), Phase.START)
 
     progress = only_if(progress.evaluations == 0, with_start, progress)
-    x, outcome = _solution_from(task, start)
-    is_step = all_finite(x) & progress.running
-    x = jnp.where(is_step, x, state.x)
-    # A row that the pivots took for dependent may miss by the rounding of the data, and no more.
-    at_once = jnp.where(
-        outcome.is_independent, max(task.goal, _NEAR_ENOUGH), ROUNDING * task.data_epsilon
+    proposal, outcome = _solution_from(task, start)
+    is_step = all_finite(proposal) & progress.running
+    x = jnp.where(is_step, proposal, state.x)
+    # A row that the pivots took for dependent may miss by the rounding of float32 data. In float64
+    # it may also be a hair off parallel, which the next method can tell.
+    is_clear = outcome.is_independent
+    near = jnp.where(is_clear, max(task.goal, _NEAR_ENOUGH), ROUNDING * task.data_epsilon)
+    seen, quality = observe(
+        task, progress, task.linearize(x), may_stop=is_clear | task.is_widened, aim=Aim(near, near)
     )
-    seen, quality = observe(task, progress, task.linearize(x), aim=Aim(at_once, at_once))
+    if seen.is_minimum is not None:  # P is definite where the equalities hold
+        seen = seen._replace(is_minimum=all_finite(proposal))
     has_moved = max_norm(x - state.x) > ROUNDING * epsilon(x) * max_norm(x)
     seen = count_step(task, seen, quality, has_moved, Phase.PIVOTING)
     gives_up = ~is_step | (state.steps >= jnp.where(outcome.is_finished, 2, _MOST_STEPS))

@@ -1,7 +1,7 @@
 """F for frictional contact: Alart and Curnier's (1991) equations, in a form without units."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,27 +38,47 @@ class Coulomb:
     is_affine, has_loop, has_reverse_rule = False, False, False
 
     def __call__(self, x: Array, constants: tuple) -> Array:
-        contacts, W = parts(constants)
-        u = contacts.velocities(W, contacts.units * x) / contacts.speed
-        # A slight compliance picks one of the reactions that rigid contacts leave open.
-        slight = lax.stop_gradient(contacts.give / jnp.maximum(max_norm(lax.stop_gradient(x)), 1))
-        mobility = Affine(is_sparse=len(W) > 1).matrix((*W, x)).diagonal()
-        u += slight * mobility * contacts.units / contacts.speed * x
-        shape = (len(contacts.mu), -1) if len(x) else (0, 2)
-        return _alart_curnier(x.reshape(shape), u.reshape(shape), contacts.mu)
+        matrix, q, mu = _scaled(x, constants)
+        return jax.vmap(_alart_curnier)(
+            _by_contact(x, mu), _by_contact(matrix @ x + q, mu), mu
+        ).ravel()
 
     def along(self, x: Array, constants: tuple, direction: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda x: self(x, constants), (x,), (direction,))
 
     def jacobian(self, x: Array, constants: tuple) -> tuple[Array, Array]:
-        return self(x, constants), jax.jacfwd(self)(x, constants)
+        """By the chain rule, since each contact's law holds only its own reaction and velocity."""
+        matrix, q, mu = _scaled(x, constants)
+        r, u, W = (_by_contact(a, mu) for a in (x, matrix @ x + q, matrix.to_dense()))
+        by_r, by_u = jax.vmap(jax.jacfwd(_alart_curnier, (0, 1)))(r, u, mu)
+        identity = _by_contact(jnp.eye(len(x), dtype=x.dtype), mu)
+        terms = (
+            by_r[..., k, None] * identity[:, None, k] + by_u[..., k, None] * W[:, None, k]
+            for k in range(r.shape[1])
+        )
+        return self(x, constants), sum(terms).reshape(len(x), len(x))
+
+
+def _scaled(x: Array, constants: tuple) -> tuple[Any, Array, Array]:
+    """W and q in the units of x and of the speed, and the coefficients of friction."""
+    contacts, W = parts(constants)
+    matrix = (
+        Affine(is_sparse=len(W) > 1).matrix((*W, x)).scale_columns(contacts.units / contacts.speed)
+    )
+    # A slight compliance picks one of the reactions that rigid contacts leave open.
+    slight = lax.stop_gradient(contacts.give / jnp.maximum(max_norm(lax.stop_gradient(x)), 1))
+    matrix = matrix.plus_diagonal((contacts.compliance + slight) * matrix.diagonal())
+    return matrix, contacts.q / contacts.speed, contacts.mu
+
+
+def _by_contact(array: Array, mu: Array) -> Array:
+    return array.reshape(len(mu), len(array) // len(mu) if len(mu) else 2, *array.shape[1:])
 
 
 def _alart_curnier(r: Array, u: Array, mu: Array) -> Array:
-    """The normal velocity, and how far friction is from its projection onto the cone's disc."""
-    wanted, radius = r[:, 1:] - u[:, 1:], jnp.where(mu >= 0, mu, jnp.nan)[:, None] * r[:, :1]
-    squares = jnp.sum(wanted**2, axis=1, keepdims=True)
+    """One contact's normal velocity, and how far its friction is from its projection on the disc."""
+    wanted, radius = r[1:] - u[1:], jnp.where(mu >= 0, mu, jnp.nan) * r[0]
+    squares = jnp.sum(wanted**2)
     sticks = squares < radius**2
     length = jnp.sqrt(jnp.where(sticks | (squares == 0), 1, squares))
-    friction = jnp.where(sticks, u[:, 1:], r[:, 1:] - radius * wanted / length)
-    return jnp.concatenate([u[:, :1], friction], axis=1).ravel()
+    return jnp.concatenate([u[:1], jnp.where(sticks, u[1:], r[1:] - radius * wanted / length)])

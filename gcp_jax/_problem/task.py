@@ -94,7 +94,9 @@ class Task:
         if self.x0.dtype != jnp.float64 or is_exact and not self.is_widened:
             return 16 * epsilon(self.x0)
         # The forces of a contact problem rest on a compliance that is far below its accuracy.
-        return 1e-12 if self.model.is_given_as_data and self.model.has_entries else 1e-8
+        if self.model.is_given_as_data and self.model.has_entries:
+            return 1e-9 if self.is_widened and not is_exact else 1e-12
+        return 1e-8
 
     @property
     def lower(self) -> Array:

@@ -68,8 +68,9 @@ def sweep(
         (terms, weights, _), now = lax.fori_loop(jnp.int32(0), jnp.int32(width), one, start)
         weighted = weights[:, None] * terms
         change = terms.T @ weighted if width > 1 else terms.T * weighted
-        is_new = (now & ~is_swept)[:, None] & (index[:, None] == index)
-        return matrix - change - jnp.where(is_new, 2, 0), now
+        return matrix - change, now
 
     start = matrix, jnp.zeros(len(least), bool)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-len(span) // max(width, 1))), panel, start)
+    panels = jnp.int32(-(-len(span) // max(width, 1)))
+    matrix, is_swept = lax.fori_loop(jnp.int32(0), panels, panel, start)
+    return matrix - jnp.where(is_swept & (index[:, None] == index), 2, 0), is_swept
