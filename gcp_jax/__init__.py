@@ -3,6 +3,7 @@
 from gcp_jax import plot, problems
 from gcp_jax._api.continuation import follow
 from gcp_jax._api.fit import fit
+from gcp_jax._api.jit import jit
 from gcp_jax._api.several import distinct
 from gcp_jax._api.solvers import merit, solve, solve_lcp, solve_mcp, solve_ncp
 from gcp_jax._api.streaming import solve_batch
@@ -27,6 +28,7 @@ __all__ = [
     "distinct",
     "fit",
     "follow",
+    "jit",
     "merit",
     "minimize",
     "plot",

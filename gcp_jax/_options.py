@@ -66,7 +66,8 @@ class Options:
             "interior", "lemke", "damped", "descent" and your own `Method`s. Nothing else is
             compiled. None picks a list for the kind of problem.
         on_failure: What a failed instance gives. "status": a status, and derivatives that are NaN
-            unless the loss masks the instance out. "nan": NaN for x too. "raise": a RuntimeError, also under `jit`.
+            unless the loss masks the instance out. "nan": NaN for x too. "raise": a RuntimeError,
+            also under `jit`.
         history: Record every step in `Solution.history`.
         verbose: Print a line for every step.
         jacobian: "dense", "sparse" (coloured products and a sparse direct solver) or

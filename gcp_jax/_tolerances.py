@@ -15,7 +15,7 @@ def default_tolerance(dtype: Any) -> float:
 
 def epsilon(like: Any) -> float:
     """Of an array or a type."""
-    return float(np.finfo(getattr(like, "dtype", like)).eps)
+    return float(np.finfo(like if isinstance(like, type | np.dtype) else like.dtype).eps)
 
 
 def half_precision(like: Any) -> float:

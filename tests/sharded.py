@@ -43,6 +43,17 @@ def under_shard_map(mesh):
 
     np.testing.assert_allclose(jax.jit(jax.grad(total))(2.0), -ROOTS.sum() / 4, rtol=1e-3)
 
+    def masked(slope, roots, mask):  # the first device has no solved instance, and F is NaN there
+        solve_all = jax.vmap(lambda c, slope: solve(c, slope * jnp.sqrt(c / c)).x, (0, None))
+        specs = {"in_specs": (jax.P("batch"), jax.P()), "out_specs": jax.P("batch")}
+        return jax.shard_map(solve_all, mesh=mesh, **specs)(roots, slope).sum(where=mask)
+
+    is_good, slope = np.arange(8)[:, None] >= 4, jax.jit(jax.grad(masked))
+    roots = np.where(is_good, ROOTS, np.nan)
+    np.testing.assert_allclose(slope(2.0, roots, is_good), -ROOTS[4:].sum() / 4, rtol=1e-3)
+    assert np.isnan(slope(2.0, roots, is_good | True))
+    assert slope(2.0, np.nan * roots, is_good & False) == 0
+
 
 def streamed(mesh):
     programs, solver_for = [], chunks._chunk_solver

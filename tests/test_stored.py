@@ -98,3 +98,14 @@ def test_records_and_an_exported_program_of_version_3():
     sol = jax.export.deserialize(bytearray(stored["export"])).call(np.array([-3.0, 1]))
     close(sol.x, [3, 0])
     assert sol.success and sol.method == 1
+
+
+def test_records_and_an_exported_program_of_version_4():
+    stored = pickle.loads((ROOT / "tests/stored/version_4.pickle").read_bytes())
+    assert stored["batch"].resolution is None and "with a dense Jacobian" in repr(stored["batch"])
+    close(gcp.distinct(stored["batch"]).x, [[2, 0], [4, 0]])
+    assert stored["options"] == gcp.Options(methods="active_set")
+    assert stored["diagnosis"].locally_unique
+    sol = jax.export.deserialize(bytearray(stored["export"])).call(np.array([-3.0, 1]))
+    close(sol.x, [3, 0])
+    assert sol.success and sol.method == 1

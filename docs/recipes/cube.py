@@ -26,7 +26,7 @@ def toss(mu):
         J = jnp.c_[np.tile(axes, (8, 1)), jnp.cross(arms[:, None], axes).reshape(24, 3)]
         v = v.at[2].add(-9.81 * dt)
         q = (J @ v).at[::3].add((centre[2] + arms[:, 2]) / dt)  # a corner may close its gap
-        sol = gcp.solve_contact(J * mobility @ J.T, q, jnp.full(8, mu), r, compliance=1e-3)
+        sol = gcp.solve_contact(J * mobility @ J.T, q, jnp.full(8, mu), r)
         v += mobility * (sol.x @ J)
         turn += dt / 2 * jnp.append(-v[3:] @ turn[1:], turn[0] * v[3:] + jnp.cross(v[3:], turn[1:]))
         return (centre + dt * v[:3], turn / jnp.linalg.norm(turn), v, sol.x), (centre, sol.success)

@@ -48,7 +48,7 @@ def _assembled(form: intake.Problem, data: Data, _: Options) -> intake.Problem:
 def solve_built(build: Build, form: Hashable, arrays: Any, options: Options) -> Solution:
     """Solves `build(form, arrays, options)`. The arrays include `intake.schedules`."""
     earlier = None
-    is_fixed = not any(isinstance(method, Method) for method in options.methods or ())
+    is_fixed = not any(isinstance(method, Method) for method in cast(tuple, options.methods or ()))
     if options.on_failure == "status" and is_fixed and not is_traced(arrays) and is_eager():
         earlier, solution = _by_first_method(build, form, intake.static_part(options), arrays)
         if earlier is None or not len(waiting_stages(earlier)):
@@ -71,7 +71,7 @@ def search(
     earlier: Progress | None = None,
     stage: int | None = None,
 ) -> Progress | None:
-    """By all the methods, or by that at `stage`. `earlier` is the progress of the first, if that has run."""
+    """By all the methods, or by that at `stage`; from the start, or from an `earlier` progress."""
     model, data, options = problem.model, problem.data, intake.static_part(options)
     if not model.size:
         return None

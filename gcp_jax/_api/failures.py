@@ -57,7 +57,7 @@ class _Check(Job):
 
 
 def _raise(counts: Any) -> None:
-    first = Status(np.flatnonzero(np.asarray(counts)[1:])[0] + 1)
+    first = Status(int(np.flatnonzero(np.asarray(counts)[1:])[0]) + 1)
     raise RuntimeError(f"{_summary(np.asarray(counts))}. {first.message}")
 
 

@@ -47,6 +47,7 @@ class LinearSolve(Job):
     moving: tuple[int, ...]  # the leaves of `Data` that the derivative is taken in
     has_x64: bool  # JAX's setting, under which the user's functions are evaluated
     is_transposed: bool = False
+    is_quick: bool = False  # whether it gives NaN wherever the dual method's set-up does not serve
 
     @property
     def uses_float64(self) -> bool:
@@ -55,6 +56,17 @@ class LinearSolve(Job):
     @property
     def results(self) -> Any:
         return jax.ShapeDtypeStruct((self.model.size,), self.dtype)
+
+    @property
+    def has_rare_work(self) -> bool:
+        return self.model.has_range_space()
+
+    def on_host(self, run: Callable[[Job, Any], Array], batch: Batch) -> Array:
+        if self.has_rare_work:
+            x = run(dataclasses.replace(self, is_quick=True), None)
+            if x.is_fully_addressable and not np.isnan(np.asarray(x)).any():
+                return x
+        return run(self, None)
 
     def run(self, batch: Batch, target: Target) -> Array:
         """It takes a `System` and b. Levels of `vmap` that vary only b share the factors."""
@@ -85,27 +97,22 @@ class LinearSolve(Job):
             return batch.map(one, lanes, target)
 
         def by_factors(earlier: Any, task: Task, system: System, b: Array, number: Array) -> Array:
-            x, is_open = (
-                (jnp.zeros(b.shape, self.dtype), system.solved)
-                if earlier is None
-                else (take(a, number) for a in earlier)
-            )
+            x, is_open = jnp.zeros(b.shape, self.dtype), system.solved
+            if earlier is not None:
+                x, is_open = (take(part, number) for part in earlier)
             return only_if(is_open, lambda: self._factorized(task, system, b).astype(self.dtype), x)
 
-        varies = batch.varying[0].data
-        if (
-            not self.model.has_range_space(sharing(batch, varies))
-            or first.data.smoothing is not None
-        ):
+        varies, is_smoothed = batch.varying[0].data, first.data.smoothing is not None
+        if is_smoothed or not self.model.has_range_space(sharing(batch, varies)):
             return reductions.rewritten(partial(each, partial(by_factors, None), lanes), target)
         if batch.shape:
-            first = dataclasses.replace(
-                first, shared=first.for_batch(batch.arguments[0].data, varies, True)
-            )
+            shared = first.for_batch(batch.arguments[0].data, varies, has_space=True)
+            first = dataclasses.replace(first, shared=shared)
         x, is_open = fused(first, *(partial(each, self._by_range_space, w) for w in widths(first)))
-        rest = partial(
-            each, partial(by_factors, (x, is_open)), lanes if target is Target.ACCELERATOR else None
-        )
+        if self.is_quick:
+            return jnp.where(is_open[:, None, None], jnp.nan, x)
+        lanes = lanes if target is Target.ACCELERATOR else None  # few are left
+        rest = partial(each, partial(by_factors, (x, is_open)), lanes)
         return only_if(is_open.any(), lambda: reductions.rewritten(rest, target), x)
 
     @property
@@ -141,15 +148,14 @@ class LinearSolve(Job):
             with users_setting():
                 return self._generic_right_side(task, system, seed)
 
-        has_witness = self.is_transposed and not any(
-            f.has_reverse_rule for f in self.model.functions
-        )
+        is_reverse_only = any(function.has_reverse_rule for function in self.model.functions)
         weights = system._replace(of_f=widened(system.of_f), of_g=widened(system.of_g))
         jacobians = task.jacobians(point._replace(entries=widened(point.entries)))
         matrix = weights.matrix(jacobians)
         whole = jacobians.f if task.g_is_x else matrix
         matrices = (matrix.T, whole.T) if self.is_transposed else (matrix, whole)
-        primal, other = self.model.kind.primal, witness if has_witness else None
+        primal = self.model.kind.primal
+        other = witness if self.is_transposed and not is_reverse_only else None
         x = checked.solve(*matrices, widened(b), self._precision, primal, other)
         return jnp.where(is_pattern_wrong, jnp.nan, x)
 

@@ -103,7 +103,7 @@ def _tangents(zeros: Sequence[Array], inputs: Sequence[Array], moving: dict[int,
 def undefined_where_failed(
     solution: Solution, parameters: Any, with_values: bool = False
 ) -> Solution:
-    """With NaN for a failure's derivatives in these parameters, and `with_values` for its values."""
+    """With NaN for a failure's derivatives in these parameters; `with_values`, for x too."""
     floats = [a for a in jax.tree.leaves(parameters) if jnp.issubdtype(a.dtype, jnp.inexact)]
     names = "x", "f", "g", "multipliers", "objective"
     fields, treedef = jax.tree.flatten({name: getattr(solution, name) for name in names})
@@ -112,4 +112,4 @@ def undefined_where_failed(
     )
     if with_values:
         zeros = [jnp.where(solution.success, 0, jnp.nan).astype(a.dtype) * a for a in zeros]
-    return dataclasses.replace(solution, **treedef.unflatten(map(jnp.add, fields, zeros)))
+    return dataclasses.replace(solution, **jax.tree.unflatten(treedef, map(jnp.add, fields, zeros)))

@@ -44,6 +44,10 @@ class Solve(Job):
     def uses_float64(self) -> bool:
         return self.model.is_given_as_data
 
+    @property
+    def has_rare_work(self) -> bool:
+        return True
+
     def _plan(self, batch: Batch) -> Plan:
         """The list may depend on the batch, so it is made only now."""
         methods = methods_for(self.model, self.options, sharing(batch, batch.varying[0]))

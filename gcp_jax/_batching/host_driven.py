@@ -11,7 +11,6 @@ from typing import Any
 import jax
 from jax.extend.core import Jaxpr
 
-from gcp_jax._batching.driver import Solve
 from gcp_jax._tracing import jaxprs
 
 
@@ -19,7 +18,7 @@ def host_driven(function: Callable) -> Callable:
     @functools.cache
     def prepared(treedef: Any, types: tuple) -> tuple[Callable, Any]:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*treedef.unflatten(types))
-        return _prepare(closed), jax.tree.structure(shapes)
+        return prepare(closed), jax.tree.structure(shapes)
 
     def call(*arguments: Any) -> Any:
         leaves, treedef = jax.tree.flatten(arguments)
@@ -29,28 +28,44 @@ def host_driven(function: Callable) -> Callable:
     return call
 
 
-def _prepare(closed: Any) -> Callable[..., list]:
+def prepare(closed: Any) -> Callable[..., list]:
     return jaxprs.in_stretches(closed, lambda eqn: _leads_to_solve(eqn) and id(eqn), _stretch)
 
 
 def _is_solve(eqn: Any) -> bool:
-    return isinstance(eqn.params.get("job"), Solve)
+    return "job" in eqn.params and eqn.params["job"].has_rare_work
+
+
+def _parts(eqn: Any) -> list:
+    """The programs of an equation that the host can run in its place."""
+    name, params = eqn.primitive.name, eqn.params
+    if name == "while" and not jaxprs.is_mapped_loop(eqn):
+        return [params["cond_jaxpr"], params["body_jaxpr"]]
+    if name == "custom_linear_solve":
+        return [params["jaxprs"].solve]
+    if name == "cond" and not params.get("branches_platforms"):
+        return list(params["branches"])
+    return [params["jaxpr"]] if name == "jit" else []
 
 
 def _leads_to_solve(eqn: Any) -> bool:
-    is_open = eqn.primitive.name in ("jit", "while", "cond") and not jaxprs.is_mapped_loop(eqn)
-    return any(map(_is_solve, jaxprs.within(eqn) if is_open else [eqn]))
+    return _is_solve(eqn) or any(
+        _leads_to_solve(inner) for part in _parts(eqn) for inner in part.eqns
+    )
 
 
 def _stretch(leads_to_solve: Any, stretch: Jaxpr) -> Callable[..., list]:
-    run, eqn = partial(jaxprs.evaluate, stretch), stretch.eqns[0]
-    if not leads_to_solve or _is_solve(eqn):
-        return run if leads_to_solve else jax.jit(run)
-    names = "jaxpr", "cond_jaxpr", "body_jaxpr"
-    parts = eqn.params.get("branches") or [eqn.params[n] for n in names if n in eqn.params]
-    parts = list(map(_prepare, parts))
+    if not leads_to_solve:
+        return jax.jit(partial(jaxprs.evaluate, stretch))
+    parts = list(map(prepare, _parts(stretch.eqns[0])))
 
     def on_host(eqn: Any, *operands: Any) -> list:
+        if _is_solve(eqn):
+            return eqn.primitive.bind(*operands, **eqn.params)
+        if eqn.primitive.name == "custom_linear_solve":
+            lengths = eqn.params["const_lengths"]
+            first = lengths.matvec + lengths.vecmat
+            return parts[0](*operands[first : first + lengths.solve], *operands[sum(lengths) :])
         if eqn.primitive.name == "jit":
             return parts[0](*operands)
         if eqn.primitive.name == "cond":

@@ -114,6 +114,11 @@ class Job(abc.ABC):
         """Whether it does so whatever JAX's setting, on a platform that has that type."""
         return False
 
+    @property
+    def has_rare_work(self) -> bool:
+        """Whether `on_host` can spare some compilation."""
+        return False
+
     @abc.abstractmethod
     def run(self, batch: Batch, target: Target) -> Any:
         """The results, with a leading axis. One instance is a batch of shape ()."""

@@ -27,7 +27,7 @@ _LARGE, _LONGEST_IF_LARGE = 1000, 200  # variables, and operations in one loop o
 
 def _hint() -> Callable | None:
     """The experimental API moves about. Without it, programs are compiled as they are."""
-    if not (0, 10, 2) <= jax.__version_info__ < (0, 13):  # where `kernel_safety` has been tried
+    if jax.__version_info__ >= (0, 13):  # on which `kernel_safety` has not been tried
         return None
     try:
         from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined]

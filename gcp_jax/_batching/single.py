@@ -39,7 +39,10 @@ class Plan(NamedTuple):
 def begin(method: str | Method, task: Task, progress: Progress) -> tuple[Any, Progress]:
     """The method's first state, and the progress with its number noted."""
     module, number = implementation(method)
-    types = {float: progress.x.dtype, int: jnp.int32}  # so that a state may hold plain numbers
+    types: dict = {
+        float: progress.x.dtype,
+        int: jnp.int32,
+    }  # so that a state may hold plain numbers
     state = jax.tree.map(lambda a: jnp.asarray(a, types.get(type(a))), module.init(task, progress))
     return state, progress._replace(
         method=jnp.int32(number), trend=Trend.at(progress.x), sides=None, resolution=None

@@ -44,7 +44,7 @@ def solve_contact(
         mu: The coefficient of friction of each contact.
         x0: A start for r, or an earlier result.
         compliance: c, a scalar or one for each contact. W + c·diag(W) takes W's place, so c has no
-            units. About 1e-3 makes the forces of redundant contacts unique, and the solve quicker.
+            units. Without one, redundant contacts get the forces that a vanishing compliance picks.
         options: The solver's settings.
 
     Returns:
@@ -114,7 +114,7 @@ def _build(_: None, arrays: tuple, options: Options) -> intake.Problem:
     lower = np.where(np.arange(len(q)) % dimension, -np.inf, 0).astype(q.dtype)
     storage, of_storage = intake.storage_for(options.jacobian, options, layout, start)
     constants = *Contacts(q, mu, compliance, units, speed, give), *W
-    data = Data(start, lower, None, constants, (), *schedules, of_storage)
+    data = Data(start, lower, None, constants, (), *schedules)._replace(storage=of_storage)
     model = Model(Coulomb(), None, len(q), storage, kind=_Contact())
     if options.jacobian == "sparse" and model.size:
         model, data = sparsity.coloured(model, data, options.sparsity, 0, reads_floats=False)

@@ -31,7 +31,7 @@ def solve_game(
     upper: Any = math.inf,
     options: Options = DEFAULT,
 ) -> Solution:
-    """Finds a point at which each player's cost is stationary in its own variables.
+    """Finds a point at which no player can lower its cost by a small move of its own.
 
     A shared constraint has one multiplier for all players, which picks the variational equilibrium.
     A player's own constraints bind that player alone, although they may depend on all of x.

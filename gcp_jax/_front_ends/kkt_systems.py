@@ -107,9 +107,9 @@ def pose(
     program, constants, _ = intake.trace(
         "objective", lambda z: costs(flattened(z.x, x.dtype)), (), problem.x_layout, problem.data.x0
     )
-    spans = [(player, *span) for player, span in enumerate(players)] + own_rows
+    owned = [(player, *span) for player, span in enumerate(players)] + own_rows
     special = Players(
-        layout.size, len(players) == 1, program, spans=tuple(spans), layout=costs.layout
+        layout.size, len(players) == 1, program, spans=tuple(owned), layout=costs.layout
     )
     model = dataclasses.replace(problem.model, has_equations=False, kind=special)
     return problem._replace(model=model, data=problem.data._replace(kind=constants))

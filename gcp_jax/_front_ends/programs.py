@@ -25,8 +25,8 @@ def minimize(
 ) -> Solution:
     """Finds a local minimum of a smooth function under constraints, through its KKT system.
 
-    The Lagrangian is objective - y·equalities - z·inequalities, with z >= 0. `success` means a
-    stationary point, which may be a saddle; `is_local_minimum` tells them apart.
+    The Lagrangian is objective - y·equalities - z·inequalities, with z >= 0. From a saddle it
+    goes on downhill, and if it reaches no minimum its status is `SADDLE_POINT`.
 
     Args:
         objective: A JAX function `objective(x, *args)` that returns a scalar.

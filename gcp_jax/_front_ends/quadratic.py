@@ -65,9 +65,10 @@ def solve_qp(
 ) -> Solution:
     """Minimizes ½xᵀPx + qᵀx subject to l <= Ax <= u and lower <= x <= upper.
 
-    A small, strictly convex QP goes to the dual method of Goldfarb and Idnani (1983), and any other
-    to the interior-point method of Mehrotra (1992). Its gradient is exact, and not smoothed, unless
-    the options have `derivative_smoothing`.
+    A strictly convex QP that is small, or whose P and A a batch shares, goes to the dual method of
+    Goldfarb and Idnani (1983). Any other goes to the interior-point method of Mehrotra (1992). Both
+    compute in float64, and the result has the type of the inputs. Its gradient is exact, and not
+    smoothed, unless the options have `derivative_smoothing`.
 
     Args:
         P: The whole symmetric matrix, dense or sparse. None gives a linear program.
@@ -224,7 +225,7 @@ def _curvature(P: tuple, dtype: np.dtype) -> tuple[bool, bool]:
 
 
 def _sides(low: Any, high: Any, soft: Any, m: int, dtype: np.dtype) -> tuple:
-    """l, u and the prices; whether a row may have two different finite sides; and two equal ones."""
+    """l, u and the prices; whether a row may have two finite sides; and two equal ones."""
     is_same, because = low is high, f"A has {m} rows"
     sides = (low, "l", -np.inf), (high, "u", np.inf), (soft, "soft", np.inf)
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):

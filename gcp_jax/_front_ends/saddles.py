@@ -21,14 +21,14 @@ class _Search(NamedTuple):
     is_pinned: Array  # the weakly active bounds and constraints that a direction must keep
     direction: Array
     is_minimum: Array
-    count: Array
+    faces: Array
     is_open: Array
 
 
 def examine(
     task: Task, point: Point, verdict: Verdict, owners: Array, players: int
 ) -> tuple[Array, Array]:
-    """Whether every player passes the test, and a step that lowers the cost of each who surely fails.
+    """Whether every player passes the test, and a step downhill for each who surely fails.
 
     `owners` has the player of each variable and of each own constraint, and -1 for a shared one.
     """
@@ -69,15 +69,15 @@ def _of_player(task: Task, point: Point, verdict: Verdict, is_own: Array) -> tup
         )
         sign = jnp.where(inward.sum() < 0, -1, 1)
         breaks = sign * inward < -half_precision(rates)
-        is_minimum = search.is_minimum | (search.count == 0) & (shift == 0)
+        is_minimum = search.is_minimum | (search.faces == 0) & (shift == 0)
         direction = jnp.where(breaks.any(), 0, sign * direction)
         return _Search(
-            search.is_pinned | breaks, direction, is_minimum, search.count + 1, breaks.any()
+            search.is_pinned | breaks, direction, is_minimum, search.faces + 1, breaks.any()
         )
 
     no = jnp.array(False)
     start = _Search(is_own & no, jnp.zeros_like(point.x), no, jnp.int32(0), ~no)
-    end = lax.while_loop(lambda s: s.is_open & (s.count < _MOST_FACES), on_face, start)
+    end = lax.while_loop(lambda s: s.is_open & (s.faces < _MOST_FACES), on_face, start)
     is_sure = only_if(
         end.direction.any(), lambda: _curves_down(task, point, verdict, end.direction), no
     )

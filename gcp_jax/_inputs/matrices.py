@@ -85,7 +85,7 @@ def for_matrices(options: Options, *matrices: Any) -> str:
 
 
 def is_leftover(sides: Any, others: Any, xp: Any) -> Any:
-    """Which sides of constraints are what is left of a zero that was computed, as in 0.1 + 0.2 - 0.3.
+    """Which sides of constraints are the rounding error of a zero, like 0.1 + 0.2 - 0.3.
 
     Real QPs have such sides, and may be infeasible by that much. They must be tiny, and all far
     below every other side and bound.

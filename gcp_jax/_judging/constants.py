@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._judging.rows import Rows
-from gcp_jax._linalg.control import only_if, rarely_if, select
+from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.vectors import finite_or_zero, generic, max_norm, positive_or_one
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
@@ -27,7 +27,7 @@ class Measures(NamedTuple):
 
 
 def of_rows(task: Task, point: Point, rows: list[Rows]) -> list[Array]:
-    """The sizes of F and of a general G at the origin, or at the nearest point within the bounds."""
+    """The sizes of F and of a general G at the origin, or as near to it as the bounds allow."""
     if task.model.is_affine and not task.has_hidden_terms:
         return [jnp.abs(task.affine_parts()[1])]
     origin = jnp.zeros_like(point.x)
@@ -39,44 +39,48 @@ def of_rows(task: Task, point: Point, rows: list[Rows]) -> list[Array]:
 
 def is_any_lost(task: Task, point: Point, measures: Measures, sides: Array, asked: Array) -> Array:
     """Whether a tight row's violation or rounding is too large beside the constants near it."""
-    rows, constants, _, terms, allowed = measures
-    is_tight = [jnp.abs(own.value) <= most for own, most in zip(rows, allowed, strict=True)]
-    is_equation = sides == 0, sides != 0
-    # The least constant that each row resolves as it is computed, and after x is rounded.
-    in_work, in_data = [], []
-    for k in range(len(constants)):
-        is_empty = rows[k].terms < terms[k]
-        counts = is_tight[k] & ~is_empty & (is_equation[k] | (task.lower < task.upper))
-        violation = jnp.where(is_equation[k], jnp.abs(rows[k].value), 0)
-        error = jnp.maximum(4 * violation, epsilon(point.x) * rows[k].terms)
-        in_work.append(jnp.where(counts, error / SMALL, 0))
-        in_data.append(jnp.where(counts, task.data_epsilon * rows[k].terms / SMALL, 0))
+    count, constants = len(measures.constants), jnp.stack(measures.constants)
+    values = jnp.stack([jnp.abs(own.value) for own in measures.rows])
+    terms = jnp.stack([own.terms for own in measures.rows])
+    is_tight, is_equation = (
+        values <= jnp.stack(measures.allowed),
+        jnp.stack([sides == 0, sides != 0]),
+    )
+    is_empty = terms < jnp.stack(measures.terms)
+    counts = is_tight & ~is_empty & (is_equation | (task.lower < task.upper))
+    # The errors of each row as it is computed, and once x is rounded to the user's precision.
+    errors = jnp.maximum(jnp.where(is_equation, 4 * values, 0), epsilon(point.x) * terms)
+    errors, rounding = (
+        jnp.where(counts, a, 0)[:count] for a in (errors, task.data_epsilon * terms)
+    )
 
     def with_neighbours() -> Array:
-        bound = finite_or_zero(jnp.abs(task.nearer_bound(point.g)))
-        nearby = _nearby(rows, is_tight, [*constants, bound][:2], point.x)[: len(constants)]
-        # With no constant nearby, only the largest one can tell how far along a ray x is.
-        near = jnp.stack([jnp.where(own > 0, own, max_norm(own)) for own in nearby])
-        of_tangent = jnp.stack(
-            [jnp.abs(own.value - own.matrix @ point.x) for own in rows[: len(near)]]
-        )
-        near = jnp.where(near > 0, jnp.maximum(near, of_tangent), jnp.inf)
-        is_lost = jnp.any(near < jnp.stack(in_work))
+        near = _nearest(task, point, measures, list(is_tight))
+        is_lost = jnp.any(errors > SMALL * near)
         if task.is_widened:  # x may be ill-conditioned, but not singular at the data's precision
-            is_lost |= jnp.any(near < 2 * SMALL * jnp.stack(in_data))
-            is_in_doubt = ~is_lost & jnp.any(near < jnp.stack(in_data))
+            is_lost |= jnp.any(rounding > near / 2)
+            is_in_doubt = ~is_lost & jnp.any(rounding > SMALL * near)
         elif point.x.dtype == jnp.float32 and len(point.x) > _LARGEST_SHALLOW:
             is_in_doubt = is_lost
         else:
             return is_lost
-        return rarely_if(
-            is_in_doubt, lambda: ~_has_small_correction(task, point, measures, sides), is_lost
-        )
+        is_irregular = lambda: ~_has_small_correction(task, point, measures, sides)  # noqa: E731
+        return only_if(is_in_doubt, is_irregular, is_lost)
 
-    may_be_lost = jnp.any(
-        jnp.stack(constants) < jnp.maximum(jnp.stack(in_work), jnp.stack(in_data))
-    )
+    may_be_lost = jnp.any(jnp.maximum(errors, rounding) > SMALL * constants)
     return only_if(asked & may_be_lost, with_neighbours, jnp.array(False))
+
+
+def _nearest(task: Task, point: Point, measures: Measures, is_tight: list[Array]) -> Array:
+    """The size of the constants that each row must resolve; infinite if the problem has none."""
+    rows, bound = measures.rows, finite_or_zero(jnp.abs(task.nearer_bound(point.g)))
+    nearby, sizes = _nearby(rows, is_tight, [*measures.constants, bound][:2], point.x), []
+    for own, near in zip(rows[: len(measures.constants)], nearby, strict=False):
+        # With no constant nearby, only the largest one can tell how far along a ray x is.
+        near = jnp.where(near > 0, near, max_norm(near))
+        of_tangent = jnp.abs(own.value - own.matrix @ point.x)
+        sizes.append(jnp.where(near > 0, jnp.maximum(near, of_tangent), jnp.inf))
+    return jnp.stack(sizes)
 
 
 def _nearby(rows: list[Rows], is_tight: list[Array], constants: list[Array], x: Array) -> list:

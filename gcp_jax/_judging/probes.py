@@ -87,6 +87,6 @@ def _is_noise(rows: Rows, x: Array, move: Array, change: Array) -> Array:
 
 
 def _is_flat(rows: Rows, move: Array, change: Array) -> Array:
-    """Whether some row stays exactly zero where its slopes say that it moves, as tanh(x) - 1 does."""
+    """Whether a row stays exactly zero where its slopes say that it moves, like 1 + 1/x - 1."""
     should_move = jnp.abs(rows.matrix @ move) > rows.terms_at(move) / 4
     return jnp.any((rows.value == 0) & (change == 0) & should_move)

@@ -56,8 +56,8 @@ class Progress(NamedTuple):
     previous: Array | None  # the point before x, if F has hidden terms
     tail: Tail | None  # for a curved F
     resolution: Array | None  # at a success, if F has hidden terms
-    is_minimum: Array | None  # whether a solution is known to be one, if that needs a test
-    saddles: Array | None  # how many that test has found
+    is_minimum: Any  # whether a solution is known to be one, if that needs a test
+    saddles: Any  # how many that test has found
     trend: Trend | None = None  # only while a method runs
 
     @property

@@ -40,7 +40,7 @@ def rows_at(task: Task, point: Point) -> list[Rows]:
 
 
 def tolerances(task: Task, of_f: Array, of_g: Array) -> tuple[Array, Array]:
-    """`tol` and `rtol` for rows with these terms. F's terms never excuse a distance from a bound."""
+    """`tol` and `rtol` for these terms. Those of F never excuse a distance from a bound."""
     if task.data.rtol is None:
         return task.tol, task.tol
     for_g = 0 if task.g_is_x else task.data.rtol * jnp.minimum(of_f, of_g)
@@ -74,7 +74,8 @@ def _variable_sizes(task: Task, x: Array, rows: list[Rows], constants: list[Arra
     """|x|, but for a variable near zero, the size at which it would match the rest of its rows.
 
     Only rows with a constant can tell that. A variable that is in none of them gets a share of the
-    smallest such size, or of its own start if that is less. So a large row elsewhere never makes it larger.
+    smallest such size, or of its own start if that is less. So a large row elsewhere never
+    makes it larger.
     """
     sensitivity = jnp.zeros_like(x)
     for own, constant in zip(rows, constants, strict=False):

@@ -1,4 +1,4 @@
-"""The cheap rule on which every method stops to have its point judged, and the trend that it needs."""
+"""The cheap rule on which every method stops, to have its point judged."""
 
 from typing import Any, NamedTuple
 

@@ -26,42 +26,45 @@ class Verdict(NamedTuple):
 def judge(task: Task, point: Point, previous: Array | None, allows_for_data: Array) -> Verdict:
     """`previous` is the x before this one. The data's rounding counts if it `allows_for_data`."""
     slacks, rows = task.slacks(point.f, point.g), rows_at(task, point)
-    own_constants = constants.of_rows(task, point, rows)
+    of_rows = constants.of_rows(task, point, rows)
 
-    # Each row must hold to a share of its terms (Oettli and Prager 1964), or to their rounding.
+    # Each row must hold to a share of its terms (Oettli and Prager 1964).
     is_strict = task.model.is_given_as_data & ~allows_for_data
     share = jnp.where(is_strict, task.goal, task.accuracy(task.precision)).astype(point.x.dtype)
-    sizes, terms = sizes_and_terms(task, point, rows, own_constants, share)
+    sizes, terms = sizes_and_terms(task, point, rows, of_rows, share)
     allowed = allowances(task, terms, share)
+
+    # A larger error passes if it is rounding.
     rounding = [ROUNDING * epsilon(point.x) * own.terms for own in rows]
     if task.is_widened:
-        of_data = ROUNDING * task.data_epsilon * jnp.minimum(own_constants[0], terms[0])
+        of_data = ROUNDING * task.data_epsilon * jnp.minimum(of_rows[0], terms[0])
         rounding[0] += jnp.where(allows_for_data, of_data, 0)
     is_flat, resolution = jnp.array(False), None
     if previous is not None:
-        needs_excuse = ~slacks.hold_within(*allowed).all()
-        rounding, is_flat, blur = probes.examine(
-            task, point, previous, rows, rounding, needs_excuse
-        )
-        resolution = task.accuracy(task.precision) * sizes + blur
+        is_needed = ~slacks.hold_within(*allowed).all()
+        rounding, is_flat, blur = probes.examine(task, point, previous, rows, rounding, is_needed)
+        resolution = share * sizes + blur
     allowed = list(map(jnp.maximum, allowed, rounding))
     holds = slacks.hold_within(*allowed).all()
 
-    # Far along a ray every row holds, because its constants are lost beside its terms.
-    at_lower, at_upper = reformulation.on_bounds(slacks.in_units(*terms))
-    sides = at_lower.astype(point.x.dtype) - at_upper.astype(point.x.dtype)
-    measures = constants.Measures(rows, own_constants, sizes, terms, allowed)
+    # x must be determined. Far along a ray every row holds, because its constants are lost.
+    sides = _signs(*reformulation.on_bounds(slacks.in_units(*terms)), point.x)
+    measures = constants.Measures(rows, of_rows, sizes, terms, allowed)
     is_undetermined = holds & (is_flat | constants.is_any_lost(task, point, measures, sides, holds))
 
     # A `tol` that the user gives overrules all of that.
     is_within = slacks.hold_within(*tolerances(task, rows[0].terms, rows[1].terms)).all()
     is_solution = jnp.where(task.has_given_tol, is_within, holds & ~is_undetermined)
-    is_tight = jnp.abs(point.f) <= jnp.minimum(16 * task.data_epsilon * terms[0], allowed[0])
-    bounds = jnp.where(
-        jnp.abs(rows[1].value) <= allowed[1],
-        jnp.where(task.nearer_bound(point.g) == task.lower, 1, -1),
-        0,
-    )
     return Verdict(
-        is_solution, is_undetermined & ~is_solution, sides, is_tight, bounds, sizes, resolution
+        is_solution=is_solution,
+        is_undetermined=is_undetermined & ~is_solution,
+        sides=sides,
+        is_tight=jnp.abs(point.f) <= jnp.minimum(16 * task.data_epsilon * terms[0], allowed[0]),
+        bounds=_signs(slacks.below <= allowed[1], task.upper - point.g <= allowed[1], point.x),
+        sizes=sizes,
+        resolution=resolution,
     )
+
+
+def _signs(at_lower: Array, at_upper: Array, like: Array) -> Array:
+    return jnp.where(at_lower, 1, jnp.where(at_upper, -1, jnp.zeros_like(like)))

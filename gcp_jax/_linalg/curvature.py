@@ -1,4 +1,4 @@
-"""Whether a KKT matrix [[H, -Aᵀ], [A, 0]] curves upward where its constraints allow, and if not, where."""
+"""The curvature of a KKT matrix [[H, -Aᵀ], [A, 0]], in the directions that A allows."""
 
 from typing import Any, NamedTuple
 

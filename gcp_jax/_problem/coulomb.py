@@ -56,7 +56,7 @@ class Coulomb:
             by_r[..., k, None] * identity[:, None, k] + by_u[..., k, None] * W[:, None, k]
             for k in range(r.shape[1])
         )
-        return self(x, constants), sum(terms).reshape(len(x), len(x))
+        return self(x, constants), jnp.reshape(sum(terms), (len(x), len(x)))
 
 
 def _scaled(x: Array, constants: tuple) -> tuple[Any, Array, Array]:
@@ -76,7 +76,7 @@ def _by_contact(array: Array, mu: Array) -> Array:
 
 
 def _alart_curnier(r: Array, u: Array, mu: Array) -> Array:
-    """One contact's normal velocity, and how far its friction is from its projection on the disc."""
+    """One contact's normal velocity, and its friction less that one's projection on the disc."""
     wanted, radius = r[1:] - u[1:], jnp.where(mu >= 0, mu, jnp.nan) * r[0]
     squares = jnp.sum(wanted**2)
     sticks = squares < radius**2

@@ -25,7 +25,7 @@ from gcp_jax._linalg.sparse import LARGEST_DENSE
 from gcp_jax._linalg.sparse.structure import Structure
 from gcp_jax._options import DEFAULT, Options
 from gcp_jax._problem import sparsity
-from gcp_jax._problem.affine import Affine, Quadratic
+from gcp_jax._problem.affine import Affine
 from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.storage import Storage
 from gcp_jax._solution import Solution
@@ -35,7 +35,6 @@ from gcp_jax._tracing.closures import Program, convert
 from gcp_jax._tracing.refusals import check_operations
 
 _CARRIED = "tol", "rtol", "derivative_smoothing", "on_failure", "sparsity", "preconditioner"
-_LARGEST_UNSTRUCTURED = 24
 _DENSE_COPIES = 12  # about how many n by n arrays the trust-region step holds at once
 
 
@@ -207,34 +206,25 @@ def from_functions(
     return Problem(model, data, x_layout, f_layout, g_layout)
 
 
-def _primal_size(M: Any) -> int:
-    """n, if M is known to be [[P, -Aᵀ], [A, 0]] with so many rows in A that it pays; or 0."""
-    if is_traced(M) or len(M) <= _LARGEST_UNSTRUCTURED:
-        return 0
-    M = np.asarray(M)
-    n = int(np.flatnonzero(M.diagonal()).max(initial=-1)) + 1
-    if not 0 < 2.5 * n <= len(M) or M[n:, n:].any() or (M.diagonal() < 0).any():
-        return 0
-    is_kkt = np.array_equal(M[:n, :n], M[:n, :n].T) and np.array_equal(M[:n, n:], -M[n:, :n].T)
-    return n if is_kkt else 0
-
-
 def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Options) -> Problem:
     check_options(options)
     if callable(M):
         raise TypeError("M must be a matrix, not a function. Use gcp.solve_ncp for a function.")
     x0, is_sparse = start_of(x0), _pattern.is_sparse(M)
     typed = (np.zeros((), M.dtype) if is_sparse else M, q) if x0 is None else x0
-    M, q = M if is_sparse else as_array(M, "M"), as_array(q, "q")
-    dtype = working_dtype(typed, "M or q" if x0 is None else "x0")
+    dtype, jacobian = (
+        working_dtype(typed, "M or q" if x0 is None else "x0"),
+        for_matrices(options, M),
+    )
+    q = as_array(q, "q")
+    check_dense_size(q.size if q.ndim == 1 else 0, dtype, jacobian)  # before M is copied
+    M = M if is_sparse else as_array(M, "M")
     if len(M.shape) != 2 or M.shape[0] != M.shape[1]:
         raise ValueError(
             f"M must be a square matrix, but it has shape {M.shape}. Give one row for each "
             "variable, and use jax.vmap(gcp.solve_lcp) for a batch."
         )
     size = M.shape[0]
-    jacobian = for_matrices(options, M)
-    check_dense_size(size, dtype, jacobian)
     x0 = np.zeros(size) if x0 is None else as_array(x0, "x0")
     for name, vector in (("q", q), ("x0", x0)):
         if vector.shape != (size,):
@@ -252,11 +242,7 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
     f = Affine(len(matrix) > 1, structure=structure)
     if structure:
         matrix = (structure.laid_out(matrix[2]),)
-    elif jacobian == "dense" and (n := _primal_size(matrix[0])):
-        f, matrix = Quadratic(False, n, 0), tuple(np.split(np.asarray(matrix[0])[:, :n], [n]))
     storage, arrays = storage_for(jacobian, options, layout, x0)
     data = Data(x0, *bounds, (*matrix, q.astype(dtype)), (), *schedules(options, dtype), arrays)
     model = _model(f, None, dataclasses.replace(storage, structure=structure), data)
-    if isinstance(f, Quadratic):  # whose rows have their signs
-        model = dataclasses.replace(model, has_equations=False)
     return Problem(model, data, layout, layout, layout)

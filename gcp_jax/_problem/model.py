@@ -43,7 +43,7 @@ class Kind:
         return sides
 
     def second_order(self, task: Any, point: Any, verdict: Any) -> tuple[Array, Array]:
-        """For a KKT system: whether a solution is a minimum, and a step off it if it is a saddle."""
+        """For a KKT system: whether a solution is a minimum, and a step off it if a saddle."""
         raise NotImplementedError
 
     def as_posed(self, task: Any) -> Any:

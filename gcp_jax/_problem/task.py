@@ -48,7 +48,7 @@ class Task:
     options: Options = DEFAULT
     shared: Shared = Shared()
     given_type: Any = None  # of the user's data, if the task's own may be wider
-    had_value: Array | None = None  # the rows of F that count as undefined where they fade away
+    had_value: Any = None  # the rows of F that count as undefined where they fade away
 
     @property
     def x0(self) -> Array:

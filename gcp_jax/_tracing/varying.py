@@ -13,15 +13,13 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 
 def axes_of(aval: Any) -> frozenset:
-    return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
+    return aval.manual_axis_type.varying
 
 
 def typed(aval: Any, axes: frozenset) -> Any:
     if axes and aval.sharding.mesh.empty:
         aval = _moved(aval, jax.sharding.get_abstract_mesh())
-    if hasattr(aval, "manual_axis_type"):
-        return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
-    return aval.update(vma=axes)
+    return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
 
 
 def axes_in(tree: Any) -> frozenset:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gcp_jax as gcp
-from tests.helpers import close, enumerate_solutions, monotone_lcps
+from tests.helpers import close, counting_compilations, enumerate_solutions, monotone_lcps
 
 NEWTON = gcp.Options(methods="active_set")
 
@@ -29,13 +29,15 @@ def test_each_branch_is_kept_up_to_its_fold_and_no_further(dtype):
 
 
 def test_gradients_in_the_parameters_and_in_what_is_closed_over():
-    def total(levels, slope):
-        return gcp.follow(lambda c, x0: cubic(c, x0, slope), levels, -2.0).x.sum()
+    def total(levels, slope, masks=True):
+        path = gcp.follow(lambda c, x0: cubic(c, x0, slope), levels, -2.0)
+        return path.x.sum(where=path.success | ~np.array(masks))
 
     x = np.array([np.roots([1, 0, -3, -c]).min() for c in (0, 1)])
     of_levels, of_slope = jax.grad(total, (0, 1))(np.array([0.0, 1, 3]), 3.0)
     close(of_levels, [*1 / (3 * x**2 - 3), 0])
     close(of_slope, np.sum(x / (3 * x**2 - 3)))
+    assert np.isnan(jax.grad(total, 1)(np.array([0.0, 1, 3]), 3.0, masks=False))
 
 
 def test_an_lcps_path_through_changes_of_its_active_set(dtype):
@@ -73,3 +75,39 @@ def test_a_program_stays_in_its_own_well():
 def test_a_bad_argument_is_named(solve_one, parameters, name):
     with pytest.raises((TypeError, ValueError), match=f"^{name}"):
         gcp.follow(solve_one, parameters, 1.0)
+
+
+@pytest.mark.parametrize("case", ["small units", "beside a large variable", "with an offset"])
+def test_a_fold_ends_the_path_in_any_units(case, dtype):
+    unit, other, offset = {"s": (1e-8, 1, 0), "b": (1, 1e9, 0), "w": (1, 1, 5e3)}[case[0]]
+
+    def solve(c, x0):
+        def F(v):
+            x = (v[0] - offset) / unit
+            return jnp.stack([x**3 - 3 * x - c, v[1] - other])
+
+        return gcp.solve_mcp(F, x0, lower=-np.inf, options=NEWTON)
+
+    path = gcp.follow(
+        solve, np.array([0, 1, 3], dtype), np.array([offset - 2 * unit, other], dtype)
+    )
+    assert path.success.tolist() == [True, True, False]
+
+
+def test_infinite_parameters_and_smoothing_compile_once():
+    options = gcp.Options(methods="active_set", derivative_smoothing=0.1)
+
+    def solve(upper, x0):
+        return gcp.solve_mcp(lambda x: (x - 5) / 100, x0, upper=upper, options=options)
+
+    gcp.follow(solve, np.array([[1, np.inf], [2, np.inf]]), np.zeros(2))
+    with counting_compilations() as compilations:
+        path = gcp.follow(solve, np.array([[2, np.inf], [7, np.inf]]), np.zeros(2))
+    assert path.success.all() and not compilations
+    close(path.x, [[2, 5], [5, 5]])
+
+
+def test_a_path_stops_where_an_lp_changes_its_vertex():
+    solve = lambda cost, x0: gcp.solve_qp(None, cost, x0=x0, lower=0, upper=1)  # noqa: E731
+    path = gcp.follow(solve, np.array([[1.0], [0.4], [-1]]), None)
+    assert path.success.tolist() == [True, True, False]

@@ -17,13 +17,25 @@ def root(on_failure):
     return lambda c: gcp.solve_ncp(lambda x: x**2 - c, np.float32(1), options=options).x
 
 
-def test_a_failure_has_a_zero_derivative_or_nan():
+def test_a_failure_has_nan_for_its_derivative_and_on_request_for_x():
     x, slopes = jax.vmap(jax.value_and_grad(root("status")))(MIXED)
-    close(slopes, [1 / 4, 0, 1 / 6, 0], 1e-3)
+    close(slopes[::2], [1 / 4, 1 / 6], 1e-3)
+    assert np.isnan(slopes[1::2]).all() and np.isfinite(x).all()
     for run in (jax.vmap, lambda f: jax.jit(jax.vmap(f))):
         marked, marked_slopes = run(jax.value_and_grad(root("nan")))(MIXED)
         assert np.isnan([marked[1::2], marked_slopes[1::2]]).all()
         close([marked[::2], marked_slopes[::2]], [x[::2], slopes[::2]])
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_a_shared_parameter_has_nan_unless_the_loss_masks_the_failures(mode):
+    def losses(a, mask):
+        x = jax.vmap(root("status"))(a * np.float32([4, -1, 9]) + np.float32([0, np.nan, 0]))
+        return jnp.sum(x, where=mask)
+
+    slope = jax.jit(mode(losses))
+    close(slope(np.float32(1), np.array([True, False, True])), 2.5, 1e-4)
+    assert np.isnan(slope(np.float32(1), np.ones(3, bool)))
 
 
 def test_nan_reaches_the_gradient_of_a_shared_parameter():

@@ -4,11 +4,12 @@ import dataclasses
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gcp_jax as gcp
-from tests.helpers import counting_compilations, enumerate_solutions
+from tests.helpers import close, counting_compilations, enumerate_solutions
 
 
 def assert_same_set(found, expected, tol=1e-3):
@@ -60,8 +61,12 @@ def test_noise_failures_and_scales():
         batch = dataclasses.replace(sols, x={"a": np.array(x)}, success=np.resize(success, 5))
         return len(gcp.distinct(batch).success)
 
-    assert count([[1, 1e-9 * k] for k in range(5)]) == count([[1e-9 * k, 0] for k in range(5)]) == 1
-    assert count([[1e6, k] for k in range(5)]) == count([[1e-5 * k, 0] for k in range(5)]) == 5
+    assert (
+        count([[1, 1e-17 * k] for k in range(5)])
+        == count([[1 + 1e-5 * k, 0] for k in range(5)])
+        == 1
+    )
+    assert count([[1e6, k] for k in range(5)]) == count([[1e-9 * k, 0] for k in range(5)]) == 5
     assert (
         count([[k, 0] for k in range(5)], [True, False]) == 3 and count(np.ones((5, 2)), False) == 0
     )
@@ -71,3 +76,18 @@ def test_noise_failures_and_scales():
         gcp.distinct(jax.tree.map(lambda a: a[0], sols))
     with pytest.raises(TypeError, match="^solutions is traced"):
         jax.jit(gcp.distinct)(sols)
+
+
+def test_roots_are_told_apart_in_any_units_and_a_flat_one_is_not_split(dtype):
+    def solve(x0, unit, is_flat):
+        def F(x):
+            x = x / unit
+            return jnp.where(is_flat, (x - 1) - jnp.tanh(x - 1), (x - 1) * (x - 3))
+
+        return gcp.solve_mcp(F, unit * x0, lower=-np.inf, options=gcp.Options(methods="active_set"))
+
+    starts = np.linspace(-0.3, 3.6, 24, dtype=dtype)
+    for unit in np.array([1e-9, 1, 1e9], dtype):
+        for is_flat, roots in ((False, [1, 3]), (True, [1])):
+            sols = jax.vmap(solve, (0, None, None))(starts, unit, is_flat)
+            close(np.sort(gcp.distinct(sols).x / unit), roots, 2e-3)

@@ -33,17 +33,26 @@ def test_a_constraint_stated_twice_has_the_derivatives_that_exist(dtype):
     assert np.isnan(reverse[1:]).all()  # and the multipliers are not unique
 
 
-def test_an_ill_conditioned_system_is_loud():
+@pytest.mark.parametrize(("is_data", "finite"), [(True, 3), (False, 2)])
+def test_an_ill_conditioned_system_is_right_or_loud(is_data, finite):
+    """A matrix that is given is exact, but one that is computed may be off by its rounding."""
+
     def total(gap):
-        M = jnp.array([[1, 1], [1, 1 + gap]])
-        solve = lambda q: gcp.solve_lcp(M, q, lower=-INF, options=gcp.Options(**QUICK)).x[1]  # noqa: E731
+        M, settings = (
+            jnp.array([[1, 1], [1, 1 + gap]]),
+            {"lower": -INF, "options": gcp.Options(**QUICK)},
+        )
+
+        def solve(q):
+            if is_data:
+                return gcp.solve_lcp(M, q, **settings).x[1]
+            return gcp.solve_mcp(lambda x: M @ x + q, 0 * q, **settings).x[1]
+
         return jax.grad(solve)(jnp.zeros(2, gap.dtype))[0] * gap
 
-    slopes = jax.jit(jax.vmap(total))(
-        np.float32(2) ** np.array([-6, -10, -17, -20, -23], np.float32)
-    )
-    close(slopes[:2], 1, 1e-3)
-    assert np.isnan(slopes[2:]).all()
+    slopes = jax.jit(jax.vmap(total))(np.float32(2.0 ** np.array([-6, -10, -17, -21, -23])))
+    close(slopes[:finite], 1, 1e-3)
+    assert np.isnan(slopes[finite:]).all()
 
 
 def test_a_long_chain_with_free_ends_and_one_factorization_for_all_directions(monkeypatch):
@@ -165,3 +174,27 @@ def test_a_finite_gradient_is_within_its_promise_at_any_condition_number(size):
     expected = -np.linalg.solve(M.mT.astype(float), weights[..., None])[..., 0]
     errors = abs(np.asarray(got) - expected).max(1) / abs(expected).max(1)
     assert not (errors[np.any(got, axis=1)] > 1e-2).any() and (errors[digits < 3.5] < 1e-2).all()
+
+
+def test_an_equality_written_as_two_inequalities_has_its_slope_at_rest(dtype):
+    A = np.array([[1, 0], [-1, 0]], dtype)
+
+    def follower(a):  # which minimizes y² + (y - x)² with x = a
+        return gcp.solve_qp(
+            np.array([[1, -1], [-1, 2]], dtype), 0 * A[0], A, u=jnp.stack([a, -a])
+        ).x[1]
+
+    for mode in (jax.grad, jax.jacfwd):
+        close(jax.vmap(mode(follower))(np.array([-1e-3, 0, 1e-3], dtype)), 0.5, 1e-4)
+
+
+def test_an_entry_that_stands_for_zero_leaves_the_derivative(dtype):
+    """The least x with x + cy >= d, where y and z have no cost."""
+
+    def least(d, c):
+        A = jnp.array([[1, c, 0], [0, 1, 1], [0, 1, -1]])
+        low, high = jnp.stack([d, -1, -1]), np.array([INF, 1, 1], dtype)
+        return gcp.solve_qp(None, np.eye(3, dtype=dtype)[0], A, low, high).objective
+
+    quarter_turn = np.array([0, np.cos(dtype(np.pi / 2))], dtype)
+    close(jax.vmap(jax.grad(least), (None, 0))(dtype(3), quarter_turn), 1, 1e-4)

@@ -137,7 +137,7 @@ def test_failed_instances_leave_the_rest_of_the_batch_alone():
             return gcp.solve_ncp(lambda x: slope * x - shared * jnp.sqrt(shared + offset), 1.0)
 
         sols = jax.vmap(solve)(slopes, offsets)
-        return sols.x.sum() + sols.f.sum(), sols
+        return jnp.sum(sols.x + sols.f, where=sols.success), sols
 
     gradient = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True))
     slopes, offsets = np.linspace(1, 2, 1024), np.zeros(1024)
@@ -153,11 +153,13 @@ def test_failed_instances_leave_the_rest_of_the_batch_alone():
         assert not np.any(part)
 
 
-def test_a_single_failure_has_zero_derivatives_of_every_order():
-    def solve(theta):
-        return gcp.solve_ncp(lambda x: theta * jnp.log(x - 5), 1.0).x
+def test_a_single_failure_has_derivatives_of_nan_or_if_masked_of_zero():
+    def solve(theta, masks):
+        sol = gcp.solve_ncp(lambda x: theta * jnp.log(x - 5), 1.0)
+        return jnp.where(sol.success | ~masks, sol.x, 0)
 
-    assert jax.jit(lambda t: (jax.grad(solve)(t), jax.hessian(solve)(t)))(1.0) == (0, 0)
+    both = jax.jit(lambda *given: (jax.grad(solve)(*given), jax.hessian(solve)(*given)))
+    assert both(1.0, True) == (0, 0) and np.isnan(both(1.0, False)).all()
 
 
 def test_smoothing_keeps_the_solution_and_lets_gradients_through(dtype):

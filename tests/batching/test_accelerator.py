@@ -9,6 +9,7 @@ import pytest
 
 import gcp_jax as gcp
 from benchmarks.problems import families
+from gcp_jax._batching import table
 from tests.helpers import as_for_an_accelerator, close, monotone_lcps
 
 
@@ -29,10 +30,12 @@ def test_every_lu_is_batched_and_square_and_no_svd_is():
 
 
 @pytest.mark.parametrize("size", [4, 32])
-def test_a_pass_of_the_common_stage_goes_to_the_host_once(size, default_methods):
+def test_a_pass_of_the_common_stage_goes_to_the_host_once(size, default_methods, monkeypatch):
+    """Without the judge, which follows it, there are the loops over the methods and the passes."""
     default_methods("active_set")
-    text = for_cuda(jax.vmap(lambda c: gcp.solve_ncp(lambda x: x**3 - c, c)), (300, size))
-    assert re.findall(r"stablehlo\.(while|case|if)\b", text) == ["while"]
+    monkeypatch.setattr(table._Queue, "judged", lambda self, plan, rows, *_: rows)
+    text = for_cuda(jax.vmap(lambda c: gcp.solve_ncp(lambda x: x**3 - c - 1, c)), (300, size))
+    assert re.findall(r"stablehlo\.(while|case|if)\b", text) == ["while", "while"]
 
 
 @pytest.mark.parametrize("is_shared", [True, False])

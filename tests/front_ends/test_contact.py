@@ -114,3 +114,15 @@ def test_a_sliding_cubes_gradient_is_that_of_a_point_mass():
         slopes = jax.vmap(jax.grad(distance))(scenes)[:, 0]
     k, slowing = np.arange(1, 21), cubes.GRAVITY * cubes.STEP
     close(slopes, -slowing * cubes.STEP * (k * (scenes[:, 2:3] > 0.3 * slowing * k)).sum(1), 1e-3)
+
+
+def test_rigid_contacts_get_the_forces_and_derivative_of_a_vanishing_compliance(dtype):
+    """Two contacts at one point share the load and the friction, from any start."""
+    W = np.tile(np.diag([2.0, 3]), (2, 2)).astype(dtype)
+
+    def forces(mu, start):
+        return gcp.solve_contact(W, np.array([-1, 2, -1, 2], dtype), jnp.stack([mu, mu]), start).x
+
+    starts = np.array([[0, 0, 0, 0], [0.5, -0.25, 0, 0]], dtype)
+    close(jax.vmap(forces, (None, 0))(dtype(0.5), starts), [[0.25, -0.125] * 2] * 2, 1e-3)
+    close(jax.jacrev(forces)(dtype(0.5), starts[1]), [0, -0.25] * 2, 1e-2)

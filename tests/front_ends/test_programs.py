@@ -51,13 +51,14 @@ def test_pytrees_multipliers_and_warm_starts(jacobian):
     assert sol.is_local_minimum and on_circle(2**0.5, sol, options).iterations == 0
 
 
-def test_the_objectives_gradient_is_the_multiplier_and_zero_after_a_failure():
+def test_the_objectives_gradient_is_the_multiplier_and_nan_after_a_failure():
     def value(radius):
         return gcp.minimize(
             lambda x: x.sum() + radius, [1.0, 0], inequalities=lambda x: radius**2 - x @ x
         ).objective
 
-    close(jax.jit(jax.vmap(jax.grad(value)))(np.array([1.0, np.nan])), [1 - 2**0.5, 0], 1e-5)
+    slopes = jax.jit(jax.vmap(jax.grad(value)))(np.array([1.0, np.nan]))
+    np.testing.assert_allclose(slopes, [1 - 2**0.5, np.nan], 1e-5)
 
 
 @pytest.mark.parametrize("game", [games.harker, games.rosen, games.river_basin])
@@ -75,9 +76,8 @@ def test_a_saddle_for_one_player_is_reported_and_diagnosed():
         }
 
     sol = gcp.solve_game(costs, {"first": np.zeros(2), "second": 0.0})
-    assert sol.success and not sol.is_local_minimum
-    close([*sol.x["first"], sol.objective["second"]], [1, 1, 0])
-    assert gcp.diagnose(gcp.solve_game, costs, sol).locally_unique
+    assert sol.status == gcp.Status.SADDLE_POINT and not sol.is_local_minimum
+    assert "curves downward" in gcp.diagnose(gcp.solve_game, costs, sol).advice[0]
 
 
 @pytest.mark.parametrize("name", ["A.3", "A.8", "A.17"])
@@ -117,7 +117,7 @@ def test_a_rivals_constraint_does_not_make_a_maximum_a_minimum():
 
         return gcp.solve_game(lambda x: (x[0] ** 2, -(x[1] ** 2)), (1.0, 1.0), own_equalities=rule)
 
-    assert solve(0).success and not solve(0).is_local_minimum and solve(1).is_local_minimum
+    assert solve(0).status == gcp.Status.SADDLE_POINT and solve(1).is_local_minimum
 
 
 def test_a_shifted_warm_start_pays_inside_scan():
@@ -168,4 +168,4 @@ def test_a_shallow_saddle_is_no_minimum(dtype):
         return 1e3 * x[0] ** 2 - 1e-3 * x[1] ** 2
 
     sol = gcp.minimize(cost, np.zeros(2, dtype), options=gcp.Options(methods="active_set"))
-    assert sol.success and not sol.is_local_minimum
+    assert sol.status == gcp.Status.SADDLE_POINT and not sol.is_local_minimum

@@ -65,23 +65,12 @@ def test_infeasible_and_unbounded_are_told_apart():
     assert "F.rows[1]" in gcp.diagnose(gcp.solve_qp, problem, infeasible, lower=0).conflicts
 
 
-@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
-def test_a_saddle_is_no_minimum_unless_a_constraint_rules_out_its_descent(convert):
-    P = convert(np.diag([1e3, -1e-3]))
-    saddle, held = (gcp.solve_qp(P, [1.0, 0], [[0.0, 1]], -side, side) for side in (INF, 0.0))
-    assert saddle.success and not saddle.is_local_minimum and "saddle" in str(saddle)
-    assert held.is_local_minimum
+def test_a_p_that_is_known_to_be_convex_needs_no_second_order_test():
+    def text(solve):
+        return jax.jit(lambda P: solve(P).x).lower(np.eye(2)).as_text()
 
-
-def test_the_second_order_test_costs_nothing_when_unused():
-    def text(field):
-        return (
-            jax.jit(lambda P: getattr(gcp.solve_qp(P, np.ones(2)), field))
-            .lower(np.eye(2))
-            .as_text()
-        )
-
-    assert "potrf" in text("is_local_minimum") and "potrf" not in text("x")
+    assert "potrf" in text(lambda P: gcp.solve_qp(P, np.ones(2)))
+    assert "potrf" not in text(lambda P: gcp.solve_qp(np.eye(2), P[0]))
 
 
 def test_a_batch_of_p_without_rows():

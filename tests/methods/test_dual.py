@@ -3,6 +3,8 @@
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
+from scipy.optimize import brentq
 
 import gcp_jax as gcp
 from gcp_jax._batching import one_kernel
@@ -73,3 +75,56 @@ def test_a_batch_that_shares_its_matrices_meets_the_kkt_conditions(n, m, box):
     assert sols.success.all() and y.any()
     assert residual(x @ P + 3 * q + y @ A, x, -INF, box).max() < 1e-4
     assert residual(-y, x @ A.T, -1, 1).max() < 1e-4
+
+
+def test_portfolios_with_nearly_every_weight_on_a_bound():
+    rng, options = np.random.default_rng(0), gcp.Options(methods="dual")
+    root, returns = 0.1 * rng.normal(size=(20, 4)), rng.normal(size=(3000, 20)).astype(np.float32)
+    P, ones = root @ root.T + 0.01 * np.eye(20), np.ones((1, 20))
+
+    def solve(r):
+        return gcp.solve_qp(P, -r, ones, 1, 1, 0 * r, lower=0, upper=0.3, options=options)
+
+    sols = jax.vmap(solve)(returns)
+    x = np.asarray(sols.x, float)
+    assert sols.success.all() and abs(x.sum(1) - 1).max() < 1e-6
+    assert residual(x @ P - returns + np.asarray(sols.multipliers), x, 0, 0.3).max() < 1e-6
+
+
+def test_a_sparse_mpc_batch_takes_it_by_default_although_p_is_singular(monkeypatch):
+    """A chain x' = x + u, in which only u has a cost, must reach zero with |u| <= 0.3."""
+    monkeypatch.undo()
+    steps, weights = 12, np.linspace(1, 4, 12)
+    A = scipy.sparse.hstack([np.eye(steps) - np.eye(steps, k=-1), -scipy.sparse.eye_array(steps)])
+    P = scipy.sparse.diags_array(np.r_[np.zeros(steps), weights])
+    limit = np.r_[[INF] * (steps - 1), 0, [0.3] * steps]
+
+    def solve(start):
+        b = start * np.eye(steps)[0]
+        sol = gcp.solve_qp(P, np.zeros(2 * steps), A, b, b, lower=-limit, upper=limit)
+        return sol.x[-1], sol
+
+    def controls(start):
+        at = lambda price: np.clip(price / weights, -0.3, 0.3)  # noqa: E731
+        return at(brentq(lambda price: at(price).sum() + start, -9, 9, xtol=1e-14))
+
+    starts = np.linspace(-3.3, 3.1, 16)
+    slopes, sols = jax.vmap(jax.grad(solve, has_aux=True))(starts)
+    assert "finished by dual (16)" in str(sols)
+    close(sols.x[:, steps:], list(map(controls, starts)))
+    close(slopes, [(controls(a + 1e-6) - controls(a - 1e-6))[-1] / 2e-6 for a in starts], 1e-5)
+
+
+@pytest.mark.parametrize("size", [3, 20])
+def test_a_layer_has_its_gradient_in_instances_with_and_without_a_repeated_row(size):
+    """x is the projection of -q onto x_0 <= u_0, 2 x_0 <= u_1 and x_1 <= u_2."""
+    A, weights = np.eye(size)[[0, 0, 1]] * [[1], [2], [1]], np.arange(1, size + 1, dtype=np.float32)
+    q, u = np.full((3, size), -2, np.float32), np.float32([[1, 2, 5], [1, 9, 1], [9, 9, 9]])
+
+    def loss(q, u):
+        P = np.eye(size, dtype=np.float32)
+        return gcp.solve_qp(P, q, A.astype(np.float32), u=u).x @ weights
+
+    expected = -np.tile(weights, (3, 1))
+    expected[0, 0] = expected[1, :2] = 0
+    np.testing.assert_allclose(jax.vmap(jax.grad(loss))(q, u), expected, atol=1e-4)

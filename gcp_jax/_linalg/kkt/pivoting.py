@@ -69,7 +69,7 @@ def solve(
             blank, values, zero, zero, given.wanted, zero > 0, none, none, jnp.array(True)
         )
         advance = partial(_advance, space.gram, scaled, precision)
-        end = lax.while_loop(lambda b: b.is_open & (b.tableau.count < capacity), advance, start)
+        end = lax.while_loop(lambda b: b.is_open & (b.tableau.length < capacity), advance, start)
         return Outcome(end.changes, end.sides, ~end.is_open, ~end.is_stuck.any())
 
     has_work = jnp.any((values < low - slack) | (values > high + slack) | (given.wanted != 0))
@@ -102,7 +102,7 @@ def inverse(
 
 
 def _advance(gram: Array, given: Constraints, precision: Any, basis: _Basis) -> _Basis:
-    """Holds a wanted index, or lets a held one go, or pushes a violated one: the first that applies."""
+    """Holds a wanted index, or else lets a held one go, or else pushes a violated one."""
     index, is_held, forces = indices(basis.values), basis.sides != 0, given.forces + basis.changes
     bounds = jnp.clip(basis.values, given.low, given.high)
     bounds = jnp.where(basis.wanted > 0, given.low, jnp.where(basis.wanted < 0, given.high, bounds))

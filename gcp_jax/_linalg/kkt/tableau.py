@@ -19,7 +19,7 @@ _PANEL = 48  # sweeps whose terms are subtracted by one product of matrices
 class Tableau(NamedTuple):
     terms: Array
     weights: Array
-    count: Array  # of the terms in use
+    length: Array  # how many terms are in use
 
     @classmethod
     def blank(cls, capacity: int, like: Array) -> "Tableau":
@@ -35,14 +35,14 @@ class Tableau(NamedTuple):
 
         own = entry(matrix, k)
         own = jnp.where(is_swept & (indices(own) == k), own - 2, own)
-        return lax.fori_loop(jnp.int32(0), self.count, subtract, own)
+        return lax.fori_loop(jnp.int32(0), self.length, subtract, own)
 
     def swept(self, k: Array, column: Array, is_swept: Array | bool, is_made: Array) -> "Tableau":
         """After a sweep on k, if it `is_made`. Where k `is_swept` already, that is undone."""
         term = jnp.where(indices(column) == k, column + jnp.where(is_swept, 1, -1), column)
         weight = jnp.where(is_made, 1 / entry(column, k), 0)
-        terms, weights = put(self.terms, term, self.count), put(self.weights, weight, self.count)
-        return Tableau(terms, weights, self.count + is_made)
+        terms, weights = put(self.terms, term, self.length), put(self.weights, weight, self.length)
+        return Tableau(terms, weights, self.length + is_made)
 
 
 def sweep(

@@ -1,4 +1,4 @@
-"""For a program or a game: sequential quadratic programming down its augmented Lagrangian, to a minimum.
+"""For a program or a game: sequential quadratic programming down its augmented Lagrangian.
 
 Newton's method on the KKT system is drawn to saddles and maxima just as much. Here a damping keeps
 the model convex, and a step must lower the objective plus a `Penalty`. Once that is nearly least,
@@ -7,8 +7,8 @@ the penalty takes the new multipliers, and grows unless the constraints are bein
 Then, and from a start with multipliers, full steps are tried, with no damping and all but exact
 constraints. They go on while Φ falls. If they fail, descent resumes where it left off.
 
-In a game, the damping keeps each player's own block convex. There is no one objective, so its change
-is taken as the players' gradients integrated along the step.
+In a game, the damping keeps each player's own block convex. There is no one objective, so its
+change is taken as the players' gradients integrated along the step.
 """
 
 from typing import Any, NamedTuple, cast

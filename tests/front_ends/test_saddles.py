@@ -1,0 +1,54 @@
+"""A saddle is left or reported, and a degenerate minimum stays a success."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import gcp_jax as gcp
+from tests.helpers import close
+
+
+def test_a_start_on_a_line_of_symmetry_ends_at_a_minimum(dtype):
+    def solve(x0):  # on the unit circle, with maxima at y = 0
+        return gcp.minimize(lambda v: v[0] ** 2, x0, equalities=lambda v: v @ v - 1)
+
+    sols = jax.vmap(solve)(np.array([[1, 0], [-3, 0], [0.2, 0]], dtype))
+    assert sols.is_local_minimum.all()
+    close(abs(sols.x), [[0, 1]] * 3, 1e-4)
+
+
+def test_only_a_feasible_direction_counts(dtype):
+    """At the origin both bounds are active with no force. xy is least there, and -xy is not."""
+    P = np.array([[[0, 1], [1, 0]], [[0, -1], [-1, 0]]], dtype)
+    by_bounds = jax.vmap(lambda P: gcp.solve_qp(P, 0 * P[0], lower=0, upper=1))(P)
+    assert by_bounds.success.all()
+    close(by_bounds.objective, [0, -1])
+
+
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
+def test_a_saddle_fails_unless_a_constraint_rules_out_its_descent(convert):
+    P = convert(np.diag([1e3, -1e-3]))
+    free, held, boxed = (gcp.solve_qp(P, [1.0, 0], [[0.0, 1]], -a, a) for a in (np.inf, 0.0, 2.0))
+    assert free.status == gcp.Status.SADDLE_POINT and not free.is_local_minimum
+    assert held.is_local_minimum and boxed.is_local_minimum
+    close([held.x[1], abs(boxed.x[1])], [0, 2])
+
+
+def test_degenerate_minima_stay_successes(dtype):
+    costs = [lambda v: (v @ v - 1) ** 2, lambda v: (v[0] * v[1]) ** 2, lambda v: jnp.sum(v**4)]
+    starts = np.random.default_rng(0).uniform(-2, 2, (30, 2)).astype(dtype)
+    solve = lambda k, x0: gcp.minimize(lambda v: jax.lax.switch(k, costs, v), x0)  # noqa: E731
+    sols = jax.vmap(solve)(np.arange(30) % 3, starts)
+    assert sols.success.all() and sols.objective.max() < 1e-8
+
+
+def test_each_player_ends_at_a_minimum_of_its_own_cost(dtype):
+    def costs(x):
+        return (x[0] ** 2 - 1) ** 2, (x[1] ** 2 - 2 - x[0] ** 2) ** 2
+
+    starts = np.array([[0, 0], [1, 0], [0, 2**0.5], [0.1, -0.1]], dtype)
+    sols = jax.vmap(lambda x0: gcp.solve_game(costs, tuple(x0)))(starts)
+    assert sols.is_local_minimum.all()
+    close(np.abs(sols.x).T, [[1, 3**0.5]] * 4, 1e-4)

@@ -1,0 +1,69 @@
+"""Poles, tails and plateaus: where every row can seem to hold far from any solution."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import lambertw
+
+import gcp_jax as gcp
+from tests.helpers import close
+
+
+def test_a_bound_beside_a_pole_is_no_solution(dtype):
+    def solve(margin, x0):
+        return gcp.solve_mcp(lambda x: 1 / (7 - x) - 0.25, x0, upper=7 - margin)
+
+    margins = np.finfo(dtype).eps * np.geomspace(20, 1e5, 12, dtype=dtype)
+    sols = jax.vmap(solve)(np.tile(margins, 2), np.repeat([0, 7], 12).astype(dtype))
+    assert sols.success.all()
+    close(sols.x, 3, 1e-5)
+
+
+def test_a_monopolist_comes_back_from_the_tail_of_its_demand(dtype):
+    def solve(quality, x0):
+        return gcp.solve_ncp(jax.grad(lambda p: (1 - p) * jax.nn.sigmoid(quality - 2 * p)), x0)
+
+    quality, starts = np.random.default_rng(0).uniform([[2], [0.1]], [[8], [9]], (2, 60))
+    sols = jax.vmap(solve)(quality.astype(dtype), starts.astype(dtype))
+    assert sols.success.all()
+    close(sols.x, 1 + (1 + lambertw(np.exp(quality - 3)).real) / 2, 1e-4)
+
+
+def test_a_tail_without_a_root_is_reported_as_a_runaway(dtype):
+    def F(x, along_a_ray):  # the rows add up to -exp(-x₀)
+        gap = jnp.where(along_a_ray, x[0] - x[1], 0)
+        return jnp.stack([gap - jnp.exp(-x[0]), x[1] - x[0]])
+
+    sols = jax.vmap(lambda k: gcp.solve_ncp(F, np.zeros(2, dtype), k))(np.array([False, True]))
+    assert (sols.status == int(gcp.Status.RAN_AWAY)).all()
+    found = gcp.diagnose(F, None, jax.tree.map(lambda a: a[0], sols), False)
+    assert "ran away" in found.advice[0] and "float64" not in str(found)
+
+
+def test_a_root_far_down_a_tail_is_still_found(dtype):
+    levels = np.array([1e-3, 1e-8, 1e-14], dtype)
+    sols = jax.vmap(lambda c: gcp.solve_ncp(lambda x: c - jnp.exp(-x), dtype(0)))(levels)
+    assert sols.success.all()
+    close(sols.x, -np.log(levels), 1e-5)
+
+
+def test_a_plateau_is_a_solution_from_its_edge_on(dtype):
+    def solve(x0):  # Newton's step overshoots the edge
+        return gcp.solve_ncp(lambda x: -jnp.log1p(jnp.maximum(3 - x, 0)), x0)
+
+    sols = jax.vmap(solve)(np.array([0, 2.5, 8], dtype))
+    assert sols.success.all()
+    close(sols.x, [3, 3, 8], 1e-3)
+
+
+def test_an_unrelated_row_excuses_nothing(dtype):
+    def solve(large):  # the first row has no constant, and small units
+        def F(x):
+            return jnp.stack([1e-9 * x[0] * (x[0] ** 2 - 4), x[1] - large])
+
+        return gcp.solve_mcp(F, jnp.stack([3, large]), lower=-np.inf)
+
+    sizes = np.array([1, 1e6, 1e12, 1e17], dtype)
+    close(jax.vmap(solve)(sizes).x[:, 0], 2, 1e-4)
+    empty_row = lambda large: gcp.solve_lcp(np.diag([1, 0]).astype(dtype), jnp.stack([large, -1]))  # noqa: E731
+    assert not jax.vmap(empty_row)(sizes).success.any() and not empty_row(sizes[-1]).success
