@@ -1,4 +1,4 @@
-"""Rewrites the solver's sums and maxima in the forms that XLA compiles best for a CPU."""
+"""Rewrites the solver's sums, maxima and products in the forms that XLA compiles best for a CPU."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
 
 from gcp_jax._linalg.control import FROM_USER, RARE, USUAL, Target
 from gcp_jax._tracing import jaxprs
@@ -35,7 +34,7 @@ def _rule(target: Target, eqn: Any) -> Callable | None:
     if name == "jit" and params["name"] == FROM_USER:  # whose arithmetic stays as it is
         if not jax.sharding.get_abstract_mesh().empty:  # F may be typed on another mesh
             return partial(jaxprs.bind, eqn)
-        return jaxpr_as_fun(params["jaxpr"])
+        return partial(jaxprs.rewritten, _plain_product, params["jaxpr"])
     if name == "jit" and params["name"] in (USUAL, RARE):
         return partial(jaxprs.rewritten, partial(_rule, target), params["jaxpr"])
     if name in _COMBINATIONS and len(params["axes"]) == 1:
@@ -43,7 +42,15 @@ def _rule(target: Target, eqn: Any) -> Callable | None:
     is_dot = name == "dot_general" and eqn.invars[0].aval.ndim == 1 and not eqn.outvars[0].aval.ndim
     if is_dot and target is Target.KERNEL:
         return lambda a, b: _reduced("reduce_sum", 0, a * b)
-    return None
+    return _plain_product(eqn)
+
+
+def _plain_product(eqn: Any) -> Callable | None:
+    """A CPU has only full precision. Asking for it makes JAX 0.12.2 ten times slower."""
+    highest = (lax.Precision.HIGHEST,) * 2
+    if eqn.primitive.name != "dot_general" or eqn.params["precision"] != highest:
+        return None
+    return partial(jaxprs.bind, eqn.replace(params=eqn.params | {"precision": None}))
 
 
 def _reduced(name: str, axis: int, a: Array) -> list[Array]:

@@ -10,7 +10,7 @@ from gcp_jax._linalg.matrix import Identity
 from gcp_jax._linalg.vectors import finite_or_zero, max_norm
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
-from gcp_jax._tolerances import SMALL, epsilon
+from gcp_jax._tolerances import epsilon
 
 # The size of a variable that no constant bears on, as a share of the least size that one does.
 # Tuned on `benchmarks.planted` and `benchmarks.matrices`.
@@ -27,10 +27,10 @@ class Rows(NamedTuple):
     def terms_at(self, sizes: Array) -> Array:
         return finite_or_zero(self.matrix.term_sizes(sizes))
 
-    def terms_unless_empty(self, sizes: Array) -> Array:
-        """A row whose variables are all near zero gets the terms that their sizes would give it."""
+    def terms_unless_empty(self, sizes: Array, share: Array) -> Array:
+        """A row whose variables are all zero, to about this share, has the terms of their sizes."""
         at_sizes = self.terms_at(sizes)
-        return jnp.where(self.terms > SMALL * at_sizes, self.terms, at_sizes)
+        return jnp.where(self.terms > 10 * share * at_sizes, self.terms, at_sizes)
 
 
 def rows_at(task: Task, point: Point) -> list[Rows]:
@@ -61,7 +61,7 @@ def sizes_and_terms(
 
     def with_floor() -> tuple[Array, list[Array]]:
         sizes = _variable_sizes(task, point.x, rows, constants)
-        return sizes, [own.terms_unless_empty(sizes) for own in rows]
+        return sizes, [own.terms_unless_empty(sizes, share) for own in rows]
 
     if task.has_hidden_terms:  # whose results report the sizes
         return with_floor()
@@ -74,7 +74,7 @@ def _variable_sizes(task: Task, x: Array, rows: list[Rows], constants: list[Arra
     """|x|, but for a variable near zero, the size at which it would match the rest of its rows.
 
     Only rows with a constant can tell that. A variable that is in none of them gets a share of the
-    smallest such size, or of its own start if that is less. So a large row elsewhere never
+    smallest such size, kept near its own start if it has one. So a large row elsewhere never
     makes it larger.
     """
     sensitivity = jnp.zeros_like(x)
@@ -83,6 +83,7 @@ def _variable_sizes(task: Task, x: Array, rows: list[Rows], constants: list[Arra
         sensitivity += own.matrix.T.term_sizes(jnp.where(constant > 0, weights, 0))
     largest = max_norm(jnp.maximum(jnp.abs(x), jnp.abs(task.x0)))
     matching = jnp.fmin(1 / sensitivity, largest)
-    untied = jnp.minimum(matching.min(), jnp.where(task.x0 == 0, jnp.inf, jnp.abs(task.x0)))
+    start, smallest = jnp.abs(task.x0), matching.min()
+    untied = jnp.where(start > 0, jnp.clip(smallest, start / 10, start), smallest)
     least = jnp.where(sensitivity > 0, matching, _UNTIED_SHARE * untied)
     return jnp.maximum(jnp.abs(x), least) + jnp.finfo(x.dtype).tiny / epsilon(x) ** 2

@@ -64,7 +64,8 @@ def should_stop(
     x, eps = point.x, epsilon(point.x)
     has_settled = (merit > 0.9 * last.merit) & (merit < 16 * last.merit)
     largest = _SHRINKAGE ** refusals.astype(x.dtype) * max_norm(last.peak + jnp.abs(x))
-    least = jnp.maximum(last.peak, jnp.where(has_settled | task.model.is_affine, largest, 0))
+    may_be_rounding = has_settled | (last.merit == jnp.inf) | task.model.is_affine
+    least = jnp.maximum(last.peak, jnp.where(may_be_rounding, largest, 0))
     sizes = jnp.maximum(jnp.abs(x), _LEAST_SIZE * least)
     terms = [own.terms_at(sizes) for own in rows_at(task, point)]
 

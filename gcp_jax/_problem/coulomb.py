@@ -10,6 +10,8 @@ from jax import Array, lax
 from gcp_jax._linalg.vectors import max_norm
 from gcp_jax._problem.affine import Affine
 
+_NO_FORCE = 1e-12  # beside the speed of separation; a derivative is taken just off the bound
+
 
 class Contacts(NamedTuple):
     """The constants of `Coulomb`, before those of W."""
@@ -79,6 +81,7 @@ def _alart_curnier(r: Array, u: Array, mu: Array) -> Array:
     """One contact's normal velocity, and its friction less that one's projection on the disc."""
     wanted, radius = r[1:] - u[1:], jnp.where(mu >= 0, mu, jnp.nan) * r[0]
     squares = jnp.sum(wanted**2)
-    sticks = squares < radius**2
+    is_open = r[0] < _NO_FORCE * u[0]  # and so has no friction, even if it does not move sideways
+    sticks = (squares < radius**2) & ~is_open
     length = jnp.sqrt(jnp.where(sticks | (squares == 0), 1, squares))
     return jnp.concatenate([u[:1], jnp.where(sticks, u[1:], r[1:] - radius * wanted / length)])

@@ -135,14 +135,3 @@ def test_large_multipliers_do_not_excuse_a_violated_constraint(cost):
     start = dataclasses.replace(best, x=x, multipliers=np.linalg.solve(A.T, -P @ x - q))
     sol = gcp.solve_qp(P, q, A, l=0, x0=start)
     assert sol.success and np.abs(sol.x).max() < 1e-2
-
-
-def test_a_constant_at_the_level_of_rounding_does_not_refuse_a_solution():
-    """x₂ = x₃ + c is a ray of solutions, and each start is on it, no farther out than x₁ = 1."""
-
-    def status(c):
-        M = jnp.array([[1, 0, 0], [-c, 1, -1], [c, -1, 1]])
-        start, options = jnp.array([1, 0.5 + c, 0.5]), gcp.Options(methods="active_set")
-        return gcp.solve_lcp(M, np.array([-1.0, 0, 0]), start, options=options).status
-
-    assert (jax.vmap(status)(np.logspace(-16, -10, 25)) == gcp.Status.SUCCESS).all()

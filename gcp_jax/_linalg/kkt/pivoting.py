@@ -46,7 +46,8 @@ class _Basis(NamedTuple):
     changes: Array
     sides: Array
     wanted: Array
-    is_stuck: Array
+    is_stuck: Array  # violated, and no force can move it
+    is_independent: Array
     entering: Array  # the index that is being pushed to its bound
     blocker: Array  # the one whose force has fallen to zero on the way
     is_open: Array
@@ -65,12 +66,11 @@ def solve(
 
     def pivots() -> Outcome:
         blank, none = Tableau.blank(capacity, zero), jnp.int32(_NONE)
-        start = _Basis(
-            blank, values, zero, zero, given.wanted, zero > 0, none, none, jnp.array(True)
-        )
+        yes = jnp.array(True)
+        start = _Basis(blank, values, zero, zero, given.wanted, zero > 0, yes, none, none, yes)
         advance = partial(_advance, space.gram, scaled, precision)
         end = lax.while_loop(lambda b: b.is_open & (b.tableau.length < capacity), advance, start)
-        return Outcome(end.changes, end.sides, ~end.is_open, ~end.is_stuck.any())
+        return Outcome(end.changes, end.sides, ~end.is_open, end.is_independent)
 
     has_work = jnp.any((values < low - slack) | (values > high + slack) | (given.wanted != 0))
     branch = rarely_if if target is Target.CPU else usually_if
@@ -144,7 +144,8 @@ def _advance(gram: Array, given: Constraints, precision: Any, basis: _Basis) -> 
         changes=changes,
         sides=jnp.where(is_k, jnp.where(enters, side, 0), basis.sides),
         wanted=jnp.where(is_k, 0, basis.wanted),
-        is_stuck=basis.is_stuck | is_k & is_stuck,
+        is_stuck=basis.is_stuck | is_k & is_stuck & (wanted == 0),
+        is_independent=basis.is_independent & ~is_stuck,
         entering=jnp.where(is_blocked, k, jnp.where(leaves, basis.entering, _NONE)),
         blocker=jnp.where(is_blocked, blocker, _NONE),
         is_open=is_open,

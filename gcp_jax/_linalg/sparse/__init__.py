@@ -120,13 +120,16 @@ class Sparse(Stored):
         inverse = factors.factorize(schedule, self.in_order(schedule), invert)
         return partial(refined, self, inverse, sizes)
 
-    def _safely(self, b: Array, is_exact: bool) -> Array:
-        """With pivots if the matrix is small enough to be dense, or huge and so on the host."""
+    def with_pivots(self) -> Stored | None:
+        """As a matrix that pivots: dense if it is small, and on the host if it is huge."""
         size, is_cpu = self.structure.size, self.target is not Target.ACCELERATOR
         if size <= (_LARGEST_PIVOTED if is_cpu else LARGEST_DENSE):
-            return Dense(self.to_dense(), self.target).solve(b)
-        if size > LARGEST_DENSE:
-            return self.on_host().solve(b)
+            return Dense(self.to_dense(), self.target)
+        return self.on_host() if size > LARGEST_DENSE else None
+
+    def _safely(self, b: Array, is_exact: bool) -> Array:
+        if matrix := self.with_pivots():
+            return matrix.solve(b)
         rows, columns = equilibrate(self, b)
         x, fails = self.scale_rows(rows).scale_columns(columns).iterated_least_squares(rows * b)
         return jnp.where(fails & is_exact, jnp.nan, columns * x)
