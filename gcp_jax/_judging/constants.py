@@ -60,7 +60,7 @@ def is_any_lost(task: Task, point: Point, measures: Measures, sides: Array, aske
         if task.is_widened:  # x may be ill-conditioned, but not singular at the data's precision
             is_lost |= jnp.any(rounding > near / 2)
             is_in_doubt = ~is_lost & jnp.any(rounding > SMALL * near)
-        elif point.x.dtype == jnp.float32 and len(point.x) > _LARGEST_SHALLOW:
+        elif len(point.x) > _LARGEST_SHALLOW:
             is_in_doubt = is_lost
         else:
             return is_lost

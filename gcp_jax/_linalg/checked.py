@@ -112,7 +112,7 @@ def solve(
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         is_singular, (number, answers, is_known) = carry[0] > 0, carry
         # Scaling would make a whole row of an entry that only stands for zero, like cos(π/2).
-        least = jnp.where(is_singular, epsilon(precision.given), 0)
+        least = jnp.where(is_singular, limit.zero * epsilon(precision.given), 0)
         is_zero = (jnp.abs(typical.entries) <= least) & ~_is_on_diagonal(typical, like)
         A = typical.with_entries(jnp.where(is_zero, 0, typical.entries))
         rows, columns = map(_power_of_two, equilibrate(A, like))

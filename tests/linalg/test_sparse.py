@@ -176,7 +176,7 @@ def test_a_sparse_batch_is_exported_with_its_gradient_and_is_the_same_in_lanes(m
 
 
 def test_the_curvature_test_tells_a_minimum_from_a_saddle():
-    def is_minimum(sign):  # along the constraints, the curvature has this sign
+    def status(sign):  # along the constraints, the curvature has this sign
         def objective(x):
             return jnp.sum(x[::2] ** 2 * (1 + sign * (np.arange(40) == 7) * 2) - x[1::2] ** 2 / 2)
 
@@ -184,10 +184,10 @@ def test_the_curvature_test_tells_a_minimum_from_a_saddle():
         sol = gcp.minimize(
             objective, np.ones(80), equalities=lambda x: x[::2] - x[1::2], options=options
         )
-        assert sol.success and sol.jacobian == 1
-        return sol.is_local_minimum
+        assert sol.jacobian == 1 and sol.is_local_minimum == sol.success
+        return sol.status
 
-    assert is_minimum(1.0) and not is_minimum(-1.0)
+    assert (status(1.0), status(-1.0)) == (gcp.Status.SUCCESS, gcp.Status.SADDLE_POINT)
 
 
 @pytest.mark.parametrize("jacobian", ["auto", "dense"])

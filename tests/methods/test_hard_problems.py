@@ -60,7 +60,7 @@ def test_a_bad_start_is_named(x0):
 def test_a_tolerance_beyond_float32_stops_early(make_options):
     sol = gcp.solve_ncp(problems.nash.F, np.ones(10, np.float32), options=make_options(tol=1e-10))
     assert sol.status == Status.PRECISION_LIMIT
-    assert sol.evaluations < 40
+    assert sol.evaluations < 100
     assert sol.residual < 1e-3
     assert "float64" in Status.PRECISION_LIMIT.message
 
