@@ -53,6 +53,7 @@ def test_any_f_compiles_alone_and_in_a_batch(name):
     roots = np.random.default_rng(0).uniform(1, 2, (70, 4))
     lowered = jax.jit(lambda roots: (solve(roots[0]), jax.vmap(solve)(roots))).lower(roots)
     kernels = len(re.findall(r"call @.*xla_cpu_small_call", lowered.as_text()))
-    assert not kernels if one_kernel._hint() is None else (kernels == 2) == (name == "plain")
+    is_whole = kernels == 4  # the method and the judge, each alone and in a batch
+    assert not kernels if one_kernel._hint() is None else is_whole == (name == "plain")
     alone, batch = lowered.compile()(roots)
     close([alone, *batch], [roots[0], *roots], 1e-4)

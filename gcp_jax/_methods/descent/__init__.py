@@ -46,7 +46,7 @@ class _Units(NamedTuple):
 class _Descent(NamedTuple):
     point: Point  # the last one accepted
     y: Array  # of the penalty
-    strength: Any = _FIRST_PENALTY  # its ρ, in the units
+    strength: Array  # its ρ, in the units
     damping: Any = _FIRST_DAMPING
     objective: Any = 0.0
     value: Any = jnp.inf  # of the augmented Lagrangian at the point
@@ -67,7 +67,9 @@ class State(NamedTuple):
 def init(task: Task, progress: Progress) -> State:
     z, y = progress.x, jnp.where(task.is_primal, 0, progress.x)
     full_steps = jnp.where(jnp.any(y != 0), jnp.int32(_FULL_PATIENCE + 1), 0)
-    descent = _Descent(task.blank_point(), y)
+    # Full steps may lead back to a point that was refused. A stronger penalty puts them off.
+    strength = _FIRST_PENALTY * _PENALTY_RISE ** progress.refusals.astype(z.dtype)
+    descent = _Descent(task.blank_point(), y, strength)
     return State(z, jnp.full_like(z, jnp.inf), _Units(jnp.zeros_like(z)), descent, full_steps)
 
 
