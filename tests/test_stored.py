@@ -66,7 +66,7 @@ def test_records_of_version_2(version_2):
     program = jax.tree.map(np.asarray, records["program"])
     close([*program.x, *program.multipliers, program.objective], [1, 1, 2, -6])
     assert program.is_local_minimum and not program.is_unbounded
-    assert gcp.solve_qp(2 * np.eye(2), [-4, -4], [[1, 1]], u=2, x0=program).evaluations == 1
+    assert gcp.solve_qp(2 * np.eye(2), [-4, -4], [[1, 1]], u=2, x0=program).iterations == 0
     close(records["game"].x, [3, 3])
     close(records["batch"].x, [0, 2])
     assert records["diagnosis"].locally_unique
