@@ -23,6 +23,8 @@ CASES = ["NCP", "NCP, vmap", "NCP, jit", "NCP, jit, vmap", "NCP, jit, vmap, acti
 CASES += ["QP, grad, vmap", "QP, jit, grad, vmap", "QP, jit, grad, vmap, interior"]
 CASES += ["program, jit, vmap", "program, jit, grad, vmap", "game, jit, vmap"]
 CASES += ["simulator, jit, vmap", "simulator, jit, grad, vmap"]
+CASES += ["NCP, gcp.jit, vmap", "QP, gcp.jit, grad, vmap", "program, gcp.jit, grad, vmap"]
+TRANSFORMATIONS = "jit", "gcp.jit", "grad", "vmap"
 
 
 def _market(side: str, options: gcp.Options) -> tuple[Callable, np.ndarray]:
@@ -65,12 +67,16 @@ def _model(name: str) -> tuple[Callable, np.ndarray]:
 
 def program(case: str, side: str) -> tuple[Callable, jax.Array]:
     problem, *words = case.split(", ")
-    options = gcp.Options(methods=[word for word in words if not hasattr(jax, word)] or None)
+    options = gcp.Options(methods=[word for word in words if word not in TRANSFORMATIONS] or None)
     small = {"NCP": _market, "QP": _layer}.get(problem)
     solve, data = small(side, options) if small else _model(problem)
     mapped, data = (jax.vmap(solve), data) if "vmap" in words else (solve, data[0])
     run = jax.grad(lambda data: jnp.sum(mapped(data) ** 2)) if "grad" in words else mapped
-    return jax.jit(run) if "jit" in words or side == "peer" else run, jnp.asarray(data, "float32")
+    if "jit" in words or side == "peer":
+        run = jax.jit(run)
+    elif "gcp.jit" in words:
+        run = gcp.jit(run)
+    return run, jnp.asarray(data, "float32")
 
 
 def _in_new_process(case: str, side: str) -> np.ndarray:

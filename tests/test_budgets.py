@@ -7,13 +7,13 @@ import pytest
 
 from benchmarks import first_call
 
-# A little above the counts on JAX 0.10.2 and 0.12.1.
+# A little above the counts on JAX 0.10.2 and 0.12.2.
 BUDGETS = {
-    "NCP, jit": 2450,
-    "NCP, jit, vmap": 2750,
-    "NCP, jit, vmap, active_set": 1150,
-    "QP, jit, grad, vmap": 3900,
-    "QP, jit, grad, vmap, interior": 3100,
+    "NCP, jit": 2650,
+    "NCP, jit, vmap": 3300,
+    "NCP, jit, vmap, active_set": 1950,
+    "QP, jit, grad, vmap": 6900,
+    "QP, jit, grad, vmap, interior": 4300,
 }
 
 
