@@ -187,3 +187,26 @@ def test_it_may_print_and_draw_random_numbers(capsys):
     close(jax.jit(solve)(np.array([1.0, 2, 3])).x, [1, 2, 3])
     jax.effects_barrier()
     assert "guess" in capsys.readouterr().out
+
+
+def test_a_changed_field_takes_effect():
+    class Projection(gcp.Method):
+        rate = 0.0
+
+        def step(self, problem, x, state):
+            return x - self.rate * problem.F(x), state, False
+
+    method = Projection()
+    options = gcp.Options(methods=method, max_iterations=5)
+    assert not gcp.solve_ncp(lambda x: x - 3, 1.0, options=options).success
+    method.rate = 1.0
+    close(gcp.solve_ncp(lambda x: x - 3, 1.0, options=options).x, 3)
+
+
+def test_an_ordered_print_is_refused_as_in_f():
+    def loud(x):
+        jax.debug.print("{}", x, ordered=True)
+        return x, None, False
+
+    with pytest.raises(ValueError, match="Returns.*ordered=True"):
+        gcp.solve_ncp(jnp.sin, 1.0, options=gcp.Options(methods=Returns(loud)))

@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
     changes: Array  # of the forces
     sides: Array  # 1 if held at the lower bound, -1 at the upper, and 0 if free
     is_finished: Array  # False if the tableau ran out of room
-    is_independent: Array  # False if a value could not be moved, since the held ones determine it
+    is_independent: Array  # False if fewer held values than there could be determined another
 
 
 class _Basis(NamedTuple):
@@ -68,7 +68,7 @@ def solve(
         blank, none = Tableau.blank(capacity, zero), jnp.int32(_NONE)
         yes = jnp.array(True)
         start = _Basis(blank, values, zero, zero, given.wanted, zero > 0, yes, none, none, yes)
-        advance = partial(_advance, space.gram, scaled, precision)
+        advance = partial(_advance, space.gram, scaled, most_held, precision)
         end = lax.while_loop(lambda b: b.is_open & (b.tableau.length < capacity), advance, start)
         return Outcome(end.changes, end.sides, ~end.is_open, end.is_independent)
 
@@ -101,7 +101,9 @@ def inverse(
     return apply
 
 
-def _advance(gram: Array, given: Constraints, precision: Any, basis: _Basis) -> _Basis:
+def _advance(
+    gram: Array, given: Constraints, most_held: int, precision: Any, basis: _Basis
+) -> _Basis:
     """Holds a wanted index, or else lets a held one go, or else pushes a violated one."""
     index, is_held, forces = indices(basis.values), basis.sides != 0, given.forces + basis.changes
     bounds = jnp.clip(basis.values, given.low, given.high)
@@ -130,6 +132,7 @@ def _advance(gram: Array, given: Constraints, precision: Any, basis: _Basis) -> 
     is_blocked = is_open & ~leaves & (wanted == 0) & (room < whole)
     enters = is_open & ~leaves & ~is_blocked & is_regular
     is_stuck = is_open & ~leaves & ~is_blocked & ~is_regular
+    is_dependent = is_stuck | is_blocked & ~is_regular & (is_held.sum() < most_held)
 
     # This is a change of k's force, or of its value if it is held.
     length = jnp.where(enters, miss / pivot, jnp.where(is_blocked, side * room, 0))
@@ -145,7 +148,7 @@ def _advance(gram: Array, given: Constraints, precision: Any, basis: _Basis) -> 
         sides=jnp.where(is_k, jnp.where(enters, side, 0), basis.sides),
         wanted=jnp.where(is_k, 0, basis.wanted),
         is_stuck=basis.is_stuck | is_k & is_stuck & (wanted == 0),
-        is_independent=basis.is_independent & ~is_stuck,
+        is_independent=basis.is_independent & ~is_dependent,
         entering=jnp.where(is_blocked, k, jnp.where(leaves, basis.entering, _NONE)),
         blocker=jnp.where(is_blocked, blocker, _NONE),
         is_open=is_open,
