@@ -234,3 +234,11 @@ def test_a_huge_pattern_is_left_to_the_host():
         return Structure.of(np.arange(size), np.arange(size), size).if_it_fits()
 
     assert diagonal(10_000) and not diagonal(100_000)
+
+
+def test_the_default_jacobian_calls_no_host_where_the_dense_one_would_not():
+    def shares(target):  # a few long rows, whose factors would fill in
+        cost = lambda x: jnp.sum(jnp.cosh(x - target))  # noqa: E731
+        return gcp.minimize(cost, 0 * target, equalities=lambda x: x.sum(1) - 1, lower=0).x
+
+    assert "callback" not in str(jax.make_jaxpr(shares)(np.ones((14, 130))))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
+from gcp_jax._batching import chunks
 from tests.helpers import as_for_an_accelerator, close, enumerate_solutions, monotone_lcps
 
 
@@ -210,3 +212,20 @@ def test_an_ordered_print_is_refused_as_in_f():
 
     with pytest.raises(ValueError, match="Returns.*ordered=True"):
         gcp.solve_ncp(jnp.sin, 1.0, options=gcp.Options(methods=Returns(loud)))
+
+
+def test_with_a_callback_it_gets_one_thread_in_a_stream(monkeypatch):
+    threads = []
+
+    def on_host(x):
+        threads.append(sum(t.name.startswith("ThreadPool") for t in threading.enumerate()))
+        return np.full_like(x, 2)
+
+    method = Returns(
+        lambda x: (jax.pure_callback(on_host, x, x, vmap_method="sequential"), None, False)
+    )
+    options = gcp.Options(methods=method)
+    monkeypatch.setattr(chunks, "thread_count", lambda _: 4)
+    solve = lambda c: gcp.solve_ncp(lambda x: c * (x - 2), 1.0, options=options)  # noqa: E731
+    assert gcp.solve_batch(solve, np.arange(1.0, 7), chunk_size=1).success.all()
+    assert max(threads) <= 1
