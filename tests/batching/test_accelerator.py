@@ -26,7 +26,7 @@ def test_every_lu_is_batched_and_square_and_no_svd_is():
     assert "gesvd" not in text
     paper = jax.vmap(lambda M, q: gcp.solve_lcp(M, q, options=gcp.Options.paper()).x)
     svds = re.findall(r"gesvd\w*_ffi.*? : \(tensor<([^>]*)>", for_cuda(paper, (9, 20, 20), (9, 20)))
-    assert svds == ["20x20xf32"]
+    assert svds == ["20x20xf64"]
 
 
 @pytest.mark.parametrize("size", [4, 32])
@@ -52,12 +52,12 @@ def test_a_qp_layer_and_its_gradient_have_few_loops_and_branches(is_shared):
         assert "callback" not in text
         return tuple(len(re.findall(rf"stablehlo\.({op})\b", text)) for op in ("while", "case|if"))
 
-    # The pool's pass holds the loops of the pivots and of the refinement, and they hold none.
-    assert lowered(lambda f: f, "dual") == (3, 1)
+    # Most are the judge's, inside branches that only a doubtful instance takes.
+    assert lowered(lambda f: f, "dual") == (8, 4)
     loops, branches = lowered(lambda f: jax.grad(f, 1), "dual")
-    assert loops <= 9 and branches <= 5
+    assert loops <= 18 and branches <= 7
     loops, branches = lowered(lambda f: jax.grad(f, 1), None)
-    assert loops <= 21 and branches <= 8
+    assert loops <= 29 and branches <= 16
 
 
 @pytest.mark.parametrize(("chosen", "expected"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH,")])
