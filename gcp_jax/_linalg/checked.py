@@ -60,7 +60,8 @@ def estimated(
         error, size = max_norm(units * step), max_norm(units * (x + step))
         passes = jnp.where(error <= most * size, passes + 1, 0)
         passes = jnp.where(error <= _CLEARLY * most * size, _TRIALS, passes)
-        is_refinement = (count == 0) | (rounding <= epsilon(b))
+        # A step within rounding is only the trial's doing, and would spoil an exact answer.
+        is_refinement = (count == 0) | (rounding <= epsilon(b)) & (error > 8 * epsilon(b) * size)
         return (
             count + 1,
             jnp.where(is_refinement, x + step, x),
