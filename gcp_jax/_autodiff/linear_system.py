@@ -156,7 +156,10 @@ class LinearSolve(Job):
         matrices = (matrix.T, whole.T) if self.is_transposed else (matrix, whole)
         primal = self.model.kind.primal
         other = witness if self.is_transposed and not is_reverse_only else None
-        x = checked.solve(*matrices, widened(b), self._precision, primal, other)
+        precision = self._precision
+        if self.model.kind.is_regularized:
+            precision = precision._replace(given=wide)
+        x = checked.solve(*matrices, widened(b), precision, primal, other)
         return jnp.where(is_pattern_wrong, jnp.nan, x)
 
     def _generic_right_side(self, task: Task, system: System, seed: Array) -> Array:

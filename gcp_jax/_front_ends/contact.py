@@ -67,7 +67,7 @@ def pose(W: Any, q: Any, mu: Any, x0: Any, options: Options, compliance: Any) ->
 
 
 class _Contact(Kind):
-    needs_sweeps = True
+    needs_sweeps = is_regularized = True
 
     def ridge(self, errors: Array) -> Array:
         """Far from the solution, the matrix is all but singular if any contact is redundant."""

@@ -49,7 +49,10 @@ class Aim(NamedTuple):
 
     @classmethod
     def usual(cls, task: Task) -> "Aim":
-        return cls(task.goal, task.accuracy(task.x0.dtype))
+        accuracy = task.accuracy(task.x0.dtype)
+        # Rows that miss by as much as a regularization would not have been moved by it.
+        is_regularized = task.model.kind.is_regularized
+        return cls(task.goal, min(accuracy, 1e3 * task.goal) if is_regularized else accuracy)
 
     @classmethod
     def within_data(cls, task: Task) -> "Aim":

@@ -79,9 +79,10 @@ def _by_contact(array: Array, mu: Array) -> Array:
 
 def _alart_curnier(r: Array, u: Array, mu: Array) -> Array:
     """One contact's normal velocity, and its friction less that one's projection on the disc."""
-    wanted, radius = r[1:] - u[1:], jnp.where(mu >= 0, mu, jnp.nan) * r[0]
-    squares = jnp.sum(wanted**2)
     is_open = r[0] < _NO_FORCE * u[0]  # and so has no friction, even if it does not move sideways
-    sticks = (squares < radius**2) & ~is_open
+    radius = jnp.where(mu >= 0, mu, jnp.nan) * jnp.where(is_open, 0, r[0])
+    wanted = r[1:] - u[1:]
+    squares = jnp.sum(wanted**2)
+    sticks = squares < radius**2
     length = jnp.sqrt(jnp.where(sticks | (squares == 0), 1, squares))
     return jnp.concatenate([u[:1], jnp.where(sticks, u[1:], r[1:] - radius * wanted / length)])

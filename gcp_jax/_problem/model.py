@@ -29,6 +29,7 @@ class Kind:
     costs: Program | None = None  # any function of the user's beside F and G
     is_convex: bool = False  # whether that objective is known to be convex
     needs_sweeps: ClassVar[bool] = False  # because Newton's steps seldom find the active bounds
+    is_regularized: ClassVar[bool] = False  # so the data's rounding cannot make it singular
 
     def methods(self, model: "Model", options: Options) -> Sequence[str]:
         """Its own default list, if it has one."""
