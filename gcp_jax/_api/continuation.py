@@ -31,7 +31,7 @@ _MOST_STEPS = 5000  # between two entries; a kink takes about thirty
 class _Walk(NamedTuple):
     solution: Solution  # the last one on the branch
     slope: Array  # of its flat x, over the way between the two entries
-    peak: Array  # the largest size that each variable has had
+    travel: Array  # how far each variable has been from the first solution
     swing: Array  # the largest change of each in a step that was refused
     done: Array  # the share of that way
     length: Array  # of the next step
@@ -106,7 +106,7 @@ def _search(program: Program, constants: tuple, parameters: Any, solution: Solut
         return without_smoothing(lambda given: program(given, constants), given)
 
     def to_entry(carry: tuple, end: Any) -> tuple:
-        begin, solution, peak = carry
+        begin, solution, travel = carry
 
         def between(share: Array) -> Any:
             def mixed(a: Array, b: Array) -> Array:
@@ -135,8 +135,10 @@ def _search(program: Program, constants: tuple, parameters: Any, solution: Solut
             is_first = walk.steps == 0  # a step of no length, for the slope along this way
             blur = _resolution(walk.solution) + _resolution(solution)
             is_near = _is_predicted(walk, new - old, length, slope, blur)
-            peak, longer = jnp.maximum(walk.peak, abs(new)), jnp.where(is_first, 1, 2 * length)
-            moved = _Walk(solution, slope, peak, walk.swing, share, longer, walk.steps + 1)
+            expected = jnp.fmin(abs(slope), abs(new))  # of a variable that has not moved yet
+            travel = jnp.where(walk.travel > 0, jnp.maximum(walk.travel, abs(new - x)), expected)
+            longer = jnp.where(is_first, 1, 2 * length)
+            moved = _Walk(solution, slope, travel, walk.swing, share, longer, walk.steps + 1)
             swing = jnp.maximum(walk.swing, jnp.where(solution.success, abs(new - old), 0))
             stayed = walk._replace(length=length / 2, swing=swing, steps=walk.steps + 1)
             return select(solution.success & (is_first | is_near), moved, stayed)
@@ -147,13 +149,13 @@ def _search(program: Program, constants: tuple, parameters: Any, solution: Solut
 
         zero = jnp.zeros((), x.dtype)
         walk = lax.while_loop(
-            is_open, step, _Walk(solution, 0 * x, peak, 0 * x, zero, zero, jnp.int32(0))
+            is_open, step, _Walk(solution, 0 * x, travel, 0 * x, zero, zero, jnp.int32(0))
         )
         solution = _failed(walk.solution, walk.done < 1)
-        return (end, solution, walk.peak), solution
+        return (end, solution, walk.travel), solution
 
     first, later = (jax.tree.map(lambda a, k=k: a[k], parameters) for k in (0, slice(1, None)))
-    solutions: Any = lax.scan(to_entry, (first, solution, abs(x)), later)[1]
+    solutions: Any = lax.scan(to_entry, (first, solution, 0 * x), later)[1]
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), solution, solutions)
 
 
@@ -174,8 +176,8 @@ def _is_predicted(walk: _Walk, change: Array, length: Array, slope: Array, blur:
     allowed = _BEND * abs(change) + blur
     is_smooth = (change >= high - allowed) & (change <= low + allowed)
     is_between = (change >= low - allowed) & (change <= high + allowed)
-    is_kink = is_between & (abs(change) <= _SHORT * (walk.peak + abs(slope)) + blur)
-    is_blind = jnp.isnan(low) & (abs(change) <= _BLIND * (walk.peak + walk.swing) + blur)
+    is_kink = is_between & (abs(change) <= _SHORT * (walk.travel + abs(slope)) + blur)
+    is_blind = jnp.isnan(low) & (abs(change) <= _BLIND * (walk.travel + walk.swing) + blur)
     return jnp.all(is_smooth | is_kink | is_blind | (abs(change) <= blur))
 
 
