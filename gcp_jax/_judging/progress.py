@@ -173,7 +173,9 @@ def observe(
 
     stops = jnp.array(False)
     if may_stop is not False:
-        may_stop &= progress.running & (merit < jnp.inf)
+        # A method whose point was refused must take a step before it stops again.
+        is_new = (progress.refusals == 0) | (last.merit < jnp.inf) | jnp.any(point.x != last.x)
+        may_stop &= progress.running & (merit < jnp.inf) & is_new
         rule = functools.partial(
             should_stop, task, point, merit, last, progress.refusals, aim or Aim.usual(task)
         )

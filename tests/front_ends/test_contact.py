@@ -126,3 +126,11 @@ def test_rigid_contacts_get_the_forces_and_derivative_of_a_vanishing_compliance(
     starts = np.array([[0, 0, 0, 0], [0.5, -0.25, 0, 0]], dtype)
     close(jax.vmap(forces, (None, 0))(dtype(0.5), starts), [[0.25, -0.125] * 2] * 2, 1e-3)
     close(jax.jacrev(forces)(dtype(0.5), starts[1]), [0, -0.25] * 2, 1e-2)
+
+
+def test_a_block_at_rest_is_solved_from_a_start_with_a_trace_of_friction():
+    q = np.array([[-0.2, 10.0**-k] for k in (20, 37, 100, 290)])
+    solve = lambda q: gcp.solve_contact(np.eye(2) / 2, q, [0.4], [0.4 - 4e-8, -2e7 * q[1]])  # noqa: E731
+    sols = jax.vmap(solve)(q)
+    assert sols.success.all()
+    close(sols.x, -2 * q)
