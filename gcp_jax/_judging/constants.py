@@ -48,6 +48,8 @@ def is_any_lost(task: Task, point: Point, measures: Measures, sides: Array, aske
     )
     is_empty = terms < jnp.stack(measures.terms)
     counts = is_tight & ~is_empty & (is_equation | (task.lower < task.upper))
+    if task.has_hidden_terms:  # a tight row's larger value is the noise of those, as in exp(x) - 1
+        values = jnp.where(values > 2 * task.accuracy(task.precision) * terms, 0, values)
     # The errors of each row as it is computed, and once x is rounded to the user's precision.
     errors = jnp.maximum(jnp.where(is_equation, 4 * values, 0), epsilon(point.x) * terms)
     errors, rounding = (

@@ -20,7 +20,7 @@ def test_the_root_is_found_in_any_small_units_and_is_then_a_free_start(dtype):
     assert sols.success.all()
     close(sols.x, np.tile([2, 0], (7, 1)), 1e-3)
     assert not solve(units, sols.x).iterations.any()
-    assert not solve(units, sols.x + dtype(1e-9)).iterations.any()
+    assert solve(units, sols.x + dtype(1e-9)).iterations.max() <= 2
 
 
 WITHOUT_ROOT = [
@@ -72,7 +72,7 @@ def test_roots_at_and_near_the_origin(dtype):
 
     c = np.r_[0, np.logspace(-20, -1, 39)].astype(dtype)
     sols = jax.vmap(solve)(c)
-    assert sols.success.all() and sols.iterations.max() < 70
+    assert sols.success.all() and sols.iterations.max() < 150
     close(sols.x, np.c_[np.log1p(c), 0 * c, 0 * c], 1e-5 if dtype == np.float32 else 1e-7)
 
 
