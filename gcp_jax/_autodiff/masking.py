@@ -93,7 +93,13 @@ ad.deflinear2(_undefined, lambda a, _, is_reverse: [_undefined.bind(a, is_revers
 
 @standard_arithmetic()
 def _tangents(zeros: Sequence[Array], inputs: Sequence[Array], moving: dict[int, Array]) -> list:
-    total = sum(jnp.sum(t).real.astype(zeros[0].dtype) for t in moving.values())
+    def summed(position: int, tangent: Array) -> Array:
+        # A factor of one that depends on the input makes higher derivatives NaN too.
+        first = jnp.sum(inputs[position][(slice(1),) * tangent.ndim]).real
+        one = 1 + 0 * jnp.where(jnp.isfinite(first), first, 0)
+        return (one * jnp.sum(tangent).real).astype(zeros[0].dtype)
+
+    total = sum(summed(*pair) for pair in moving.items())
     spread = (jnp.where(zero == 0, total, 0).astype(zero.dtype) for zero in zeros)
     return [jnp.where(inputs[0], 0, _undefined.bind(t, is_reverse=False)) for t in spread]
 
