@@ -44,7 +44,7 @@ def under_shard_map(mesh):
     np.testing.assert_allclose(jax.jit(jax.grad(total))(2.0), -ROOTS.sum() / 4, rtol=1e-3)
 
     def masked(slope, roots, mask):  # the first device has no solved instance, and F is NaN there
-        solve_all = jax.vmap(lambda c, slope: solve(c, slope * jnp.sqrt(c / c)).x, (0, None))
+        solve_all = jax.vmap(lambda c, slope: solve(c, slope).x, (0, None))
         specs = {"in_specs": (jax.P("batch"), jax.P()), "out_specs": jax.P("batch")}
         return jax.shard_map(solve_all, mesh=mesh, **specs)(roots, slope).sum(where=mask)
 

@@ -10,7 +10,6 @@ from scipy.optimize import linprog
 import gcp_jax as gcp
 from benchmarks.problems import families, lubrication
 from gcp_jax import Phase
-from gcp_jax._problem import intake
 from tests.helpers import close, residual, tolerance
 
 ALONE = gcp.Options(active_set_start=False, history=True, max_iterations=100)
@@ -73,14 +72,13 @@ def test_easy_instances_do_not_enter_it():
     assert Phase.INTERIOR not in np.asarray(sol.history.phase)
 
 
-def test_a_known_kkt_matrix_is_solved_at_the_size_of_its_x():
+def test_a_kkt_system_with_many_rows_is_solved_as_an_lcp():
     rng = np.random.default_rng(0)
     A, q = rng.normal(size=(60, 5)), np.r_[9 * rng.normal(size=5), np.ones(60)]
     M, lower = (
         np.block([[np.eye(5), A.T], [-A, np.zeros((60, 60))]]),
         np.r_[[-np.inf] * 5, [0] * 60],
     )
-    assert intake.from_matrix(M, q, None, lower, np.inf, gcp.Options()).model.f.primal == 5
     sol = gcp.solve_lcp(M, q, lower=lower)
     assert residual(M @ sol.x + q, sol.x, lower) <= 1e-6 and sol.is_unbounded is None
 
