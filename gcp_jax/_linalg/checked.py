@@ -18,7 +18,7 @@ from gcp_jax._linalg.matrix import Linear, Stored, equilibrate, typical_units
 from gcp_jax._linalg.matrix_free import MatrixFree
 from gcp_jax._linalg.sparse import Sparse
 from gcp_jax._linalg.vectors import entry, generic, indices, max_norm, positive_or_one
-from gcp_jax._tolerances import epsilon, limits
+from gcp_jax._tolerances import epsilon, half_precision, limits
 
 # One estimate can be small by chance. Unless it is clearly small, three in a row must be, by this
 # margin. `benchmarks.planted` then finds no gradient that is off by more than the accuracy.
@@ -109,12 +109,17 @@ def solve(
         return columns * for_each(lambda b: _by_krylov(operator, rows * b), right_sides)
     first_rows, first_columns = map(_power_of_two, typical_units(whole, like))
     typical = matrix.explicit().scale_rows(first_rows).scale_columns(first_columns)
+    is_faint = _is_faint(matrix.explicit(), whole, epsilon(precision.given))
+    # Bad units make true entries faint too, but those have company, and scaling restores them.
+    is_small = jnp.abs(typical.entries) <= 4 * half_precision(precision.given)
+    is_faint &= is_small | _is_alone(typical, like)
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         is_singular, (number, answers, is_known) = carry[0] > 0, carry
         # Scaling would make a whole row of an entry that only stands for zero, like cos(π/2).
         least = jnp.where(is_singular, limit.zero * epsilon(precision.given), 0)
-        is_zero = (jnp.abs(typical.entries) <= least) & ~_is_on_diagonal(typical, like)
+        is_zero = (jnp.abs(typical.entries) <= least) | is_singular & is_faint
+        is_zero &= ~_is_on_diagonal(typical, like)
         A = typical.with_entries(jnp.where(is_zero, 0, typical.entries))
         rows, columns = map(_power_of_two, equilibrate(A, like))
         S = A.scale_rows(rows).scale_columns(columns)
@@ -132,6 +137,20 @@ def solve(
 
     start = jnp.int32(0), jnp.full_like(right_sides, jnp.nan), jnp.zeros(len(right_sides), bool)
     return lax.while_loop(lambda carry: (carry[0] < 2) & ~carry[2].all(), attempt, start)[1]
+
+
+def _is_faint(A: Stored, whole: Any, eps: float) -> Array:
+    """The entries that are only rounding beside both their row and their column, as given."""
+    by_row = A.scale_rows(1 / positive_or_one(whole.row_norms())).entries
+    by_column = A.scale_columns(1 / positive_or_one(whole.T.row_norms())).entries
+    return jnp.maximum(jnp.abs(by_row), jnp.abs(by_column)) <= eps
+
+
+def _is_alone(A: Stored, like: Array) -> Array:
+    """The entries that are the only ones in their row or in their column."""
+    pattern, ones = A.mapped(lambda a: jnp.sign(jnp.abs(a))), jnp.ones_like(like)
+    in_row, in_column = pattern.scale_rows(pattern @ ones), pattern.scale_columns(pattern.T @ ones)
+    return (in_row.entries == 1) | (in_column.entries == 1)
 
 
 def _is_on_diagonal(A: Stored, like: Array) -> Array:
