@@ -3,10 +3,10 @@
 from gcp_jax import plot, problems
 from gcp_jax._api.continuation import follow
 from gcp_jax._api.fit import fit
-from gcp_jax._api.jit import jit
 from gcp_jax._api.several import distinct
 from gcp_jax._api.solvers import merit, solve, solve_lcp, solve_mcp, solve_ncp
 from gcp_jax._api.streaming import solve_batch
+from gcp_jax._batching.host_driven import jit
 from gcp_jax._diagnostics.diagnose import diagnose
 from gcp_jax._front_ends.contact import solve_contact
 from gcp_jax._front_ends.games import solve_game

@@ -14,7 +14,7 @@ from jax import Array, lax
 from tqdm import tqdm
 
 from gcp_jax._autodiff.masking import from_solved
-from gcp_jax._batching.host_driven import host_driven
+from gcp_jax._batching import host_driven
 from gcp_jax._inputs.pytrees import as_arrays, batch_length
 from gcp_jax._linalg.control import select
 from gcp_jax._solution import Solution
@@ -106,7 +106,7 @@ def fit(
     params = jax.tree.map(_as_float, as_arrays(params, "params"))
     cold = jax.tree.map(_as_float, as_arrays(x0, "x0"))
     trainer = _Trainer(solve_one, loss, optimizer, cold, warm_start)
-    update, has_gradient = host_driven(trainer.update), jax.jit(trainer.has_gradient)
+    update, has_gradient = host_driven.jit(trainer.update), jax.jit(trainer.has_gradient)
 
     def visit(point: _Point) -> _Visit:
         seen = update(point, None, inputs, observed)
@@ -188,6 +188,8 @@ class _Trainer:
         return lax.map(lambda instance: _is_finite(slope(*instance, None)[0]), instances)
 
     def update(self, point: _Point, usable: Array | None, inputs: Any, observed: Any) -> _Visit:
+        import optax
+
         def evaluate(params: Any) -> tuple[Array, Solution]:
             every = jax.vmap(self._instance, in_axes=(None, 0, 0, 0, 0))
             return every(params, point.starts, inputs, observed, usable)
@@ -208,8 +210,9 @@ class _Trainer:
         change, state = self.optimizer.update(
             grad, point.state, point.params, value=value, grad=grad, value_fn=along_line
         )
-        params = jax.tree.map(lambda a, step: (a + step).astype(a.dtype), point.params, change)
-        proposal = _Point(params, state, jax.vmap(self._next_start)(solutions))
+        proposal = _Point(
+            optax.apply_updates(point.params, change), state, jax.vmap(self._next_start)(solutions)
+        )
         record = value, jnp.sum(~counted), jnp.sum(solutions.iterations)
         return _Visit(point.params, solutions, record, _is_finite(grad), proposal)
 

@@ -12,13 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from gcp_jax._batching import reductions
-from gcp_jax._batching.driver import sharing
+from gcp_jax._batching.driver import sharing, with_shared_set_up
 from gcp_jax._batching.job import Batch, Job
 from gcp_jax._batching.one_kernel import fused
 from gcp_jax._batching.table import widths
 from gcp_jax._linalg import checked
 from gcp_jax._linalg.control import Target, only_if
-from gcp_jax._linalg.kkt import pivoting
 from gcp_jax._linalg.matrix import Jacobians, Matrix
 from gcp_jax._linalg.vectors import finite_or_zero, positive_or_one, take
 from gcp_jax._problem.model import Data
@@ -47,7 +46,7 @@ class LinearSolve(Job):
     moving: tuple[int, ...]  # the leaves of `Data` that the derivative is taken in
     has_x64: bool  # JAX's setting, under which the user's functions are evaluated
     is_transposed: bool = False
-    is_quick: bool = False  # whether it gives NaN wherever the dual method's set-up does not serve
+    is_quick: bool = False  # whether it makes only its first attempt, and gives NaN if that fails
 
     @property
     def uses_float64(self) -> bool:
@@ -59,7 +58,7 @@ class LinearSolve(Job):
 
     @property
     def has_rare_work(self) -> bool:
-        return self.model.has_range_space()
+        return self.model.has_entries
 
     def on_host(self, run: Callable[[Job, Any], Array], batch: Batch) -> Array:
         if self.has_rare_work:
@@ -105,10 +104,10 @@ class LinearSolve(Job):
         varies, is_smoothed = batch.varying[0].data, first.data.smoothing is not None
         if is_smoothed or not self.model.has_range_space(sharing(batch, varies)):
             return reductions.rewritten(partial(each, partial(by_factors, None), lanes), target)
-        if batch.shape:
-            shared = first.for_batch(batch.arguments[0].data, varies, has_space=True)
-            first = dataclasses.replace(first, shared=shared)
-        x, is_open = fused(first, *(partial(each, self._by_range_space, w) for w in widths(first)))
+        if sharing(batch, varies) > 1:
+            first = with_shared_set_up(first, batch.arguments[0].data)
+        choices = widths(first, True, batch.size) if batch.shape else [None]
+        x, is_open = fused(first, partial(each, self._by_range_space), choices)
         if self.is_quick:
             return jnp.where(is_open[:, None, None], jnp.nan, x)
         lanes = lanes if target is Target.ACCELERATOR else None  # few are left
@@ -123,8 +122,8 @@ class LinearSolve(Job):
         self, task: Task, system: System, b: Array, _: Array
     ) -> tuple[Array, Array]:
         """The answers, and whether they are still to be found."""
-        space, M = task.range_space(), task.affine_parts()[0]
-        inverse = pivoting.inverse(space, system.known, task.most_held, self.dtype, task.target)
+        pivots, M = task.pivots(), task.affine_parts()[0]
+        space, inverse = pivots.space, partial(pivots.inverse, system.known)
         # M's transpose is M with the multipliers' signs changed.
         signs = jnp.where(space.is_variable | (not self.is_transposed), 1, -jnp.ones_like(b[0]))
         units = jnp.where(space.is_variable | space.is_eliminated, space.units, 1 / space.units)
@@ -159,7 +158,7 @@ class LinearSolve(Job):
         precision = self._precision
         if self.model.kind.is_regularized:
             precision = precision._replace(given=wide)
-        x = checked.solve(*matrices, widened(b), precision, primal, other)
+        x = checked.solve(*matrices, widened(b), precision, primal, other, self.is_quick)
         return jnp.where(is_pattern_wrong, jnp.nan, x)
 
     def _generic_right_side(self, task: Task, system: System, seed: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from gcp_jax._batching.host_driven import host_driven
+from gcp_jax._batching import host_driven
 from gcp_jax._batching.lanes import LIBRARY
 from gcp_jax._tracing.closures import Program
 from gcp_jax._tracing.jaxprs import operations
@@ -87,7 +87,7 @@ def _chunk_solver(program: Program, mesh: Mesh | None, kinds: tuple) -> Callable
         return jax.vmap(program, in_axes=(0, None))(inputs, constants)
 
     if mesh is None:
-        return host_driven(solve_chunk)
+        return host_driven.jit(solve_chunk)
     split, whole = PartitionSpec("instances"), PartitionSpec()
     sharded = jax.shard_map(
         solve_chunk, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False

@@ -3,11 +3,13 @@
 import dataclasses
 from collections.abc import Callable, Hashable
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from gcp_jax._batching import single, table
 from gcp_jax._batching.job import Batch, Job
+from gcp_jax._batching.one_kernel import fused
 from gcp_jax._batching.single import Plan
 from gcp_jax._batching.table import widths
 from gcp_jax._judging import log
@@ -59,10 +61,8 @@ class Solve(Job):
     def run(self, batch: Batch, target: Target) -> Progress:
         plan, batch = self._plan(batch), batch.widened() if self.uses_float64 else batch
         task = Task(self.model, batch.take(0)[0], target, self.options, given_type=self.dtype)
-        if batch.shape:
-            has_space = "dual" in plan.present
-            shared = task.for_batch(batch.arguments[0], batch.varying[0], has_space)
-            task = dataclasses.replace(task, shared=shared)
+        if "dual" in plan.present and sharing(batch, batch.varying[0]) > 1:
+            task = with_shared_set_up(task, batch.arguments[0])
         is_printed = self.options.verbose  # a table at a time
         if widths(task) != [None] and batch.size != 1 and not is_printed:
             return table.run(plan, task, batch)
@@ -86,8 +86,19 @@ class Solve(Job):
 
 
 def sharing(batch: Batch, varies: Data) -> int:
-    """How many instances have the same matrices; 1 if the batch's length is symbolic."""
-    return batch.size if isinstance(batch.size, int) and not any(varies.f[:-1]) else 1
+    """How many instances have the same P and A. A symbolic number counts as two."""
+    if not batch.shape or any(varies.f[:-1]):
+        return 1
+    return batch.size if isinstance(batch.size, int) else 2
+
+
+def with_shared_set_up(task: Task, every: Data) -> Task:
+    """For a batch with these arrays. XLA does not move that work out of a loop by itself."""
+    if not task.model.kind.primal or task.has_hidden_terms:  # not a QP
+        return task
+    is_free = every.lower == -np.inf, every.upper == np.inf
+    in_all = jnp.logical_and(*(a.reshape(-1, task.model.size).all(0) for a in is_free))
+    return dataclasses.replace(task, shared=fused(task, lambda *_: task.range_space(in_all)))
 
 
 def waiting_stages(progress: Progress) -> np.ndarray:

@@ -1,10 +1,10 @@
 """Asks XLA to compile a method as a single CPU kernel, or as few as its operations allow.
 
-On small problems its runtime spends longer between operations than in them, and it compiles each
-of them apart.
+On small problems its runtime spends longer between operations than in them. But a long kernel
+takes up to twice as long to compile as its parts.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -15,7 +15,6 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from gcp_jax._batching import reductions
 from gcp_jax._batching.kernel_safety import is_safe
 from gcp_jax._linalg.control import Target
-from gcp_jax._problem.model import Model
 from gcp_jax._problem.task import Task
 from gcp_jax._tracing import jaxprs
 
@@ -39,38 +38,43 @@ def _hint() -> Callable | None:
     return xla_metadata_call
 
 
-def fused(task: Task, *ways: Callable[[Target], Any]) -> Any:
-    """The first of several ways to one result that is safe as one kernel.
+def fused(task: Task, work: Callable[[Any, Target], Any], widths: Sequence = (None,)) -> Any:
+    """`work(lanes, target)`, with the first of these numbers of lanes that is safe as one kernel.
 
-    The last way is the fallback, which becomes several kernels if need be.
+    None is for one instance at a time. The last is the fallback, which may become several kernels.
     """
     model, target = task.model, task.target
-    is_small = model.is_small and not task.shared.space
     if _hint() is None or target is Target.ACCELERATOR:
-        return reductions.rewritten(ways[-1], target)
-    for way in ways:
-        is_whole = is_small and (way is not ways[-1] or len(ways) == 1)
-        run = partial(reductions.rewritten, way, Target.KERNEL if is_whole else target)
+        return reductions.rewritten(partial(work, widths[-1]), target)
+    for place, lanes in enumerate(widths, 1):
+        # Work on many lanes outweighs the runtime's, except in short loops.
+        only_loops = lanes is not None and place == len(widths)
+        is_whole = model.is_small and not (task.shared or only_loops)
+        own = Target.KERNEL if is_whole else target
+        run = partial(reductions.rewritten, partial(work, lanes), own)
         closed, shapes = jax.make_jaxpr(run, return_shape=True)()
         if all(map(is_safe, closed.eqns)):
             break
-    return jax.tree.unflatten(jax.tree.structure(shapes), _in_kernels(model, closed))
-
-
-def _in_kernels(model: Model, closed: ClosedJaxpr, *arguments: Any) -> list:
-    """Evaluates a program, with each stretch of safe operations as a kernel."""
 
     def fits(eqn: Any) -> bool:
-        is_short = model.size <= _LARGE or len([*jaxprs.within(eqn)]) <= _LONGEST_IF_LARGE
-        return is_short and is_safe(eqn)
+        names = [inner.primitive.name for inner in jaxprs.within(eqn)]
+        if only_loops and names[0] not in jaxprs.BRANCHING:
+            return False
+        return (model.size <= _LARGE or len(names) <= _LONGEST_IF_LARGE) and is_safe(eqn)
 
-    def prepare(are_safe: bool, stretch: Jaxpr) -> Callable[..., list]:
-        if not are_safe:
-            eqns = [jaxprs.with_bodies_run_by(partial(_in_kernels, model), e) for e in stretch.eqns]
+    return jax.tree.unflatten(jax.tree.structure(shapes), _in_kernels(fits, closed))
+
+
+def _in_kernels(fits: Callable[[Any], bool], closed: ClosedJaxpr, *arguments: Any) -> list:
+    """Evaluates a program, with each stretch of operations that fit as a kernel."""
+
+    def prepare(do_fit: bool, stretch: Jaxpr) -> Callable[..., list]:
+        if not do_fit:
+            eqns = [jaxprs.with_bodies_run_by(partial(_in_kernels, fits), e) for e in stretch.eqns]
             stretch = stretch.replace(eqns=eqns)
         run = partial(jaxprs.evaluate, stretch)
         is_long = sum(1 for _ in jaxprs.operations(stretch)) >= _SHORTEST
-        return partial(_as_kernel, run) if are_safe and stretch.invars and is_long else run
+        return partial(_as_kernel, run) if do_fit and stretch.invars and is_long else run
 
     return jaxprs.in_stretches(closed, fits, prepare)(*arguments)
 

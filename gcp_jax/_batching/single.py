@@ -77,7 +77,7 @@ def run_judge(plan: Plan, task: Task, progress: Progress) -> Progress:
 
 def run(plan: Plan, task: Task, progress: Progress) -> Progress:
     def compiled(work: Any, progress: Progress) -> Progress:
-        def way(target: Target) -> Progress:
+        def way(_: None, target: Target) -> Progress:
             return work(dataclasses.replace(task, target=target), progress)
 
         return fused(task, way)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._batching import single
+from gcp_jax._batching import reductions, single
 from gcp_jax._batching.job import Batch, in_blocks
 from gcp_jax._batching.lanes import in_lanes
 from gcp_jax._batching.one_kernel import fused
@@ -29,10 +29,11 @@ from gcp_jax._method import Method
 from gcp_jax._problem.task import Task
 
 _BLOCK_ENTRIES = 2**20  # numbers in one block's table
-# These were fixed on `benchmarks.throughput`.
+# These were tuned on `benchmarks.throughput`.
 _LARGEST_TOGETHER = 48  # on a CPU; beyond it, LAPACK dominates and lanes only fill the cache
 _KERNEL_LANES = 64
-_SHARING_ENTRIES = 2**14  # in a vector across the lanes; tuned on `benchmarks.batched_qps`
+_SHORTEST_FOR_KERNELS = 512  # in a shorter batch, they save far less than they take to compile
+_SHARING_LANES = 64  # tuned on `benchmarks.batched_qps`
 
 
 def widths(task: Task, is_whole: bool = True, most: Any = None) -> list:
@@ -45,15 +46,17 @@ def widths(task: Task, is_whole: bool = True, most: Any = None) -> list:
     if target is Target.ACCELERATOR and model.factor_size:
         lanes = max(1, min(2**16, 2**26 // model.factor_size))
         return [min(lanes if is_whole else max(lanes // 8, 8), lanes, most)]
-    if task.shared.space and is_whole:  # whose products are then of matrices
-        return [min(max(16, _SHARING_ENTRIES // model.size), most)]
+    if task.shared and is_whole:  # whose products are then of matrices
+        return [min(_SHARING_LANES, most)]
     if not model.is_dense or model.size > _LARGEST_TOGETHER:
         return [None]
     lanes = min(256, max(16, 2 ** int(math.log2(16384 / model.size**2))))
     is_tiny = model.size <= LARGEST_IN_LANES
     if not is_whole:
         return [None, min(max(lanes // 8, 8), most)] if is_tiny else [None]
-    return [min(_KERNEL_LANES, most)] * is_tiny + [None, min(lanes, most)]
+    if is_tiny and most < _SHORTEST_FOR_KERNELS:
+        return [min(lanes, most)]
+    return [_KERNEL_LANES] * is_tiny + [None, min(lanes, most)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -169,9 +172,12 @@ def run(plan: Plan, task: Task, batch: Batch) -> Progress:
             progress = jax.vmap(partial(_unpack, like))(table)
             return jnp.where(plan.is_waiting(progress), progress.stage, plan.stages.stop)
 
-        def compiled(work: Callable, is_whole: bool, table: Array) -> Array:
-            choices = widths(task, is_whole, size)
-            return fused(task, *(partial(work, table, lanes) for lanes in choices))
+        def compiled(work: Callable, stage: int, table: Array) -> Array:
+            choices = widths(task, stage == 0, size)
+            is_short = isinstance(size, int) and size < _SHORTEST_FOR_KERNELS
+            if is_short and stage > plan.stages.start:  # so it may never run
+                return reductions.rewritten(partial(work, table, choices[0]), task.target)
+            return fused(task, partial(work, table), choices)
 
         def one_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             table, waiting = carry
@@ -180,11 +186,10 @@ def run(plan: Plan, task: Task, batch: Batch) -> Progress:
             rows = every_row.at[places].set(every_row, mode="drop", wrap_negative_indices=False)
             queue = _Queue(task_of, like, rows, is_due.sum(dtype=jnp.int32))
             methods = [
-                partial(compiled, partial(queue.drained, plan.methods[k]), k == 0)
-                for k in plan.stages
+                partial(compiled, partial(queue.drained, plan.methods[k]), k) for k in plan.stages
             ]
             table = plan.switch(waiting.min(), methods, table)
-            table = compiled(partial(queue.judged, plan), 0 in plan.stages, table)
+            table = compiled(partial(queue.judged, plan), plan.stages.start, table)
             return table, stages(table)
 
         every_row = jnp.arange(size, dtype=jnp.int32)

@@ -1,12 +1,14 @@
 """Whether x is determined: no tight row may lose the constants that it has to meet."""
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._judging.rows import Rows
-from gcp_jax._linalg.control import only_if, select
+from gcp_jax._linalg.control import only_if, rarely_if, select
 from gcp_jax._linalg.vectors import finite_or_zero, generic, max_norm, positive_or_one
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
@@ -39,71 +41,89 @@ def of_rows(task: Task, point: Point, rows: list[Rows]) -> list[Array]:
 
 def is_any_lost(task: Task, point: Point, measures: Measures, sides: Array, asked: Array) -> Array:
     """Whether a tight row's violation or rounding is too large beside the constants near it."""
-    count, constants = len(measures.constants), jnp.stack(measures.constants)
-    values = jnp.stack([jnp.abs(own.value) for own in measures.rows])
-    terms = jnp.stack([own.terms for own in measures.rows])
-    is_tight, is_equation = (
-        values <= jnp.stack(measures.allowed),
-        jnp.stack([sides == 0, sides != 0]),
-    )
-    is_empty = terms < jnp.stack(measures.terms)
-    counts = is_tight & ~is_empty & (is_equation | (task.lower < task.upper))
-    if task.has_hidden_terms:  # a tight row's larger value is the noise of those, as in exp(x) - 1
-        values = jnp.where(values > 2 * task.accuracy(task.precision) * terms, 0, values)
-    # The errors of each row as it is computed, and once x is rounded to the user's precision.
-    errors = jnp.maximum(jnp.where(is_equation, 4 * values, 0), epsilon(point.x) * terms)
-    errors, rounding = (
-        jnp.where(counts, a, 0)[:count] for a in (errors, task.data_epsilon * terms)
-    )
+    is_tight = [
+        jnp.abs(a.value) <= most for a, most in zip(measures.rows, measures.allowed, strict=True)
+    ]
+    errors, rounding = [], []
+    for k, is_equation in enumerate([sides == 0, sides != 0][: len(measures.constants)]):
+        _, value, terms = measures.rows[k]
+        counts = (
+            is_tight[k] & (terms >= measures.terms[k]) & (is_equation | (task.lower < task.upper))
+        )
+        violation, terms = (
+            jnp.where(counts & is_equation, jnp.abs(value), 0),
+            jnp.where(counts, terms, 0),
+        )
+        if task.has_hidden_terms:  # a tight row's larger value is their noise, as in exp(x) - 1
+            violation = jnp.where(
+                violation > 2 * task.accuracy(task.precision) * terms, 0, violation
+            )
+        errors.append(jnp.maximum(4 * violation, epsilon(terms) * terms))
+        rounding.append(task.data_epsilon * terms)  # once x has the user's precision
+    needed = [jnp.maximum(*pair) / SMALL for pair in zip(errors, rounding, strict=True)]
 
     def with_neighbours() -> Array:
-        near = _nearest(task, point, measures, list(is_tight))
-        is_lost = jnp.any(errors > SMALL * near)
+        near = _nearest(task, point, measures, is_tight, needed)
+        is_lost = _any_over(errors, SMALL, near)
         if task.is_widened:  # x may be ill-conditioned, but not singular at the data's precision
-            is_lost |= jnp.any(rounding > near / 2)
-            is_in_doubt = ~is_lost & jnp.any(rounding > SMALL * near)
+            is_lost |= _any_over(rounding, 0.5, near)
+            is_in_doubt = ~is_lost & _any_over(rounding, SMALL, near)
         elif len(point.x) > _LARGEST_SHALLOW:
             is_in_doubt = is_lost
         else:
             return is_lost
         is_irregular = lambda: ~_has_small_correction(task, point, measures, sides)  # noqa: E731
-        return only_if(is_in_doubt, is_irregular, is_lost)
+        return rarely_if(is_in_doubt, is_irregular, is_lost)
 
-    may_be_lost = jnp.any(jnp.maximum(errors, rounding) > SMALL * constants)
-    return only_if(asked & may_be_lost, with_neighbours, jnp.array(False))
-
-
-def _nearest(task: Task, point: Point, measures: Measures, is_tight: list[Array]) -> Array:
-    """The size of the constants that each row must resolve; infinite if the problem has none."""
-    rows, bound = measures.rows, finite_or_zero(jnp.abs(task.nearer_bound(point.g)))
-    nearby, sizes = _nearby(rows, is_tight, [*measures.constants, bound][:2], point.x), []
-    for own, near in zip(rows[: len(measures.constants)], nearby, strict=False):
-        # With no constant nearby, only the largest one can tell how far along a ray x is.
-        near = jnp.where(near > 0, near, max_norm(near))
-        of_tangent = jnp.abs(own.value - own.matrix @ point.x)
-        sizes.append(jnp.where(near > 0, jnp.maximum(near, of_tangent), jnp.inf))
-    return jnp.stack(sizes)
+    may_be_lost = asked & _any_over(needed, 1, measures.constants)
+    return only_if(may_be_lost, with_neighbours, jnp.array(False))
 
 
-def _nearby(rows: list[Rows], is_tight: list[Array], constants: list[Array], x: Array) -> list:
+def _any_over(sizes: list[Array], share: float, constants: list[Array]) -> Array:
+    return functools.reduce(operator.or_, map(lambda a, c: a > share * c, sizes, constants)).any()
+
+
+def _nearest(
+    task: Task, point: Point, measures: Measures, is_tight: list[Array], needed: list[Array]
+) -> list[Array]:
     """Each row's own constant, or what those of its neighbours contribute to its terms.
 
     A term counts as a constant by the share that constants have in its variable's tight rows. Far
-    along a ray, that share vanishes.
+    along a ray, that share vanishes. The search ends once each row has the size that it `needed`.
     """
-    pairs = zip(rows, is_tight, strict=True)
-    weights = [jnp.where(tight, finite_or_zero(1 / own.terms), 0) for own, tight in pairs]
+    rows, bound = measures.rows, finite_or_zero(jnp.abs(task.nearer_bound(point.g)))
+    weights = [
+        jnp.where(t, finite_or_zero(1 / a.terms), 0) for a, t in zip(rows, is_tight, strict=True)
+    ]
 
     def by_variable(shares: Any) -> Any:
         return sum(own.matrix.T.term_sizes(w) for own, w in zip(rows, shares, strict=True))
 
-    def widen(_: int, constants: list[Array]) -> list[Array]:
+    def widen(carry: tuple) -> tuple:
+        steps, constants = carry
         pairs = zip(weights, constants, strict=True)
         shares = by_variable(w * jnp.minimum(w * c, 1) for w, c in pairs) / totals
-        return list(map(jnp.maximum, constants, (own.terms_at(shares * x) for own in rows)))
+        return steps + 1, list(
+            map(jnp.maximum, constants, (a.terms_at(shares * point.x) for a in rows))
+        )
 
-    totals = positive_or_one(by_variable(weights))
-    return lax.fori_loop(0, _STEPS, widen, constants)
+    def goes_on(carry: tuple) -> Array:
+        return (carry[0] < _STEPS) & _any_over(needed, 1, carry[1])
+
+    def completed(own: Rows, near: Array) -> Array:
+        # With no constant nearby, only the largest one can tell how far along a ray x is.
+        near = jnp.where(near > 0, near, max_norm(near))
+        near = jnp.where(near > 0, near, jnp.inf)
+        if task.model.is_affine and not task.has_hidden_terms:
+            return near
+        return jnp.maximum(near, jnp.abs(own.value - own.matrix @ point.x))  # that of its tangent
+
+    totals, first = positive_or_one(by_variable(weights)), [*measures.constants, bound][:2]
+    return list(
+        map(
+            completed, rows[: len(needed)], lax.while_loop(goes_on, widen, (jnp.int32(0), first))[1]
+        )
+    )
 
 
 def _has_small_correction(task: Task, point: Point, measures: Measures, sides: Array) -> Array:

@@ -139,7 +139,7 @@ def without_variables(task: Task) -> Progress:
     """The end of a solve with n = 0, which has nothing to violate."""
     zero, yes = jnp.zeros((), task.x0.dtype), jnp.array(True)
     progress = init(task)._replace(merit=zero, evaluations=jnp.int32(1)).stop(yes, Status.SUCCESS)
-    return count_step(task, progress, Quality(zero, zero, ~yes), yes, Phase.START)
+    return logged(task, progress, Quality(zero, zero, ~yes), yes, Phase.START)
 
 
 def residual_of(task: Task, x: Array, f: Array, g: Array) -> Array:
@@ -148,9 +148,11 @@ def residual_of(task: Task, x: Array, f: Array, g: Array) -> Array:
     return max_norm(jnp.where(finite, violations, jnp.inf))
 
 
-def merit_of(task: Task, point: Point, residual: Array) -> Array:
+def quality_of(task: Task, point: Point) -> Quality:
+    residual = residual_of(task, point.x, point.f, point.g)
     merit = reformulation.merit(task.slacks(point.f, point.g))
-    return jnp.where(residual < jnp.inf, jnp.fmin(merit, jnp.finfo(task.precision).max), jnp.inf)
+    merit = jnp.where(residual < jnp.inf, jnp.fmin(merit, jnp.finfo(task.precision).max), jnp.inf)
+    return Quality(merit, residual, jnp.array(False))
 
 
 def observe(
@@ -166,8 +168,8 @@ def observe(
 
     A point that `is_nearer` to a solution is kept whatever its Φ.
     """
-    residual = residual_of(task, point.x, point.f, point.g)
-    merit, last = merit_of(task, point, residual), progress.trend
+    merit, residual, runs_away = quality_of(task, point)
+    last = progress.trend
     assert last is not None
     trend = select(merit < jnp.inf, last.after(point.x, merit), last)
 
@@ -183,7 +185,7 @@ def observe(
             may_stop &= (residual <= task.tol) | is_short(task, point.x, point.x - last.x)
         stops = usually_if(may_stop, rule, may_stop) if point.entries is None else may_stop & rule()
 
-    is_beyond = runs_away = jnp.array(False)
+    is_beyond = jnp.array(False)
     if progress.tail is not None:
         is_beyond, steps = max_norm(point.x) > progress.tail.horizon, trend.outward_steps
         runs_away = is_beyond & stops | (steps > 0) & (steps % _MOST_OUTWARD == 0)
@@ -240,8 +242,7 @@ def count_step(
     quality: Quality,
     accepted: Array,
     phase: Phase | Array,
-    radius: Array | float = jnp.nan,
-    ratio: Array | float = jnp.nan,
+    *radius_and_ratio: Array,
 ) -> Progress:
     """Counts and logs the step to the point just observed, if it was accepted or is the start."""
     is_start = progress.evaluations == 1
@@ -250,14 +251,30 @@ def count_step(
         unseen = task.data_epsilon * jnp.abs(task.x0) + noise(task.x0) * max_norm(task.x0)
         accepted &= jnp.any(jnp.abs(cast(Trend, progress.trend).x - task.x0) > unseen)
     progress = progress._replace(iterations=progress.iterations + accepted)
-    if task.options.history or task.options.verbose:
-        steps = (jnp.where(is_start, jnp.nan, a).astype(progress.x.dtype) for a in (radius, ratio))
-        phase = jnp.where(is_start, jnp.int32(Phase.START), jnp.int32(phase))
-        entry = History._make([quality.merit, quality.residual, *steps, phase])
-        is_logged, counts = accepted | is_start, (progress.iterations, progress.evaluations)
-        if task.options.verbose:
-            jax.debug.callback(log.show, task.as_given(entry), is_logged, *counts)
-        if history := progress.history:
-            is_row = is_logged & (indices(history.merit) == progress.iterations)
-            progress = progress._replace(history=select(is_row, entry, history))
+    progress = logged(task, progress, quality, accepted | is_start, phase, *radius_and_ratio)
     return out_of_iterations(task, progress)
+
+
+def logged(
+    task: Task,
+    progress: Progress,
+    quality: Quality,
+    is_logged: Array,
+    phase: Phase | Array,
+    radius: Array | float = jnp.nan,
+    ratio: Array | float = jnp.nan,
+) -> Progress:
+    """Records and prints the latest point, if the options ask for that."""
+    if not (task.options.history or task.options.verbose):
+        return progress
+    is_start = progress.evaluations == 1
+    steps = (jnp.where(is_start, jnp.nan, a).astype(progress.x.dtype) for a in (radius, ratio))
+    phase = jnp.where(is_start, jnp.int32(Phase.START), jnp.int32(phase))
+    entry = History._make([quality.merit, quality.residual, *steps, phase])
+    if task.options.verbose:
+        counts = progress.iterations, progress.evaluations
+        jax.debug.callback(log.show, task.as_given(entry), is_logged, *counts)
+    if history := progress.history:
+        is_row = is_logged & (indices(history.merit) == progress.iterations)
+        return progress._replace(history=select(is_row, entry, history))
+    return progress

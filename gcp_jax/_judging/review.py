@@ -11,9 +11,8 @@ from gcp_jax._judging.progress import (
     RUNNING_AWAY,
     Progress,
     given_up,
-    merit_of,
     out_of_iterations,
-    residual_of,
+    quality_of,
     starting_point,
 )
 from gcp_jax._judging.success import Verdict
@@ -113,7 +112,7 @@ def _as_returned(task: Task, progress: Progress) -> Progress:
     x = jnp.where(jnp.isfinite(progress.x), jnp.clip(progress.x, -largest, largest), progress.x)
     x = lax.optimization_barrier(task.as_given(x)).astype(x.dtype)
     point = Point(x, *posed.values(x))
-    merit = merit_of(task, point, residual_of(task, *point[:3]))
+    merit = quality_of(task, point).merit
     return progress._replace(
         x=x, f=point.f, merit=jnp.where(progress.is_open, progress.merit, merit)
     )

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gcp_jax._linalg.control import select
+from gcp_jax._linalg.control import only_if, select
 from gcp_jax._linalg.matrix import Linear, Stored, equilibrate, typical_units
 from gcp_jax._linalg.matrix_free import MatrixFree
 from gcp_jax._linalg.sparse import Sparse
@@ -95,6 +95,7 @@ def solve(
     precision: Precision,
     primal: int,
     witness: Any = None,
+    only_if_regular: bool = False,
 ) -> Array:
     """A⁻¹b for each b along the first axis; NaN where it is in doubt.
 
@@ -103,47 +104,55 @@ def solve(
     unless `witness(seed)` is in that of Aᵀ: then the answer's product with any such vector is still
     well defined.
     """
-    like, limit = right_sides[0], limits(precision.given)
+    like = right_sides[0]
     if isinstance(matrix, MatrixFree):
         rows, columns, operator = matrix.balanced()
         return columns * for_each(lambda b: _by_krylov(operator, rows * b), right_sides)
     first_rows, first_columns = map(_power_of_two, typical_units(whole, like))
     typical = matrix.explicit().scale_rows(first_rows).scale_columns(first_columns)
-    is_faint = _is_faint(matrix.explicit(), whole, epsilon(precision.given))
-    # Bad units make true entries faint too, but those have company, and scaling restores them.
-    is_small = jnp.abs(typical.entries) <= 4 * half_precision(precision.given)
-    is_faint &= is_small | _is_alone(typical, like)
+    cleaned = partial(_without_rounding, typical, matrix.explicit(), whole, precision.given, like)
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        is_singular, (number, answers, is_known) = carry[0] > 0, carry
-        # Scaling would make a whole row of an entry that only stands for zero, like cos(π/2).
-        least = jnp.where(is_singular, limit.zero * epsilon(precision.given), 0)
-        is_zero = (jnp.abs(typical.entries) <= least) | is_singular & is_faint
-        is_zero &= ~_is_on_diagonal(typical, like)
-        A = typical.with_entries(jnp.where(is_zero, 0, typical.entries))
+    def attempt(carry: tuple) -> tuple:
+        """The first takes A for regular, and the second for singular. They share one program."""
+        number, answers, is_known = carry
+        is_singular = number > 0
+        A = typical.with_entries(only_if(is_singular, cleaned, typical.entries))
         rows, columns = map(_power_of_two, equilibrate(A, like))
         S = A.scale_rows(rows).scale_columns(columns)
         b, columns = rows * first_rows * right_sides, columns * first_columns
-        inverse = S.plus_diagonal(jnp.where(is_singular, limit.shift, 0 * rows)).factorize()
+        shift = jnp.where(is_singular, limits(precision.given).shift, 0 * rows)
+        inverse = S.plus_diagonal(shift).factorize()
 
         def if_regular() -> tuple[Array, Array]:
             return for_each(lambda b: estimated(S, inverse, b, precision), b, isinstance(S, Sparse))
 
         other = witness and (lambda seed: columns * witness(seed))
         if_singular = partial(_least_norm, S, inverse, b, precision.given, primal, other)
-        x, is_right = lax.cond(is_singular, if_singular, if_regular)
+        x, is_right = (
+            if_regular() if only_if_regular else lax.cond(is_singular, if_singular, if_regular)
+        )
         answers = jnp.where((is_right & ~is_known)[:, None], columns * x, answers)
         return number + 1, answers, is_known | is_right
 
     start = jnp.int32(0), jnp.full_like(right_sides, jnp.nan), jnp.zeros(len(right_sides), bool)
+    if only_if_regular:
+        return attempt(start)[1]
     return lax.while_loop(lambda carry: (carry[0] < 2) & ~carry[2].all(), attempt, start)[1]
 
 
-def _is_faint(A: Stored, whole: Any, eps: float) -> Array:
-    """The entries that are only rounding beside both their row and their column, as given."""
+def _without_rounding(typical: Stored, A: Stored, whole: Any, given: Any, like: Array) -> Array:
+    """The entries of A in `typical` units, less those that only stand for zero, like cos(π/2).
+
+    Equilibration would make a whole row of such an entry.
+    """
+    sizes = jnp.abs(typical.entries)
     by_row = A.scale_rows(1 / positive_or_one(whole.row_norms())).entries
     by_column = A.scale_columns(1 / positive_or_one(whole.T.row_norms())).entries
-    return jnp.maximum(jnp.abs(by_row), jnp.abs(by_column)) <= eps
+    is_faint = jnp.maximum(jnp.abs(by_row), jnp.abs(by_column)) <= epsilon(given)
+    # Bad units make true entries faint too, but those have company, and scaling restores them.
+    stays_faint = (sizes <= 4 * half_precision(given)) | _is_alone(typical, like)
+    is_zero = (sizes <= limits(given).zero * epsilon(given)) | is_faint & stays_faint
+    return jnp.where(is_zero & ~_is_on_diagonal(typical, like), 0, typical.entries)
 
 
 def _is_alone(A: Stored, like: Array) -> Array:

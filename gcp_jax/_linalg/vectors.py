@@ -66,3 +66,14 @@ def finite_or_zero(a: Array) -> Array:
 def cancelled_sum(x: Array, step: Array) -> Array:
     """x + step, or zero where that is only the rounding error of x."""
     return jnp.where(jnp.abs(x + step) <= ROUNDING * epsilon(x) * jnp.abs(x), 0, x + step)
+
+
+def place_of_largest(sizes: Array) -> Array:
+    """The index of the largest size, to within a few last bits; or -1 if all are zero.
+
+    With its index in those bits, this is a maximum of integers, which is quicker than `argmax`.
+    """
+    bits = lax.bitcast_convert_type(sizes, f"int{8 * sizes.dtype.itemsize}")
+    mask = 2 ** len(sizes).bit_length() - 1
+    largest = jnp.max(bits & ~mask | indices(sizes).astype(bits.dtype))
+    return jnp.where(largest > mask, largest & mask, -1).astype(jnp.int32)

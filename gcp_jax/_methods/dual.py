@@ -8,12 +8,12 @@ refines the answer, or goes on where the first ran out of room.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gcp_jax._judging.progress import Progress, count_step, observe
+from gcp_jax._judging.progress import Progress, count_step, logged, observe, quality_of
 from gcp_jax._judging.stopping import Aim
-from gcp_jax._linalg.control import only_if
 from gcp_jax._linalg.kkt import pivoting
 from gcp_jax._linalg.vectors import all_finite, max_norm
 from gcp_jax._paper.problem import Point
@@ -21,7 +21,7 @@ from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
 from gcp_jax._tolerances import ROUNDING, epsilon
 
-_NEAR_ENOUGH = 1e-13  # of a row's terms; it spares most instances a second step
+_NEAR_ENOUGH = 1e-12  # of a row's terms; it spares most instances a second step
 _MOST_STEPS = 6  # enough for the portfolios of `tests/methods/test_dual.py`
 
 
@@ -36,12 +36,9 @@ def init(task: Task, progress: Progress) -> State:
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
     start = task.linearize(state.x)
-
-    def with_start() -> Progress:
-        seen, quality = observe(task, progress, start, may_stop=False)
-        return count_step(task, seen, quality, jnp.array(False), Phase.START)
-
-    progress = only_if(progress.evaluations == 0, with_start, progress)
+    is_first = progress.evaluations == 0
+    progress = progress._replace(evaluations=progress.evaluations + is_first)
+    progress = logged(task, progress, quality_of(task, start), is_first, Phase.START)
     proposal, outcome = _solution_from(task, start)
     is_step = all_finite(proposal) & progress.running
     x = jnp.where(is_step, proposal, state.x)
@@ -62,7 +59,9 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
 
 def _solution_from(task: Task, start: Point) -> tuple[Array, pivoting.Outcome]:
     """Where the pivots end, or NaN if the problem is of another kind."""
-    (x, f, *_), space, lower, upper = start, task.range_space(), task.lower, task.upper
+    x, f, lower, upper = start.x, start.f, task.lower, task.upper
+    pivots = task.pivots()
+    space = pivots.space
     is_variable, is_row = space.is_variable, ~space.is_variable & ~space.is_eliminated
     # A multiplier that may rise holds F from below, and one that may fall from above.
     low = jnp.where(is_variable, lower, jnp.where(is_row & (upper > 0), 0, -jnp.inf))
@@ -73,9 +72,8 @@ def _solution_from(task: Task, start: Point) -> tuple[Array, pivoting.Outcome]:
     moves = space.response @ jnp.where(is_row, 0, forces - f)
     before = jnp.where(is_variable, x, f)
     slack = 4 * epsilon(x) * (jnp.abs(before) + jnp.abs(moves))
-    every = pivoting.Constraints(before + moves, forces, low, high, jnp.sign(forces), slack)
-    constraints = pivoting.Constraints(*map(space.tail, every))
-    outcome = pivoting.solve(space, constraints, task.most_held, task.precision, task.target)
+    every = pivoting.Constraints(before + moves, forces, low, high, slack)
+    outcome = pivots.solve(jax.tree.map(space.tail, every))
 
     sides, moved = space.padded(outcome.sides), x + space.change_of_x(moves, outcome.changes)
     moved = jnp.where(is_variable & (sides != 0), jnp.where(sides > 0, lower, upper), moved)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from gcp_jax._linalg.control import FROM_USER, Target, marked
+from gcp_jax._linalg.kkt.pivoting import Pivots
 from gcp_jax._linalg.kkt.range_space import RangeSpace
 from gcp_jax._linalg.matrix import Jacobians, Linear, Matrix, equilibrate
 from gcp_jax._linalg.matrix_free import MatrixFree
@@ -24,13 +25,6 @@ from gcp_jax._problem.model import Data, Model
 from gcp_jax._problem.storage import Storage
 from gcp_jax._tolerances import epsilon, half_precision
 from gcp_jax._tracing.closures import Program
-
-
-class Shared(NamedTuple):
-    """What is worked out once for a batch whose instances have the same M in F = Mx + q."""
-
-    space: RangeSpace | None = None
-    powers: tuple = ()  # of a `Kkt`
 
 
 @functools.lru_cache(maxsize=16)
@@ -46,7 +40,7 @@ class Task:
     data: Data
     target: Target = Target.CPU
     options: Options = DEFAULT
-    shared: Shared = Shared()
+    shared: RangeSpace | None = None  # the dual method's set-up, if a whole batch has the same
     given_type: Any = None  # of the user's data, if the task's own may be wider
     had_value: Any = None  # the rows of F that count as undefined where they fade away
 
@@ -180,8 +174,7 @@ class Task:
             return MatrixFree.of(_product(function, constants, x), x, inverse)
         if entries is not None:
             return storage.matrix(entries, arrays, self.target)
-        matrix, powers = function.matrix(constants, self.target), self.shared.powers
-        return dataclasses.replace(matrix, powers=powers) if powers else matrix
+        return function.matrix(constants, self.target)
 
     def jacobians(self, point: Point) -> Jacobians:
         (of_f, of_g), x = point.entries or self.linearize(point.x).entries, point.x
@@ -216,36 +209,18 @@ class Task:
         origin = self.linearize(jnp.zeros_like(self.x0))
         return self.jacobians(origin).f, origin.f
 
-    @property
-    def most_held(self) -> int:
-        """How many constraints can be independent."""
-        return self.model.f.primal if isinstance(self.model.f, Quadratic) else self.model.size
+    def pivots(self) -> Pivots:
+        most_held = self.model.f.primal if isinstance(self.model.f, Quadratic) else self.model.size
+        space = self.shared or self.range_space(self.is_equation)
+        return Pivots(space, most_held, self.precision, self.target)
 
-    def range_space(self, is_equality: Array | None = None) -> RangeSpace:
-        """With these rows eliminated: by default, the instance's own equalities."""
+    def range_space(self, is_equality: Array) -> RangeSpace:
+        """The dual method's set-up, with these rows eliminated."""
         f, M = self.model.f, self.affine_parts()[0]
-        if self.shared.space is not None:
-            return self.shared.space
         if not isinstance(f, Quadratic):
             return RangeSpace.of(M, 0, None, self.precision)
-        is_equality = self.is_equation if is_equality is None else is_equality
         first = 0 if f.has_bounds else f.primal
         return RangeSpace.of(M, first, is_equality if f.has_equalities else None, self.precision)
-
-    def for_batch(self, every: Data, varies: Data, has_space: bool) -> Shared:
-        """What a batch with these arrays can share, of which those differ between instances.
-
-        XLA does not move such work out of a loop by itself. It does drop what no method reads.
-        """
-        if not isinstance(self.model.f, Quadratic) or any(varies.f[:-1]):
-            return Shared()
-        is_equality = None
-        if self.model.f.has_equalities:  # in every instance
-            is_free = (every.lower == -jnp.inf, every.upper == jnp.inf)
-            is_equality = jnp.logical_and(*(a.reshape(-1, self.model.size).all(0) for a in is_free))
-        M = self.affine_parts()[0]
-        powers = (M.power(1), M.power(2)) if self.model.is_dense else ()
-        return Shared(self.range_space(is_equality) if has_space else None, powers)
 
 
 def _product(function: Any, constants: tuple, x: Array) -> Linear:

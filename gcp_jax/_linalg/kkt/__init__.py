@@ -20,31 +20,30 @@ _LARGEST_WHOLE = 24  # up to this size, eliminating the multipliers saves next t
 
 
 class Blocks(NamedTuple):
-    """[[P, above Aᵀ], [below A, 0]], dense, for a symmetric P."""
+    """[[P, sign Aᵀ], [A, 0]], dense, for a symmetric P."""
 
     P: Dense
     A: Array
-    above: int = -1
-    below: int = 1
+    sign: int = -1
 
     def __matmul__(self, vector: Array) -> Array:
         x, y = jnp.split(vector, [self.A.shape[1]])
-        return jnp.concatenate([self.P @ x + self.above * (y @ self.A), self.below * (self.A @ x)])
+        return jnp.concatenate([self.P @ x + self.sign * (y @ self.A), self.A @ x])
 
     @property
     def T(self) -> "Blocks":
-        return Blocks(self.P, self.A, self.below, self.above)
+        return self._replace(A=self.sign * self.A)
 
     def diagonal(self) -> Array:
         return self.P.diagonal()
 
     def mapped(self, function: Linear) -> "Blocks":
         """For a function that drops signs."""
-        return Blocks(self.P.mapped(function), function(self.A), 1, 1)
+        return Blocks(self.P.mapped(function), function(self.A), 1)
 
     def explicit(self) -> Dense:
-        (P, A, above, below), zero = self, jnp.zeros((len(self.A),) * 2, self.A.dtype)
-        return P.with_entries(jnp.block([[P.entries, above * A.T], [below * A, zero]]))
+        (P, A, sign), zero = self, jnp.zeros((len(self.A),) * 2, self.A.dtype)
+        return P.with_entries(jnp.block([[P.entries, sign * A.T], [A, zero]]))
 
 
 def is_tall(primal: int, rows: int) -> bool:
@@ -63,11 +62,6 @@ class Kkt(Matrix):
     columns: Array
     shift: Array
     is_plain: bool = False  # whether it is J itself
-    # The core's magnitudes and squares, if they are stored. Both are symmetric.
-    powers: tuple = ()
-
-    def power(self, k: int) -> Any:
-        return self.powers[k - 1] if self.powers else self.core.mapped([jnp.abs, jnp.square][k - 1])
 
     def _through(self, core: Any, vector: Array) -> Array:
         if not self.twins:
@@ -83,8 +77,7 @@ class Kkt(Matrix):
 
     @property
     def T(self) -> Self:
-        same = dataclasses.replace(self, powers=(self.power(1), self.power(2)))
-        return dataclasses.replace(same, core=self.core.T, rows=self.columns, columns=self.rows)
+        return dataclasses.replace(self, core=self.core.T, rows=self.columns, columns=self.rows)
 
     def plus_diagonal(self, diagonal: Array) -> Self:
         return dataclasses.replace(self, shift=self.shift + diagonal, is_plain=False)
@@ -94,13 +87,13 @@ class Kkt(Matrix):
         return dataclasses.replace(self, rows=rows, shift=shift, is_plain=False)
 
     def row_norms(self) -> Array:
-        squares = self.rows**2 * self._through(self.power(2), self.columns**2)
+        squares = self.rows**2 * self._through(self.core.mapped(jnp.square), self.columns**2)
         return jnp.sqrt(jnp.maximum(squares + self.shift * (2 * self.diagonal() - self.shift), 0))
 
     def term_sizes(self, vector: Array) -> Array:
         if self.is_plain:
-            return self._through(self.power(1), jnp.abs(vector))
-        sizes = self._through(self.power(1), jnp.abs(self.columns * vector))
+            return self._through(self.core.mapped(jnp.abs), jnp.abs(vector))
+        sizes = self._through(self.core.mapped(jnp.abs), jnp.abs(self.columns * vector))
         return jnp.abs(self.rows) * sizes + jnp.abs(self.shift * vector)
 
     def diagonal(self) -> Array:
@@ -119,7 +112,7 @@ class Kkt(Matrix):
         if self.twins:
             return _merging_twins(self)
         if isinstance(self.core, Blocks):
-            return _eliminating_multipliers(self, self.core)
+            return _eliminating_multipliers(self, self.core.P, self.core.A)
         if isinstance(self.core, Dense):
             return self.explicit().factorize()
         signs = jnp.where(indices(self.rows) < self.primal, self.columns, -self.columns)
@@ -170,9 +163,9 @@ def plus_weighted_square(P: Dense, A: Array, weights: Array) -> Dense:
     return P.with_entries(lax.scan(add, P.entries, blocks)[0])
 
 
-def _eliminating_multipliers(matrix: Kkt, core: Blocks) -> Linear:
+def _eliminating_multipliers(matrix: Kkt, P: Dense, A: Array) -> Linear:
     """Factorizes P + AᵀWA. That squares the condition, so each answer is refined and checked."""
-    n, (P, A, above, below) = matrix.primal, core
+    n = matrix.primal
     factors = matrix.rows, matrix.columns, matrix.shift
     (r0, r1), (c0, c1), (d0, d1) = ((a[:n], a[n:]) for a in factors)
     least = solve_error(A) * jnp.abs(r1 * c1) * (A**2 @ jnp.abs(r0 * c0))
@@ -182,8 +175,8 @@ def _eliminating_multipliers(matrix: Kkt, core: Blocks) -> Linear:
     sizes = positive_or_one(matrix.term_sizes(jnp.ones_like(matrix.rows)))
 
     def approximate(b: Array) -> Array:
-        x = inverse(b[:n] - r0 * above * ((c1 * b[n:] / d1) @ A))
-        return jnp.concatenate([x, (b[n:] - below * r1 * (A @ (c0 * x))) / d1])
+        x = inverse(b[:n] + r0 * ((c1 * b[n:] / d1) @ A))
+        return jnp.concatenate([x, (b[n:] - r1 * (A @ (c0 * x))) / d1])
 
     def solve(b: Array) -> Array:
         x, fails = refined(matrix, approximate, sizes, b)

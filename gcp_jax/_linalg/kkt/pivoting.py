@@ -4,6 +4,7 @@ The most violated value is pushed to its bound and held there. A held one whose 
 on the way is let go. The work follows the number of values that are held.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,8 +14,7 @@ from jax import Array, lax
 from gcp_jax._linalg.control import Target, rarely_if, usually_if
 from gcp_jax._linalg.kkt.range_space import RangeSpace, least_pivot
 from gcp_jax._linalg.kkt.tableau import Tableau
-from gcp_jax._linalg.matrix import Linear
-from gcp_jax._linalg.vectors import entry, indices
+from gcp_jax._linalg.vectors import entry, indices, place_of_largest
 from gcp_jax._tolerances import ROUNDING, epsilon, solve_error
 
 _NONE = -1
@@ -26,10 +26,9 @@ class Constraints(NamedTuple):
     """Of the indices that can be held."""
 
     values: Array
-    forces: Array  # zero unless it is wanted
+    forces: Array  # at the start. Each index that has one is held first
     low: Array
     high: Array
-    wanted: Array  # 1 or -1 where a value should be held at `low` or `high` from the outset
     slack: Array  # the violation that is only rounding
 
 
@@ -45,111 +44,132 @@ class _Basis(NamedTuple):
     values: Array
     changes: Array
     sides: Array
-    wanted: Array
-    is_stuck: Array  # violated, and no force can move it
+    slack: Array  # infinite once a value is found to be beyond the reach of any force
     is_independent: Array
-    entering: Array  # the index that is being pushed to its bound
-    blocker: Array  # the one whose force has fallen to zero on the way
-    is_open: Array
+    k: Array  # the index of the next pivot, if any
+    entering: Array  # the one that is being pushed to its bound, while another is let go
 
-
-def solve(
-    space: RangeSpace, given: Constraints, most_held: int, precision: Any, target: Target
-) -> Outcome:
-    """No more than `most_held` values are independent, within the rounding of `precision`."""
-    units, zero = space.tail(space.units), jnp.zeros_like(given.values)
-    capacity = min(min(most_held, len(units)) + _SPARE_SWEEPS, _MOST_SWEEPS)
-    values, low, high, slack = (
-        units * a for a in (given.values, given.low, given.high, given.slack)
-    )
-    scaled = Constraints(values, given.forces / units, low, high, given.wanted, slack)
-
-    def pivots() -> Outcome:
-        blank, none = Tableau.blank(capacity, zero), jnp.int32(_NONE)
-        yes = jnp.array(True)
-        start = _Basis(blank, values, zero, zero, given.wanted, zero > 0, yes, none, none, yes)
-        advance = partial(_advance, space.gram, scaled, most_held, precision)
-        end = lax.while_loop(lambda b: b.is_open & (b.tableau.length < capacity), advance, start)
-        return Outcome(end.changes, end.sides, ~end.is_open, end.is_independent)
-
-    has_work = jnp.any((values < low - slack) | (values > high + slack) | (given.wanted != 0))
-    branch = rarely_if if target is Target.CPU else usually_if
-    done = branch(space.is_definite & has_work, pivots, Outcome(zero, zero, ~has_work, ~has_work))
-    return done._replace(changes=units * done.changes)
-
-
-def inverse(
-    space: RangeSpace, known: Array, most_held: int, precision: Any, target: Target
-) -> Linear:
-    """b -> the change of x that changes F by b, but is zero where it is `known`.
-
-    It is NaN unless the rows that this holds are independent.
-    """
-    is_held = space.tail((known == space.is_variable) & ~space.is_eliminated)
-
-    def apply(b: Array) -> Array:
-        moves = space.response @ jnp.where(~known & (space.is_variable | space.is_eliminated), b, 0)
-        goal, zero = space.tail(jnp.where(known, 0, b)), jnp.zeros_like(space.tail(b))
-        low, high = jnp.where(is_held, goal, -jnp.inf), jnp.where(is_held, goal, jnp.inf)
-        given = Constraints(space.tail(moves), zero, low, high, is_held.astype(b.dtype), zero)
-        outcome = solve(space, given, most_held, precision, target)
-        x = jnp.where(known, 0, space.change_of_x(moves, outcome.changes))
-        return jnp.where(
-            space.is_definite & outcome.is_finished & outcome.is_independent, x, jnp.nan
+    def moved(self, column: Array, length: Array, side: Array) -> "_Basis":
+        """After this change of k's force, or of its value if it is held. `side` is its new one."""
+        is_k, is_held = indices(column) == self.k, self.sides != 0
+        was_held = entry(is_held, self.k)
+        length, side = lax.optimization_barrier((length, side))  # or each use computes them again
+        own, others = jnp.where(is_k, length, 0), length * column
+        return self._replace(
+            tableau=self.tableau.swept(self.k, column, was_held, was_held | (side != 0)),
+            values=self.values + jnp.where(is_held, own, others),
+            changes=self.changes + jnp.where(is_held, -others, own),
+            sides=jnp.where(is_k, side, self.sides),
         )
 
-    return apply
+
+class Pivots(NamedTuple):
+    space: RangeSpace
+    most_held: int  # how many values can be independent
+    precision: Any  # within whose rounding they count as dependent
+    target: Target
+
+    def solve(self, given: Constraints) -> Outcome:
+        def pivots(scaled: Constraints) -> _Basis:
+            basis = self._holding(scaled, jnp.sign(scaled.forces))
+            basis = basis._replace(k=jnp.where(basis.k < 0, _most_violated(scaled, basis), basis.k))
+            return lax.while_loop(_is_open, partial(self._pivot, scaled), basis)
+
+        excess = jnp.maximum(given.low - given.values, given.values - given.high)
+        return self._outcome(pivots, given, jnp.any((excess > given.slack) | (given.forces != 0)))
+
+    def inverse(self, known: Array, b: Array) -> Array:
+        """The change of x that changes F by b, but is zero where it is `known`.
+
+        It is NaN unless the rows that this holds are independent.
+        """
+        space = self.space
+        is_held = space.tail((known == space.is_variable) & ~space.is_eliminated)
+        moves = space.response @ jnp.where(~known & (space.is_variable | space.is_eliminated), b, 0)
+        goal, zero = space.tail(jnp.where(known, 0, b)), jnp.zeros_like(space.tail(b))
+        given = Constraints(space.tail(moves), zero, goal, goal, zero)
+        hold = partial(self._holding, wanted=is_held.astype(b.dtype))
+        outcome = self._outcome(hold, given, is_held.any())
+        x = jnp.where(known, 0, space.change_of_x(moves, outcome.changes))
+        is_right = space.is_definite & outcome.is_finished & outcome.is_independent
+        return jnp.where(is_right, x, jnp.nan)
+
+    def _outcome(self, pivots: Callable, given: Constraints, has_work: Array) -> Outcome:
+        """Of these pivots, which work in units that give the Gram matrix entries of order one."""
+        units, zero = self.space.tail(self.space.units), jnp.zeros_like(given.values)
+
+        def run() -> Outcome:
+            scaled = Constraints(*(units * a for a in given))._replace(forces=given.forces / units)
+            end = pivots(scaled)
+            return Outcome(units * end.changes, end.sides, end.k < 0, end.is_independent)
+
+        branch = rarely_if if self.target is Target.CPU else usually_if
+        idle = Outcome(zero, zero, ~has_work, ~has_work)
+        return branch(self.space.is_definite & has_work, run, idle)
+
+    def _holding(self, given: Constraints, wanted: Array) -> _Basis:
+        """With each value held at the `wanted` side. One that the others determine is let go."""
+        bounds, zero = jnp.where(wanted > 0, given.low, given.high), jnp.zeros_like(wanted)
+
+        def last_before(k: Array | int) -> Array:
+            return jnp.max(jnp.where((wanted != 0) & (indices(wanted) < k), indices(wanted), _NONE))
+
+        def hold(basis: _Basis) -> _Basis:
+            column = basis.tableau.column(self.space.gram, basis.k, False)
+            pivot, miss = entry(column, basis.k), entry(bounds - basis.values, basis.k)
+            is_regular = pivot > least_pivot(column, self.precision)
+            length = jnp.where(is_regular, miss / pivot, -entry(given.forces, basis.k))
+            basis = basis.moved(column, length, jnp.where(is_regular, entry(wanted, basis.k), 0))
+            is_independent = basis.is_independent & is_regular
+            return basis._replace(k=last_before(basis.k), is_independent=is_independent)
+
+        capacity = min(min(self.most_held, len(wanted)) + _SPARE_SWEEPS, _MOST_SWEEPS)
+        blank, first = Tableau.blank(capacity, zero), last_before(len(wanted))
+        start = _Basis(
+            blank, given.values, zero, zero, given.slack, jnp.array(True), first, jnp.int32(_NONE)
+        )
+        return lax.while_loop(_is_open, hold, start)
+
+    def _pivot(self, given: Constraints, basis: _Basis) -> _Basis:
+        """Lets index k go if it is held. Otherwise pushes it towards its bound."""
+        k, sides, forces = basis.k, basis.sides, given.forces + basis.changes
+        leaves, value = entry(sides, k) != 0, entry(basis.values, k)
+        miss = jnp.clip(value, entry(given.low, k), entry(given.high, k)) - value
+        column = basis.tableau.column(self.space.gram, k, leaves)
+        pivot, side = entry(column, k), jnp.sign(miss)
+        is_regular = pivot > least_pivot(column, self.precision)
+
+        # The ratio test. The rounding in a dependent row's column blocks nothing.
+        rounding = max(ROUNDING * epsilon(self.precision), solve_error(column))
+        falls = jnp.where(given.low < given.high, side * sides * column, 0)
+        rates = jnp.where(falls > jnp.where(is_regular, 0, rounding), falls / jnp.abs(forces), 0)
+        blocker = place_of_largest(rates)
+        room = jnp.where(blocker < 0, jnp.inf, 1 / entry(rates, jnp.maximum(blocker, 0)))
+        is_blocked = ~leaves & (room < jnp.where(is_regular, jnp.abs(miss) / pivot, jnp.inf))
+        enters = ~leaves & ~is_blocked & is_regular
+        is_stuck = ~leaves & ~is_blocked & ~is_regular
+        is_dependent = is_stuck | is_blocked & ~is_regular & (jnp.abs(sides).sum() < self.most_held)
+
+        length = jnp.where(enters, miss / pivot, jnp.where(is_blocked, side * room, 0))
+        length = jnp.where(leaves, entry(forces, k) / pivot, length)
+        moved, is_k = basis.moved(column, length, jnp.where(enters, side, 0)), indices(sides) == k
+        moved = moved._replace(
+            changes=jnp.where(is_k & leaves, -given.forces, moved.changes),
+            slack=jnp.where(is_k & is_stuck, jnp.inf, basis.slack),
+            is_independent=basis.is_independent & ~is_dependent,
+            entering=jnp.where(is_blocked, k, _NONE),
+        )
+        following = jnp.where(basis.entering < 0, _most_violated(given, moved), basis.entering)
+        return moved._replace(k=jnp.where(is_blocked, blocker, following))
 
 
-def _advance(
-    gram: Array, given: Constraints, most_held: int, precision: Any, basis: _Basis
-) -> _Basis:
-    """Holds a wanted index, or else lets a held one go, or else pushes a violated one."""
-    index, is_held, forces = indices(basis.values), basis.sides != 0, given.forces + basis.changes
-    bounds = jnp.clip(basis.values, given.low, given.high)
-    bounds = jnp.where(basis.wanted > 0, given.low, jnp.where(basis.wanted < 0, given.high, bounds))
-    excess, is_signed = bounds - basis.values, given.low < given.high
-    must_leave = is_signed & (basis.sides * forces < 0) | (index == basis.blocker)
-    is_violated = ~is_held & ~basis.is_stuck & (jnp.abs(excess) > given.slack)
-    priority = jnp.where(is_violated, jnp.abs(excess), -1)
-    largest = jnp.finfo(excess.dtype).max
-    priority = jnp.where(index == basis.entering, largest / 4, priority)
-    priority = jnp.where(basis.wanted != 0, largest, jnp.where(must_leave, largest / 2, priority))
-    k = lax.argmax(priority, 0, jnp.int32)
-    is_open, leaves, wanted = entry(priority, k) > 0, entry(is_held, k), entry(basis.wanted, k)
+def _is_open(basis: _Basis) -> Array:
+    return (basis.k >= 0) & (basis.tableau.length < len(basis.tableau.weights))
 
-    column = basis.tableau.column(gram, k, leaves)
-    pivot, force, miss = entry(column, k), entry(forces, k), entry(excess, k)
-    is_regular = pivot > least_pivot(column, precision)
-    side = jnp.where(wanted != 0, wanted, jnp.sign(miss))
 
-    # The ratio test. A dependent row's column holds the rounding of its data, which blocks nothing.
-    least_fall = jnp.where(is_regular, 0, max(ROUNDING * epsilon(precision), solve_error(column)))
-    falls = jnp.where(is_signed, side * basis.sides * column, 0)
-    rooms = jnp.where(falls > least_fall, basis.sides * forces / falls, jnp.inf)
-    blocker = lax.argmin(rooms, 0, jnp.int32)
-    room, whole = entry(rooms, blocker), jnp.where(is_regular, jnp.abs(miss) / pivot, jnp.inf)
-    is_blocked = is_open & ~leaves & (wanted == 0) & (room < whole)
-    enters = is_open & ~leaves & ~is_blocked & is_regular
-    is_stuck = is_open & ~leaves & ~is_blocked & ~is_regular
-    is_dependent = is_stuck | is_blocked & ~is_regular & (is_held.sum() < most_held)
-
-    # This is a change of k's force, or of its value if it is held.
-    length = jnp.where(enters, miss / pivot, jnp.where(is_blocked, side * room, 0))
-    length = jnp.where(is_open & leaves, force / pivot, length)
-    length = jnp.where(is_stuck & (wanted != 0), -force, length)
-    own, others, is_k = jnp.where(index == k, length, 0), length * column, is_open & (index == k)
-    changes = basis.changes + jnp.where(is_held, -others, own)
-    changes = jnp.where(is_k & leaves, -given.forces, changes)
-    return _Basis(
-        tableau=basis.tableau.swept(k, column, leaves, enters | is_open & leaves),
-        values=basis.values + jnp.where(is_held, own, others),
-        changes=changes,
-        sides=jnp.where(is_k, jnp.where(enters, side, 0), basis.sides),
-        wanted=jnp.where(is_k, 0, basis.wanted),
-        is_stuck=basis.is_stuck | is_k & is_stuck & (wanted == 0),
-        is_independent=basis.is_independent & ~is_dependent,
-        entering=jnp.where(is_blocked, k, jnp.where(leaves, basis.entering, _NONE)),
-        blocker=jnp.where(is_blocked, blocker, _NONE),
-        is_open=is_open,
-    )
+def _most_violated(given: Constraints, basis: _Basis) -> Array:
+    """A held index whose force has the wrong sign, or else the free one farthest out of bounds."""
+    excess = jnp.maximum(given.low - basis.values, basis.values - given.high)
+    pulls = (basis.sides * (given.forces + basis.changes) < 0) & (given.low < given.high)
+    is_violated = (basis.sides == 0) & (excess > basis.slack)
+    return place_of_largest(jnp.where(pulls, jnp.inf, jnp.where(is_violated, excess, 0)))
