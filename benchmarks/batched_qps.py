@@ -18,7 +18,6 @@ from benchmarks.measure import (
     best_times,
     compiled,
     describe_machine,
-    drop_method,
     pin_to_cores,
     print_table,
 )
@@ -109,9 +108,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?", help="for the published robot QPs instead")
     parser.add_argument("--peers", nargs="+", choices=["DAQP", "qpax"], default=["DAQP", "qpax"])
-    parser.add_argument("--without", choices=["dual"], help="a method to turn off")
     arguments = parser.parse_args()
-    drop_method(arguments.without)
     pin_to_cores(1)
     print(describe_machine(*arguments.peers))
     if arguments.folder:

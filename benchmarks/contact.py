@@ -17,23 +17,9 @@ from benchmarks.measure import (
 )
 from benchmarks.peers import solvers as peers
 from benchmarks.problems import collection
+from benchmarks.problems.cubes import cone_error
 
 LARGEST_DENSE = 200
-
-
-def error(W: np.ndarray, q: np.ndarray, mu: np.ndarray, r: np.ndarray) -> float:
-    """The residual of De Saxcé's projection onto the cone, as a share of the largest speed."""
-    u = (W @ r + q).reshape(len(mu), -1)
-    r = r.reshape(u.shape) * np.diagonal(W).reshape(u.shape).mean(axis=1, keepdims=True)
-    u[:, 0] += mu * np.linalg.norm(u[:, 1:], axis=1)
-    normal, tangent = (r - u)[:, 0], (r - u)[:, 1:]
-    length = np.linalg.norm(tangent, axis=1)
-    height = np.maximum(normal + mu * length, 0) / (1 + mu**2)
-    on_cone = np.column_stack(
-        [height, (mu * height / np.maximum(length, 1e-300))[:, None] * tangent]
-    )
-    is_inside = (length <= mu * normal) & (normal >= 0)
-    return np.abs(r - np.where(is_inside[:, None], r - u, on_cone)).max() / (np.abs(q).max() or 1)
 
 
 def _row(name: str, d: dict) -> list:
@@ -43,9 +29,9 @@ def _row(name: str, d: dict) -> list:
     ours = best_times({0: lambda: gcp.solve_contact(given, q, mu)}, 3)[0] if sol.success else first
     for digits in range(5, 9):  # the loosest tolerance that passes the check
         theirs, r = timed(peers.siconos_contact(*problem, 10.0**-digits))
-        if error(*problem, r) <= 1e-6 or theirs > 10:
+        if cone_error(*problem, r) <= 1e-6 or theirs > 10:
             break
-    is_solved = [error(*problem, np.asarray(one)) <= 1e-6 for one in (sol.x, r)]
+    is_solved = [cone_error(*problem, np.asarray(one)) <= 1e-6 for one in (sol.x, r)]
     print(name, len(q), gcp.Status(int(sol.status)).name, *is_solved, ours, theirs, file=sys.stderr)
     return [len(q), is_solved[0] and bool(sol.success), is_solved[1], ours, theirs]
 

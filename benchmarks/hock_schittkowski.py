@@ -15,9 +15,10 @@ import scipy.optimize
 from jax.numpy import log, sin
 
 import gcp_jax as gcp
-from benchmarks.measure import describe_machine, drop_method, print_table
+from benchmarks.measure import describe_machine, print_table
 
 INF, ROOT_2 = np.inf, 2**0.5
+DEFAULT = gcp.Options()
 
 
 class Program(NamedTuple):
@@ -35,10 +36,15 @@ class Program(NamedTuple):
         function = getattr(self, name)
         return function and (lambda x: jnp.asarray(function(*x)))
 
-    def solve(self, x0: Any) -> gcp.Solution:
+    def solve(self, x0: Any, options: gcp.Options = DEFAULT) -> gcp.Solution:
         constraints = {kind: self.of_vector(kind) for kind in ("equalities", "inequalities")}
         return gcp.minimize(
-            self.of_vector("objective"), x0, lower=self.lower, upper=self.upper, **constraints
+            self.of_vector("objective"),
+            x0,
+            lower=self.lower,
+            upper=self.upper,
+            options=options,
+            **constraints,
         )
 
     def slsqp(self) -> Callable[[], Any]:
@@ -251,9 +257,7 @@ def _row(number: int) -> list:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("numbers", nargs="*", type=int, default=list(PROGRAMS))
-    parser.add_argument("--without", choices=["descent"], help="a method to turn off")
     arguments = parser.parse_args()
-    drop_method(arguments.without)
     print(describe_machine())
     print_table(["problem", "minimize", "its evaluations", "SLSQP"], map(_row, arguments.numbers))
 

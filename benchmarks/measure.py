@@ -1,13 +1,15 @@
 """What the benchmarks share: timing, the independent residual and tables."""
 
+import contextlib
 import importlib.metadata
 import os
 import platform
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -28,10 +30,16 @@ def pin_to_cores(count: int) -> None:
         os.execv(sys.executable, sys.orig_argv)
 
 
-def drop_method(name: str | None) -> None:
-    """Takes the method of that name, if any, out of every default list, for an ablation."""
+@contextlib.contextmanager
+def without_method(name: str) -> Iterator[None]:
+    """Takes a method out of every default list. Compiled programs do not know, and are dropped."""
     default = defaults._default
-    defaults._default = lambda *given: tuple(other for other in default(*given) if other != name)
+    with mock.patch.object(
+        defaults, "_default", lambda *a: tuple(m for m in default(*a) if m != name)
+    ):
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
 
 
 def describe_machine(*peers: str) -> str:

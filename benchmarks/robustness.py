@@ -1,64 +1,48 @@
-"""How many problems and starts the default options solve, and what each heuristic buys."""
+"""How many problems the default options solve, and what each method and safeguard buys."""
 
 import argparse
-import dataclasses
-from collections import Counter
-from collections.abc import Iterator
+import collections
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import gcp_jax as gcp
-from benchmarks.measure import describe_machine, drop_method, print_table, residuals
-from benchmarks.problems import families, library, workloads
+from benchmarks import hock_schittkowski
+from benchmarks.measure import describe_machine, print_table, residuals, without_method
+from benchmarks.problems import cubes, families, library, nash_games, qp_batches, workloads
 from benchmarks.problems.library import Published
+from gcp_jax._solution import METHODS
 
 SMALL = 50
-ABLATIONS: dict[str, dict[str, Any]] = {
-    "active-set start": {"active_set_start": False},
-    "penalty": {"penalty": 0.0},
-    "staying inside": {"stay_inside": False},
-    "scaling": {"scaling": False},
-    "proximal rounds": {"proximal": False},
-    "active-set QP iterations": {"qp_iterations": 0},
-    "nonmonotone ratio": {"memory": 0},
-    "interior": {"interior": False},
+SAFEGUARDS: dict[str, Any] = {  # those of the trust region, and the value that turns each off
+    "penalty": 0.0,
+    "memory": 0,
+    "qp_iterations": 0,
+    "stay_inside": False,
+    "scaling": False,
+    "proximal": False,
+    "invert_g": False,
 }
-METHOD_ABLATIONS = ("lemke", "damped")  # these have no option of their own
 
 
-@dataclasses.dataclass
-class Tally:
-    runs: int = 0
-    refuted: int = 0
-    evaluations: int = 0
-    failures: Counter = dataclasses.field(default_factory=Counter)
+class Case(NamedTuple):
+    """`solve(options)` gives solutions, and whether a check outside the solver confirms each."""
 
-    def add(self, name: str, solutions: gcp.Solution, checked: Any, tol: float = 1e-6) -> None:
-        """`checked` holds residuals computed outside the solver, which rounds differently."""
-        success, confirmed = np.atleast_1d(solutions.success), checked <= 1.01 * tol
-        self.runs += len(success)
-        self.refuted += int(np.sum(success & ~confirmed))
-        self.evaluations += int(np.sum(solutions.evaluations))
-        self.failures += Counter({name: int(np.sum(~(success & confirmed)))})
-
-    def __str__(self) -> str:
-        solved = self.runs - self.failures.total()
-        return f"{solved} of {self.runs} ({self.evaluations / self.runs:.0f})"
+    collection: str
+    name: str
+    solve: Callable[[gcp.Options], tuple[gcp.Solution, Any]]
+    has_general_g: bool = False
 
 
-def _scattered(problem: Published, seeds: list[int]) -> np.ndarray:
-    return np.concatenate([problem.scattered_starts(10, seed) for seed in seeds])
-
-
-def _variants(problem: Published, seeds: list[int]) -> Iterator[tuple[str, np.ndarray, Any, Any]]:
-    """The name of a set, a start, and the units in which F and x are posed."""
-    ones, rng = np.ones(problem.size), np.random.default_rng([*seeds, problem.size])
-    yield from (("library starts", start, ones, ones) for start in problem.starts)
-    for start in _scattered(problem, seeds):
+def _starts(problem: Published, seed: int) -> Iterator[tuple[str, np.ndarray, Any, Any]]:
+    """The name of a collection, a start, and the units in which F and x are posed."""
+    ones, rng = np.ones(problem.size), np.random.default_rng([seed, problem.size])
+    yield from (("published starts", start, ones, ones) for start in problem.starts)
+    for start in problem.scattered_starts(10, seed):
         yield "scattered starts", start, ones, ones
         if problem.size <= SMALL:
             yield "100 times as far", np.clip(100 * start, problem.lower, problem.upper), ones, ones
@@ -66,115 +50,196 @@ def _variants(problem: Published, seeds: list[int]) -> Iterator[tuple[str, np.nd
             yield "badly scaled", start, rows, columns
 
 
-def _as_mcp(
-    problem: Published, options: gcp.Options, seeds: list[int], tallies: dict[str, Tally]
-) -> None:
-    def F(y: Any, rows: Any, columns: Any) -> Any:
-        return rows * problem.F(columns * y)
+def _published(problem: Published, seed: int) -> Iterator[Case]:
+    F = jax.jit(lambda y, rows, columns: rows * problem.F(columns * y))
+    for collection, start, *units in _starts(problem, seed):
 
-    options, evaluate = problem.adapt(options), jax.jit(F)
-    for name, start, rows, columns in _variants(problem, seeds):
-        lower, upper = problem.lower / columns, problem.upper / columns
-        sol = gcp.solve_mcp(
-            evaluate, start / columns, (rows, columns), lower=lower, upper=upper, options=options
-        )
-        checked = residuals(evaluate(sol.x, rows, columns), sol.x, lower, upper)
-        tallies.setdefault(name, Tally()).add(problem.name, sol, checked)
-    jax.clear_caches()  # hundreds of compiled programs would exhaust the memory maps
+        def solve(options: gcp.Options, start: Any = start, units: Any = units) -> tuple:
+            box = {"lower": problem.lower / units[1], "upper": problem.upper / units[1]}
+            sol = gcp.solve_mcp(
+                F, start / units[1], (*units,), options=problem.adapt(options), **box
+            )
+            return sol, residuals(F(sol.x, *units), sol.x, **box) <= 1.01e-6
+
+        yield Case(collection, problem.name, solve)
 
 
-def _as_gcp(problem: Published, options: gcp.Options, seeds: list[int], tally: Tally) -> None:
-    """Solves in z, where x = T(z) = A(z + sin(z) / 2) + b for a random dense A of condition 4."""
+def _as_gcp(problem: Any, seed: int, count: int = 50) -> Case:
+    """Solves in z, where x = A(z + sin(z) / 2) + b for a random dense A of condition 4."""
+    rng, size = np.random.default_rng([seed, *problem.name.encode()]), len(problem.starts[0])
+    mixings = np.linalg.qr(rng.normal(size=(count, size, size)))[0]
+    inputs = 3 * rng.normal(size=(count, size)), mixings * rng.uniform(0.5, 2, (count, 1, size))
 
-    def T(z: Any, mixing: Any, shift: Any) -> Any:
-        return mixing @ (z + jnp.sin(z) / 2) + shift
+    def G(z: Any, mixing: Any) -> Any:
+        return problem.G(mixing @ (z + jnp.sin(z) / 2) + 1)
 
-    def F(z: Any, *map_: Any) -> Any:
-        return problem.F(T(z, *map_))
+    def F(z: Any, mixing: Any) -> Any:
+        return problem.F(mixing @ (z + jnp.sin(z) / 2) + 1)
 
-    bounds = {"lower": problem.lower, "upper": problem.upper}
-    solve = jax.jit(lambda z, *map_: gcp.solve(F, T, z, map_, options=options, **bounds))
-    evaluate = jax.jit(lambda *inputs: (F(*inputs), T(*inputs)))
-    rng, size = np.random.default_rng([*seeds, *problem.name.encode()]), problem.size
-    for start in [*problem.starts, *_scattered(problem, seeds)]:
-        mixing = np.linalg.qr(rng.normal(size=(size, size)))[0] * rng.uniform(0.5, 2, size)
-        shift = rng.normal(size=size)
-        z = unmixed = np.linalg.solve(mixing, start - shift)
-        for _ in range(60):  # a contraction with rate 1/2
-            z = unmixed - np.sin(z) / 2
-        sol = solve(z, mixing, shift)
-        tally.add(problem.name, sol, residuals(*evaluate(sol.x, mixing, shift), **bounds))
+    def solve(options: gcp.Options) -> tuple:
+        sols = jax.vmap(lambda z, A: gcp.solve(F, G, z, (A,), options=options))(*inputs)
+        return sols, residuals(*(jax.vmap(f)(sols.x, inputs[1]) for f in (F, G))) <= 1.01e-6
+
+    return Case("curved G", problem.name, solve, has_general_g=True)
 
 
-def _on_workload(workload: workloads.Workload, options: gcp.Options) -> Tally:
-    tally, sols = Tally(), jax.jit(jax.vmap(workload.solver(options)))(*workload.inputs)
-    # A float32 answer is checked in float64, so it is allowed float32's rounding error in F.
-    tol = 1e-6 if sols.x.dtype == np.float64 else 2e-4
-    tally.add(workload.name, sols, residuals(workload.values(sols.x), sols.x), tol)
-    return tally
-
-
-def survey(problems: list[Published], options: gcp.Options, seeds: list[int]) -> dict[str, Tally]:
-    tallies: dict[str, Tally] = {}
-    for problem in problems:
-        _as_mcp(problem, options, seeds, tallies)
-    return tallies
-
-
-def survey_families(
-    options: gcp.Options, seed: int, names: list[str] | None = None
-) -> dict[str, Tally]:
-    tallies: dict[str, Tally] = {}
+def _random(seed: int) -> Iterator[Case]:
     for family in families.all_families(seed):
-        if names is None or family.name in names:
-            tallies.setdefault(family.name, Tally()).add(family.name, *family.solve(options))
-    return tallies
+
+        def solve(options: gcp.Options, family: families.Family = family) -> tuple:
+            sols, errors = family.solve(options)
+            return sols, errors <= 1.01e-6
+
+        yield Case(family.name, family.name, solve)
+
+    def kojshin(options: gcp.Options) -> tuple:
+        workload = workloads.make("kojshin", 2000)
+        sols = jax.vmap(workload.solver(options))(*workload.inputs)
+        return sols, residuals(workload.values(sols.x), sols.x) <= 1.01e-6
+
+    yield Case("a nonconvex NCP", "kojshin", kojshin)
+    P, q, A, u = qp_batches.random("own10", 500)
+    half = np.arange(10) < 5
+    for name, changed in {
+        "definite": P,
+        "singular": P * half * half[:, None],
+        "indefinite": P - 2 * np.eye(10),
+    }.items():
+
+        def solve_qps(options: gcp.Options, P: np.ndarray = changed) -> tuple:
+            def solve(P: Any, q: Any, A: Any, u: Any) -> gcp.Solution:
+                return gcp.solve_qp(P, q, A, u=u, lower=-5, upper=5, options=options)
+
+            sols = jax.vmap(solve)(P, q, A, u)
+            x, y = np.asarray(sols.x), np.asarray(sols.multipliers)
+            slopes, slacks = np.matvec(P, x) + q + np.vecmat(y, A), u - np.matvec(A, x)
+            return sols, residuals(slopes, x, -5, 5) + residuals(slacks, y) <= 2e-6
+
+        yield Case("QPs", name, solve_qps)
 
 
-def survey_workloads(options: gcp.Options) -> dict[str, Tally]:
-    tallies = {"kojshin": _on_workload(workloads.make("kojshin"), options)}
-    for name in workloads.NAMES:
-        tallies[f"{name}, float32"] = _on_workload(workloads.make(name).in_float32(), options)
-    return tallies
+def _scattered(start: Any, seed: int, count: int = 25) -> np.ndarray:
+    rng, shape = np.random.default_rng(seed), (count, len(start))
+    return np.asarray(start) * rng.lognormal(0, 1, shape) + rng.uniform(0, 1, shape)
 
 
-def survey_as_gcps(problems: list[Published], options: gcp.Options, seeds: list[int]) -> Tally:
-    tally = Tally()
-    for problem in problems:
-        if problem.size <= SMALL:
-            _as_gcp(problem, options, seeds, tally)
-    jax.clear_caches()
-    return tally
+def _programs(seed: int) -> Iterator[Case]:
+    for number, program in hock_schittkowski.PROGRAMS.items():
+
+        def solve(options: gcp.Options, program: Any = program) -> tuple:
+            sols = jax.vmap(lambda x0: program.solve(x0, options))(_scattered(program.start, seed))
+            return sols, [program.outcome(x) != "infeasible" for x in np.asarray(sols.x)]
+
+        yield Case("programs", str(number), solve)
+
+
+def _games(seed: int) -> Iterator[Case]:
+    for name, game in nash_games.GAMES.items():
+
+        def solve(options: gcp.Options, game: nash_games.Game = game) -> tuple:
+            def one(start: Any) -> gcp.Solution:
+                return game.solve(tuple(jnp.split(start, np.cumsum(game.sizes)[:-1])), options)
+
+            sols = jax.vmap(one)(_scattered(np.ones(sum(game.sizes)), seed))
+            slacks = jax.tree.leaves(jax.vmap(game.constraints)(jnp.hstack(sols.x)))
+            return sols, np.column_stack(slacks).min(1) >= -1.01e-6
+
+        yield Case("games", name, solve)
+
+
+def _contacts(seed: int, count: int = 1000) -> Iterator[Case]:
+    """Two bodies, with four contacts and so no redundancy, or with eight."""
+    for contacts in (4, 8):
+        rng = np.random.default_rng([seed, contacts])
+        J, mu = rng.normal(size=(count, 3 * contacts, 12)), rng.uniform(0, 1, (count, contacts))
+        problems = J @ J.mT, np.matvec(J, rng.normal(size=(count, 12))), mu
+
+        def solve(options: gcp.Options, problems: tuple = problems) -> tuple:
+            sols = jax.vmap(lambda *one: gcp.solve_contact(*one, options=options))(*problems)
+            return sols, np.array(
+                list(map(cubes.cone_error, *problems, np.asarray(sols.x)))
+            ) <= 1e-5
+
+        yield Case("contacts", f"{contacts} contacts", solve)
+
+
+def _solved(case: Case, options: gcp.Options) -> np.ndarray:
+    sols, is_confirmed = case.solve(options)
+    return np.atleast_1d(sols.success & np.asarray(is_confirmed))
+
+
+def _tally(case: Case, counts: collections.Counter, ablates: set[str]) -> None:
+    """A method, or a safeguard of one, is turned off only if that method finished a solve."""
+    sols, is_confirmed = case.solve(gcp.Options())
+    solved = np.atleast_1d(sols.success & np.asarray(is_confirmed))
+    counts.update(
+        runs=len(solved), solved=solved.sum(), refuted=np.sum(sols.success) - solved.sum()
+    )
+    counts["failed", case.name] += np.sum(~solved)
+    finishers = collections.Counter(METHODS[k] for k in np.atleast_1d(sols.method)[solved])
+    counts.update({("finished", name): count for name, count in finishers.items()})
+    for name in ablates & set(finishers):
+        with without_method(name):
+            counts["lost", name] += solved.sum() - _solved(case, gcp.Options()).sum()
+    for name in ablates & set(SAFEGUARDS) if "trust_region" in finishers else ():
+        if name != "invert_g" or case.has_general_g:
+            options = gcp.Options(**{name: SAFEGUARDS[name]})
+            counts["lost", name] += solved.sum() - _solved(case, options).sum()
+
+
+def _print(tallies: dict[str, collections.Counter], ablates: set[str]) -> None:
+    def row(name: str, counts: collections.Counter) -> list:
+        failed = (key[1] for key, count in counts.items() if key[0] == "failed" and count)
+        return [
+            name,
+            f"{counts['solved']:,} of {counts['runs']:,}",
+            counts["refuted"],
+            ", ".join(failed),
+        ]
+
+    print_table(
+        ["collection", "solved", "refuted successes", "failures"],
+        map(row, tallies, tallies.values()),
+    )
+    for title, key, names in (
+        ("finished by", "finished", METHODS),
+        ("lost without", "lost", [name for name in (*METHODS, *SAFEGUARDS) if name in ablates]),
+    ):
+        rows = (
+            [c, *(counts.get((key, name), "") for name in names)] for c, counts in tallies.items()
+        )
+        if names:
+            print_table([title, *(f"`{name}`" for name in names)], rows)
 
 
 def main() -> None:
+    parts = {
+        "published": lambda seed: (
+            c for p in library.load(given.folder, given.only) for c in _published(p, seed)
+        ),
+        "gcps": lambda seed: (_as_gcp(p, seed) for p in gcp.problems.ALL if len(p.starts[0]) > 1),
+        "random": _random,
+        "programs": _programs,
+        "games": _games,
+        "contacts": _contacts,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="the folder of published problems")
-    parts = ["published", "gcps", "families", "workloads"]
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    parser.add_argument("--only", nargs="+", help="the names of the problems and families to use")
-    heuristics = [*ABLATIONS, *METHOD_ABLATIONS, "steps along G"]
-    parser.add_argument("--without", choices=heuristics, help="a heuristic to turn off")
-    arguments = parser.parse_args()
-    without, seeds, tallies = arguments.without, arguments.seeds, {}
-    options = gcp.Options(invert_g=without != "steps along G", **ABLATIONS.get(without, {}))
-    drop_method(without if without in METHOD_ABLATIONS else None)
+    parser.add_argument("folder", type=Path, nargs="?", help="the folder of published problems")
+    parser.add_argument("--parts", nargs="+", choices=parts)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", nargs="+", help="the names of the problems to use")
+    parser.add_argument("--without", nargs="+", default=[], choices=[*METHODS, *SAFEGUARDS])
+    given, name = parser.parse_args(), None
+    tallies: dict = collections.defaultdict(collections.Counter)
     print(describe_machine())
-    if {"published", "gcps"} & set(arguments.parts):
-        problems = library.load(arguments.folder, arguments.only)
-    if "published" in arguments.parts:
-        tallies |= survey(problems, options, seeds)
-    if "gcps" in arguments.parts:
-        tallies["as GCPs"] = survey_as_gcps(problems, options, seeds)
-    if "families" in arguments.parts:
-        tallies |= survey_families(options, seeds[0], arguments.only)
-    if "workloads" in arguments.parts:
-        tallies |= survey_workloads(options)
-    print_table(
-        ["set", "solved (mean evaluations)", "refuted successes", "failures"],
-        ([name, t, t.refuted, ", ".join(t.failures)] for name, t in tallies.items()),
-    )
+    for part in given.parts or (["published"] if given.folder else list(parts)[1:]):
+        for case in parts[part](given.seed):
+            if case.name != name:  # hundreds of programs would exhaust the memory maps
+                jax.clear_caches()
+            if not given.only or case.name in given.only:
+                _tally(case, tallies[case.collection], set(given.without))
+            name = case.name
+    _print(tallies, set(given.without))
 
 
 if __name__ == "__main__":

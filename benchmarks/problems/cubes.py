@@ -70,3 +70,18 @@ def final_position(scene: Any, solve: Callable, steps: int = 100) -> tuple:
     start = zero[:3].at[2].set(HALF + scene[1]), zero[:4].at[0].set(1), scene[2:], zero
     (centre, *_), solved = lax.scan(advance, start, length=steps)
     return centre, solved.all()
+
+
+def cone_error(W: np.ndarray, q: np.ndarray, mu: np.ndarray, r: np.ndarray) -> float:
+    """The residual of De Saxcé's projection onto the cone, as a share of the largest speed."""
+    u = (W @ r + q).reshape(len(mu), -1)
+    r = r.reshape(u.shape) * np.diagonal(W).reshape(u.shape).mean(axis=1, keepdims=True)
+    u[:, 0] += mu * np.linalg.norm(u[:, 1:], axis=1)
+    normal, tangent = (r - u)[:, 0], (r - u)[:, 1:]
+    length = np.linalg.norm(tangent, axis=1)
+    height = np.maximum(normal + mu * length, 0) / (1 + mu**2)
+    on_cone = np.column_stack(
+        [height, (mu * height / np.maximum(length, 1e-300))[:, None] * tangent]
+    )
+    is_inside = (length <= mu * normal) & (normal >= 0)
+    return np.abs(r - np.where(is_inside[:, None], r - u, on_cone)).max() / (np.abs(q).max() or 1)

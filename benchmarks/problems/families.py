@@ -27,7 +27,7 @@ class Family:
         def one(x0: Any, *args: Any) -> gcp.Solution:
             return gcp.solve_mcp(self.F, x0, args, lower=self.lower, options=options)
 
-        sols = jax.jit(jax.vmap(one))(self.starts, *self.args)
+        sols = jax.vmap(one)(self.starts, *self.args)
         return sols, residuals(jax.jit(jax.vmap(self.F))(sols.x, *self.args), sols.x, self.lower)
 
 

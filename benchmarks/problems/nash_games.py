@@ -30,13 +30,14 @@ class Game:
     def split(self, x: Any) -> tuple:
         return tuple(np.split(np.broadcast_to(x, sum(self.sizes)), np.cumsum(self.sizes)[:-1]))
 
-    def solve(self, x0: Any) -> gcp.Solution:
+    def solve(self, x0: Any, options: gcp.Options | None = None) -> gcp.Solution:
         return gcp.solve_game(
             lambda x: self.costs(jnp.concatenate(x)),
             x0,
             own_inequalities=lambda x: self.constraints(jnp.concatenate(x)),
             lower=self.split(self.lower),
             upper=self.split(self.upper),
+            options=options or gcp.Options(),
         )
 
     def regret(self, x: np.ndarray) -> float:

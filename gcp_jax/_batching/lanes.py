@@ -210,7 +210,9 @@ def _updated(array: Array, part: Array, *starts: Array) -> list | None:
         starts = *starts, 0 * starts[0]
         return [lax.dynamic_update_slice(array, part, starts, allow_negative_indices=False)]
     axes = [k for k, size in enumerate(part.shape) if size != array.shape[k]]
-    if len(axes) != 1 or part.shape[axes[0]] != 1:
+    if not axes:
+        return [part]
+    if len(axes) > 1 or part.shape[axes[0]] != 1:
         return None
     places = lax.broadcasted_iota(starts[0].dtype, array.shape, axes[0])
     return [jnp.where(places == starts[axes[0]].clip(0, array.shape[axes[0]] - 1), part, array)]

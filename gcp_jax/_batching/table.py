@@ -189,7 +189,7 @@ def run(plan: Plan, task: Task, batch: Batch) -> Progress:
                 partial(compiled, partial(queue.drained, plan.methods[k]), k) for k in plan.stages
             ]
             table = plan.switch(waiting.min(), methods, table)
-            table = compiled(partial(queue.judged, plan), plan.stages.start, table)
+            table = fused(task, partial(queue.judged, plan, table), widths(task, True, size)[-1:])
             return table, stages(table)
 
         every_row = jnp.arange(size, dtype=jnp.int32)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from gcp_jax._judging.rows import Rows
 from gcp_jax._linalg.control import only_if, rarely_if, select
-from gcp_jax._linalg.vectors import finite_or_zero, generic, max_norm, positive_or_one
+from gcp_jax._linalg.vectors import finite_or_zero, generic, irregular, max_norm, positive_or_one
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
 from gcp_jax._tolerances import SMALL, epsilon
@@ -100,30 +100,42 @@ def _nearest(
         return sum(own.matrix.T.term_sizes(w) for own, w in zip(rows, shares, strict=True))
 
     def widen(carry: tuple) -> tuple:
-        steps, constants = carry
+        steps, constants, _ = carry
         pairs = zip(weights, constants, strict=True)
         shares = by_variable(w * jnp.minimum(w * c, 1) for w, c in pairs) / totals
-        return steps + 1, list(
-            map(jnp.maximum, constants, (a.terms_at(shares * point.x) for a in rows))
-        )
+        contributions = (own.terms_at(shares * point.x) for own in rows)
+        return steps + 1, list(map(jnp.maximum, constants, contributions)), shares
 
     def goes_on(carry: tuple) -> Array:
         return (carry[0] < _STEPS) & _any_over(needed, 1, carry[1])
 
-    def completed(own: Rows, near: Array) -> Array:
-        # With no constant nearby, only the largest one can tell how far along a ray x is.
-        near = jnp.where(near > 0, near, max_norm(near))
-        near = jnp.where(near > 0, near, jnp.inf)
-        if task.model.is_affine and not task.has_hidden_terms:
-            return near
-        return jnp.maximum(near, jnp.abs(own.value - own.matrix @ point.x))  # that of its tangent
+    totals = positive_or_one(by_variable(weights))
+    start = jnp.int32(0), [*measures.constants, bound][:2], jnp.zeros_like(bound)
+    _, nearby, shares = lax.while_loop(goes_on, widen, start)
+    # With no constant nearby, only the largest one can tell how far along a ray x is.
+    nearby = [jnp.where(near > 0, near, max_norm(near)) for near in nearby[: len(needed)]]
+    if not task.model.is_affine:
+        nearby = _with_curvature(task, point, rows, nearby, shares * measures.sizes)
+    return [jnp.where(near > 0, near, jnp.inf) for near in nearby]
 
-    totals, first = positive_or_one(by_variable(weights)), [*measures.constants, bound][:2]
-    return list(
-        map(
-            completed, rows[: len(needed)], lax.while_loop(goes_on, widen, (jnp.int32(0), first))[1]
-        )
-    )
+
+def _with_curvature(
+    task: Task, point: Point, rows: list[Rows], nearby: list[Array], determined: Array
+) -> list[Array]:
+    """A curved row has two more: its tangent's constant, and how far it bends from that tangent.
+
+    Only the `determined` part of each variable moves, so neither grows along a ray.
+    """
+    moved = point.x + determined * irregular(determined) / 10
+    moved = task.clip(moved) if task.g_is_x else moved
+    changes = map(jnp.subtract, task.values(moved), (point.f, point.g))
+
+    def largest(near: Array, own: Rows, change: Array) -> Array:
+        bend = finite_or_zero(jnp.abs(change - own.matrix @ (moved - point.x)))
+        of_curve = jnp.maximum(jnp.abs(own.value - own.matrix @ point.x), bend)
+        return jnp.where(near > 0, jnp.maximum(near, of_curve), 0)
+
+    return list(map(largest, nearby, rows, changes))
 
 
 def _has_small_correction(task: Task, point: Point, measures: Measures, sides: Array) -> Array:

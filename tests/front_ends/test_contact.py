@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse
 
 import gcp_jax as gcp
-from benchmarks.contact import error
 from benchmarks.problems import cubes
+from benchmarks.problems.cubes import cone_error as error
 from tests.helpers import close
 
 

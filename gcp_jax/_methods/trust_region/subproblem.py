@@ -15,7 +15,7 @@ from gcp_jax._linalg.control import only_if
 from gcp_jax._linalg.matrix import Jacobians, Matrix
 from gcp_jax._linalg.vectors import all_finite, irregular, max_norm
 from gcp_jax._methods.trust_region.g_coordinates import can_follow_g, invert_g
-from gcp_jax._methods.trust_region.restarts import Attempt
+from gcp_jax._methods.trust_region.recovery import Recovery
 from gcp_jax._paper import reformulation
 from gcp_jax._paper.b_jacobian import b_jacobian
 from gcp_jax._paper.problem import Point
@@ -23,21 +23,21 @@ from gcp_jax._paper.reformulation import Slacks
 from gcp_jax._problem.task import Task
 
 _TO_BOUNDARY = 0.995  # of the way; stopping short keeps logarithms and powers defined
-_FAR = 1e4  # a slack, in multiples of G; fixed on `benchmarks.planted`
+_FAR = 1e4  # a slack, in multiples of G; tuned on `benchmarks.planted`
 _LONGEST_STEP = 1e3  # in multiples of the point's size, where the radius is infinite
 
 
 @dataclasses.dataclass(frozen=True)
 class Subproblem:
     task: Task
-    attempt: Attempt
+    recovery: Recovery
     jacobians: Jacobians  # at x^k, before scaling
-    along_g: Array | bool
+    along_g: Array
 
     def _slacks(self, point: Point) -> Slacks:
-        scaling, weight = self.attempt.scaling, self.attempt.weight
+        scaling, weight = self.recovery.scaling, self.recovery.weight
         slacks = scaling.slacks(self.task.slacks(point.f, point.g))
-        centre = self.attempt.centre if self.attempt.centre_g is None else self.attempt.centre_g
+        centre = self.recovery.centre_g
         slacks = slacks._replace(f=slacks.f + weight * (point.g - centre) / scaling.g)
         if not self.task.options.penalty:
             return slacks
@@ -51,15 +51,15 @@ class Subproblem:
 
     def h_and_v(self, point: Point) -> tuple[Array, Matrix]:
         slacks, options = self._slacks(point), self.task.options
-        scaled, ones = self.attempt.scaling.jacobians(self.jacobians), jnp.ones_like(point.x)
-        jacobians = scaled._replace(f=scaled.combine(ones, self.attempt.weight * ones))
+        scaled, ones = self.recovery.scaling.jacobians(self.jacobians), jnp.ones_like(point.x)
+        jacobians = scaled._replace(f=scaled.combine(ones, self.recovery.weight * ones))
         is_capped = options.qp_iterations is not None
         v = b_jacobian(slacks, jacobians, options.penalty, any_direction=is_capped)
         return reformulation.equations(slacks, options.penalty), v
 
     def region(self, point: Point, radius: Array) -> tuple[Array, Array]:
         """‖s‖∞ ≤ Δ̂, cut to the bounds wherever the step is a change of G."""
-        task, unit = self.task, self.attempt.scaling.step
+        task, unit = self.task, self.recovery.scaling.step
         is_fixed = task.lower == task.upper
         size = max_norm(jnp.where(self.along_g, point.g, point.x) / unit)
         radius = jnp.where(radius < jnp.inf, radius, _LONGEST_STEP * (1 + size))
@@ -73,18 +73,18 @@ class Subproblem:
 
     def evaluate(self, point: Point, s: Array) -> Point:
         """At x + s; or at the centre of a restart, moved if F was not finite there before."""
-        task, attempt = self.task, self.attempt
-        s = attempt.scaling.step * jnp.where(jnp.isfinite(s), s, 0)
-        x = jnp.where(attempt.restarting, attempt.centre, point.x + s)
+        task, recovery = self.task, self.recovery
+        s = recovery.scaling.step * jnp.where(jnp.isfinite(s), s, 0)
+        x = jnp.where(recovery.restarting, recovery.centre, point.x + s)
         if task.options.stay_inside:
             lower, upper = (task.lower, task.upper) if task.g_is_x else (-jnp.inf, jnp.inf)
-            x = _perturbed(x, attempt.undefined_starts, lower, upper)
+            x = _perturbed(x, recovery.undefined_starts, lower, upper)
         if can_follow_g(task):
             # The first perturbation puts G just inside its bounds, where F is likely defined.
-            moves_inside = (attempt.undefined_starts == 1) & all_finite(point.g)
+            moves_inside = (recovery.undefined_starts == 1) & all_finite(point.g)
             on_box = task.clip(point.g)
             inside = _perturbed(on_box, 1, task.lower, task.upper)
-            follows_g = moves_inside | (self.along_g & ~attempt.restarting)
+            follows_g = moves_inside | (self.along_g & ~recovery.restarting)
             target = jnp.where(moves_inside, inside, point.g + s)
             x = only_if(follows_g, lambda: invert_g(task, point.x, target), x)
         return task.linearize(x)
