@@ -77,6 +77,13 @@ def games_on_simplices(count: int, rows: int, columns: int, seed: int) -> Family
     return Family("games on simplices", F, lower, np.tile(start, (count, 1)), args)
 
 
+def indefinite_lcps(count: int, size: int, seed: int) -> Family:
+    """With a planted solution, and no structure that any method could rely on."""
+    rng = np.random.default_rng([seed, size])
+    M, values = rng.normal(size=(count, size, size)), rng.normal(size=(count, size))
+    return _lcps("indefinite LCPs", M, np.maximum(-values, 0) - np.matvec(M, np.maximum(values, 0)))
+
+
 def lubricated_contacts(count: int, size: int, seed: int) -> Family:
     rng, shape, lower = (
         np.random.default_rng([seed, size]),
@@ -91,4 +98,5 @@ def all_families(seed: int) -> Iterator[Family]:
     yield from (linear_programs(500, *shape, seed) for shape in [(3, 3), (8, 6)])
     for make in (games_as_lcps, games_on_simplices):
         yield from (make(500, *shape, seed) for shape in [(7, 3), (10, 10)])
+    yield indefinite_lcps(500, 6, seed)
     yield lubricated_contacts(100, 100, seed)

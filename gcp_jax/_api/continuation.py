@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from gcp_jax._api.several import resolution
 from gcp_jax._autodiff.implicit import without_smoothing
 from gcp_jax._autodiff.masking import undefined_where_failed
 from gcp_jax._inputs.pytrees import as_arrays, batch_length
 from gcp_jax._linalg.control import select, standard_arithmetic
 from gcp_jax._solution import Solution, Status
-from gcp_jax._tolerances import epsilon, noise
 from gcp_jax._tracing import closures
 from gcp_jax._tracing.closures import Program
 from gcp_jax._tracing.compiled import cached_jit
@@ -160,10 +159,8 @@ def _search(program: Program, constants: tuple, parameters: Any, solution: Solut
 
 
 def _resolution(solution: Solution) -> Array:
-    x = jnp.abs(ravel_pytree(solution.x)[0])
-    if solution.resolution is None:  # x was computed in float64, and then rounded
-        return 16 * epsilon(x) * x + noise(np.float64) * jnp.max(x, initial=0)
-    return ravel_pytree(solution.resolution)[0]
+    reported = None if solution.resolution is None else ravel_pytree(solution.resolution)[0]
+    return resolution(ravel_pytree(solution.x)[0], reported)
 
 
 def _is_predicted(walk: _Walk, change: Array, length: Array, slope: Array, blur: Array) -> Array:

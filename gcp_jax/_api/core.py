@@ -48,8 +48,9 @@ def _assembled(form: intake.Problem, data: Data, _: Options) -> intake.Problem:
 def solve_built(build: Build, form: Hashable, arrays: Any, options: Options) -> Solution:
     """Solves `build(form, arrays, options)`. The arrays include `intake.schedules`."""
     earlier = None
-    is_fixed = not any(isinstance(method, Method) for method in cast(tuple, options.methods or ()))
-    if options.on_failure == "status" and is_fixed and not is_traced(arrays) and is_eager():
+    has_own_method = any(isinstance(one, Method) for one in cast(tuple, options.methods or ()))
+    is_plain_call = options.on_failure == "status" and not is_traced(arrays) and is_eager()
+    if is_plain_call and not has_own_method:  # which must be traced anew at each call
         earlier, solution = _by_first_method(build, form, intake.static_part(options), arrays)
         if earlier is None or not len(waiting_stages(earlier)):
             return solution

@@ -74,21 +74,16 @@ class Parts:
     def __call__(self, x: Array) -> list[Array]:
         return [self.f(x), self.g(x), self.lower(x), self.upper(x)]
 
-    def flatten(self, x: Any) -> Array:
-        return flattened(x, self.x0.dtype)
-
     def traced(self, function: Callable[[Array], Any]) -> tuple[Program, tuple]:
-        return intake.trace("F", lambda x: function(self.flatten(x)), (), self.layout, self.x0)[:2]
+        return intake.trace("F", lambda x: flattened(function(x), x.dtype), self.x0)[1:]
 
     def pose(
-        self, f: Callable, g: Callable, x: Array, lower: Any, options: Options
+        self, f: Callable, g: Callable, x: Array, bounds: tuple, options: Options
     ) -> intake.Problem:
-        def structured(function: Callable, like: FlatFunction) -> Callable:
-            return lambda x: like.layout.unflatten(function(self.flatten(x)))
-
-        F, G = structured(f, self.f), structured(g, self.g)
-        lower = lower if np.ndim(lower) == 0 else self.g.layout.unflatten(lower)
-        return intake.from_functions(F, G, self.layout.unflatten(x), (), (lower, np.inf), options)
+        intake.check_dense_size(len(x), x.dtype, options.jacobian)
+        traces = [intake.trace("F", f, x), intake.trace("G", g, x)]
+        layouts = self.layout, self.f.layout, self.g.layout
+        return intake.from_traces(traces, x, layouts, bounds, options)
 
 
 @functools.partial(cached_jit, static=1)
@@ -121,8 +116,8 @@ def _one_sided(parts: Parts, options: Options) -> intake.Problem:
 
     lower = parts.constant_lower
     if not is_traced(lower) and np.isfinite(np.asarray(lower)).all():  # which x then never leaves
-        return parts.pose(f, parts.g, parts.x0, lower, options)
-    return parts.pose(f, g, parts.x0, 0.0, options)
+        return parts.pose(f, parts.g, parts.x0, (lower, None), options)
+    return parts.pose(f, g, parts.x0, (np.zeros((), parts.x0.dtype), None), options)
 
 
 def _with_constant_bounds(
@@ -138,8 +133,7 @@ def _with_constant_bounds(
         pairs = (of_lower, parts.lower(x) - lower), (of_upper, parts.upper(x) - upper)
         return jnp.add(*(share * jnp.where(share > 0, moved, 0) for share, moved in pairs))
 
-    problem = parts.pose(parts.f, lambda x: parts.g(x) - movement(x), x, 0.0, options)
-    problem = problem._replace(data=problem.data._replace(lower=lower, upper=upper))
+    problem = parts.pose(parts.f, lambda x: parts.g(x) - movement(x), x, (lower, upper), options)
     return problem, movement, [f, g, sides, terms]
 
 
@@ -167,6 +161,7 @@ def pose(parts: Parts, options: Options) -> intake.Problem:
 
 
 def solve(parts: Parts, options: Options) -> Solution:
+    intake.check_options(options)
     one_sided = _one_sided(parts, options)
     sparsity.check_given(one_sided.model, one_sided.data)
     progress = core.search(one_sided, options)
@@ -178,9 +173,9 @@ def solve(parts: Parts, options: Options) -> Solution:
     if not is_traced(solution.x):
         return solution
     program, constants = parts.traced(movement)
-    moved = guarded(solution.success, program, parts.flatten(solution.x), constants)
+    moved = guarded(solution.success, program, flattened(solution.x, parts.x0.dtype), constants)
     moved = jnp.where(solution.success, moved - lax.stop_gradient(moved), 0)
-    g = parts.g.layout.unflatten(parts.flatten(solution.g) + moved)
+    g = parts.g.layout.unflatten(flattened(solution.g, moved.dtype) + moved)
     return dataclasses.replace(solution, g=g)
 
 

@@ -35,17 +35,15 @@ def distinct(solutions: Solution, *, rtol: float = 1e-3) -> Solution:
     axes, count = np.ndim(solutions.success), np.size(solutions.success)
     batch = jax.tree.map(lambda a: np.reshape(np.asarray(a), (count, *a.shape[axes:])), solutions)
     x = _as_rows(batch.x, batch.residual)
-    # Without a resolution, x was computed in float64 and only its rounding blurs a zero.
-    blur = (
-        _as_rows(batch.resolution, batch.residual)
-        if batch.resolution is not None
-        else noise(np.float64) * np.abs(x).max(1, keepdims=True, initial=0)
+    blur = resolution(
+        x, None if batch.resolution is None else _as_rows(batch.resolution, batch.residual)
     )
     reach = (rtol / 2 + 4 * epsilon(x)) * np.abs(x) + blur
     left = np.flatnonzero(batch.success)
     left, firsts, counts = left[np.argsort(batch.residual[left], kind="stable")], [], []
     while len(left):
         is_same = (np.abs(x[left] - x[left[0]]) <= reach[left] + reach[left[0]]).all(1)
+        is_same[0] = True  # even if it holds NaN
         # The first may have less blur than others of its kind, by chance.
         widest = left[is_same][np.argmax(blur[left[is_same]].sum(1))]
         is_same |= (np.abs(x[left] - x[widest]) <= blur[left] + 2 * blur[widest]).all(1)
@@ -54,6 +52,13 @@ def distinct(solutions: Solution, *, rtol: float = 1e-3) -> Solution:
         left = left[~is_same]
     chosen = np.array(firsts, int)[np.argsort(-np.array(counts, int), kind="stable")]
     return jax.tree.map(lambda a: a[chosen], batch)
+
+
+def resolution(x: Any, reported: Any) -> Any:
+    """Of flat solutions. If none is reported, x was computed in float64 and then rounded."""
+    if reported is not None:
+        return reported
+    return 16 * epsilon(x) * abs(x) + noise(np.float64) * abs(x).max(-1, keepdims=True, initial=0)
 
 
 def _as_rows(tree: Any, like: np.ndarray) -> np.ndarray:

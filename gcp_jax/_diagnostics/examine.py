@@ -64,7 +64,16 @@ def examine(problem: Problem, as_solved: Problem, status: Status) -> Diagnosis:
         conflicts=names("F", conflicting_rows(local)) if may_conflict else (),
         derivative_obstacle=verdict.obstacle,
     )
-    return dataclasses.replace(diagnosis, advice=tuple(advice(diagnosis, epsilon)))
+    is_vertex = (
+        is_solution and problem.data.smoothing is None and _is_vertex(problem, sets["alpha"])
+    )
+    return dataclasses.replace(diagnosis, advice=tuple(advice(diagnosis, epsilon, is_vertex)))
+
+
+def _is_vertex(problem: Problem, free: np.ndarray) -> bool:
+    """Whether active constraints are as many as the variables that no bound holds."""
+    is_multiplier = free >= (problem.model.kind.primal or problem.model.size)
+    return bool(2 * is_multiplier.sum() >= len(free))
 
 
 def _non_finite(local: Local, names: _Names, has_g: bool) -> tuple[str, ...]:

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -104,14 +103,12 @@ def pose(
         lower = Unknowns(low, jax.tree.map(lambda price: -price, prices[0]), 0.0, -math.inf, 0.0)
     upper = Unknowns(math.inf if high is None else high, prices[0], prices[1], math.inf, math.inf)
     problem = intake.from_functions(F, None, start, (), (lower, upper), options, layout.size)
-    program, constants, _ = intake.trace(
-        "objective", lambda z: costs(flattened(z.x, x.dtype)), (), problem.x_layout, problem.data.x0
-    )
+    _, program, constants = intake.trace("objective", lambda z: costs(z[: len(x)]), problem.data.x0)
     owned = [(player, *span) for player, span in enumerate(players)] + own_rows
     special = Players(
         layout.size, len(players) == 1, program, spans=tuple(owned), layout=costs.layout
     )
-    model = dataclasses.replace(problem.model, has_equations=False, kind=special)
+    model = dataclasses.replace(problem.model, has_equations=False, is_system=False, kind=special)
     return problem._replace(model=model, data=problem.data._replace(kind=constants))
 
 
@@ -147,9 +144,6 @@ class Players(Kind):
 
     spans: tuple[tuple[int, int, int], ...] = ()  # a player, and variables or rows of its own
     layout: Any = None  # of the costs
-
-    def methods(self, model: Model, options: Options) -> Sequence[str]:
-        return "descent", "active_set", "interior", "lemke", "trust_region"
 
     def sides(self, task: Task, sides: Array, is_tight: Array) -> Array:
         """Wherever x has a derivative, a constraint that is tight stays so, whatever its force."""

@@ -32,7 +32,6 @@ from gcp_jax._linalg.control import Target, standard_arithmetic
 from gcp_jax._linalg.dense import Dense
 from gcp_jax._linalg.sparse import LARGEST_DENSE
 from gcp_jax._linalg.sparse.structure import Structure
-from gcp_jax._methods.defaults import LCP_METHODS
 from gcp_jax._options import DEFAULT, Options
 from gcp_jax._problem import intake
 from gcp_jax._problem.affine import Quadratic
@@ -102,21 +101,8 @@ def pose(program: Sequence, x0: Any, bounds: tuple, soft: Any, options: Options)
     return _build(*_checked(program, x0, bounds, soft, options), options)
 
 
-@dataclasses.dataclass(frozen=True)
 class _Program(Players):
     """Its array says whether P is only a triangle."""
-
-    has_start: bool = False  # whether the user gave x0
-
-    def methods(self, model: Model, options: Options) -> Sequence[str]:
-        """A QP's short list rests on all its methods."""
-        if not (
-            options.active_set_start and options.interior and model.has_entries and self.primal
-        ):
-            return LCP_METHODS
-        # A Newton step on the KKT system pays only if it knows the active rows.
-        first = ["active_set"] if self.has_start or self.primal == model.size else []
-        return *first, "dual", "interior", *([] if self.is_convex else ["descent"])
 
     def objective(self, task: Task, z: Array) -> Array:
         return _value(self.primal, z, task.values(z)[0], task.data.f[-1])
@@ -179,10 +165,17 @@ def _checked(program: Any, x0: Any, bounds: tuple, soft: Any, options: Options) 
     twins, has_bounds = m if is_two_sided else 0, bool(has_bounds) or not m
     may_be_definite |= has_equalities and not is_linear
     f = Quadratic(
-        is_sparse, n, twins, has_bounds, has_equalities, may_be_definite, structure=structure
+        is_sparse,
+        n,
+        twins,
+        has_bounds,
+        has_equalities,
+        may_be_definite,
+        has_start,
+        structure=structure,
     )
     layout = Layout.of(_Unknowns(q, y0, y0 if f.twins else None))
-    kind = _Program(n, minimizes=True, spans=((0, 0, n),), is_convex=is_convex, has_start=has_start)
+    kind = _Program(n, minimizes=True, spans=((0, 0, n),), is_convex=is_convex)
     model = Model(f, None, layout.size, Storage(jacobian, structure), kind=kind)
     arrays = matrices, (low, high, soft), bounds, [as_type(a, dtype) for a in (q, x0, y0)]
     return (model, layout), (arrays, intake.schedules(options, dtype))

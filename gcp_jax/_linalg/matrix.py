@@ -200,10 +200,6 @@ def equilibrate(
     return lax.fori_loop(0, 3, balance, start or (jnp.ones_like(like),) * 2)
 
 
-def equilibrate_any_units(matrix: Any, like: Array) -> tuple[Array, Array]:
-    return equilibrate(matrix, like, typical_units(matrix, like))
-
-
 def typical_units(matrix: Any, like: Array) -> tuple[Array, Array]:
     """Row and column factors that bring the typical entry of each near 1.
 

@@ -5,20 +5,25 @@ returns the state, the progress, and whether it gives up. If nothing has been ev
 first step evaluates `progress.x`, which is the start. A method knows no other.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, cast
 
 from gcp_jax._method import Method
 from gcp_jax._methods import active_set, damped, descent, dual, interior, lemke, trust_region
 from gcp_jax._methods.custom import Custom
 from gcp_jax._options import Options
-from gcp_jax._problem.affine import Affine
+from gcp_jax._problem.affine import Quadratic
 from gcp_jax._problem.model import Model
 from gcp_jax._solution import CUSTOM, METHODS
 
-LCP_METHODS = "active_set", "dual", "interior", "lemke", "trust_region"
 _LARGEST_SMALL = 16  # up to which `benchmarks.robustness` needs no interior method
-LARGEST_LEMKE = 512  # past it, dense pivots cost more than they save (`benchmarks.matrices`)
+_LARGEST_LEMKE = 512  # past it, dense pivots cost more than they save (`benchmarks.matrices`)
+# The options that take methods out of a default list, if they are False.
+_SWITCHES = {
+    "active_set_start": {"active_set", "dual", "lemke", "damped"},
+    "interior": {"interior"},
+    "proximal": {"damped", "descent"},
+}
 _AFFINE = "an affine F, G(x) = x and "
 # What a method needs, beside a Jacobian that is stored.
 _NEEDS: dict[str, tuple[str, Callable[[Model], bool]]] = {
@@ -27,7 +32,7 @@ _NEEDS: dict[str, tuple[str, Callable[[Model], bool]]] = {
     "lemke": (_AFFINE, lambda m: m.g is None and m.is_affine),
     "damped": (
         "equations, with lower=-inf and upper=inf, and ",
-        lambda m: m.g is None and m.may_be_system,
+        lambda m: m.g is None and m.is_system is not False,
     ),
     "descent": ("the costs of minimize, solve_game or solve_qp, and ", lambda m: m.kind.primal > 0),
 }
@@ -59,22 +64,27 @@ def _applies(name: str, model: Model) -> bool:
 
 
 def _default(model: Model, options: Options, sharing: int) -> tuple[str, ...]:
-    names = model.kind.methods(model, options) or _general(model)
-    off = {"lemke"} if model.size > LARGEST_LEMKE else set()
-    off |= set() if options.active_set_start else {"active_set", "dual", "lemke", "damped"}
-    off |= set() if options.proximal else {"damped", "descent"}
-    off |= set() if options.interior else {"interior"}
-    off |= set() if model.has_range_space(sharing) else {"dual"}
-    if "dual" in names and "dual" not in off:  # which uses a start's active rows too
-        off.add("active_set")
+    off = {"lemke"} if model.size > _LARGEST_LEMKE else set()
+    off = off.union(*(names for switch, names in _SWITCHES.items() if not getattr(options, switch)))
+    names = _for_kind(model, options, sharing)
     return tuple(name for name in names if name not in off and _applies(name, model))
 
 
-def _general(model: Model) -> Sequence[str]:
-    if isinstance(model.f, Affine):
-        return LCP_METHODS
+def _for_kind(model: Model, options: Options, sharing: int) -> list[str]:
+    """The quick method first, and the sure one last."""
+    f, is_kkt = model.f, model.kind.primal > 0 and model.has_entries
+    if is_kkt and isinstance(f, Quadratic):
+        # A Newton step on the KKT system pays only if it knows the active rows.
+        names = ["active_set"] if f.has_start or f.primal == model.size else []
+        names = ["dual"] if model.has_range_space(sharing) else names
+        if not (options.active_set_start and options.interior):
+            return [*names, "interior", "lemke", "trust_region"]
+        return [*names, "interior"] if model.kind.is_convex else [*names, "interior", "descent"]
+    first = "descent" if is_kkt and options.proximal else "active_set"
     if model.is_affine:
-        return "active_set", "interior", "lemke", "trust_region"
-    if model.has_equations:
-        return "active_set", "damped", "interior", "trust_region"
-    return "active_set", *["interior"] * (model.size > _LARGEST_SMALL), "trust_region"
+        return [first, "interior", "lemke", "trust_region"]
+    if model.is_system:
+        return [first, "damped", "interior", "trust_region"]
+    if first == "active_set" and (model.has_equations or model.size > _LARGEST_SMALL):
+        return [first, "interior", "trust_region"]
+    return [first, "trust_region"]

@@ -53,6 +53,7 @@ class Quadratic(Affine):
     has_bounds: bool = True  # whether x may have any
     has_equalities: bool = False  # whether a row may be one
     may_be_definite: bool = True  # whether P may be positive definite where the equalities hold
+    has_start: bool = False  # whether the user gave x0
 
     def matrix(self, constants: tuple, target: Target = Target.CPU) -> Kkt:
         *parts, q = constants

@@ -126,21 +126,22 @@ _remembered_bounds = functools.lru_cache(maxsize=64)(_checked_bounds)
 def _model(f: Program | Affine, g: Program | None, storage: Storage, data: Data) -> Model:
     """With what the bounds show, where their values are known."""
     lower, upper = data.lower, np.inf if data.upper is None else data.upper
-    is_unbounded = True if is_traced(lower) else np.asarray(lower) == -np.inf
-    has_equations = may_be_system = bool(np.any(is_unbounded))
+    has_equations = is_traced(lower) or bool(np.any(np.asarray(lower) == -np.inf))
+    is_system = None if has_equations else False
     if has_equations and not is_traced((lower, upper)):
         lower, upper = np.asarray(lower), np.asarray(upper)
-        may_be_system = bool(np.all((is_unbounded & (upper == np.inf)) | (lower == upper)))
-    return Model(f, g, len(data.x0), storage, has_equations, may_be_system)
+        is_system = bool(np.all((lower == -np.inf) & (upper == np.inf) | (lower == upper)))
+    return Model(f, g, len(data.x0), storage, has_equations, is_system)
 
 
 def storage_for(name: str, options: Options, layout: Layout, x0: Any) -> tuple[Storage, tuple]:
     """With any preconditioner, and then that one's constants."""
     if options.preconditioner is None:
         return Storage(name), ()
-    program, constants, result = trace("preconditioner", options.preconditioner, (), layout, x0)
-    if result.size != layout.size:
-        raise ValueError(f"preconditioner returned {result}. Return {layout}, like x.")
+    flat = FlatFunction("preconditioner", options.preconditioner, (), layout)
+    _, program, constants = trace(flat.name, flat, x0)
+    if flat.layout.size != layout.size:
+        raise ValueError(f"preconditioner returned {flat.layout}. Return {layout}, like x.")
     return Storage(name, preconditioner=program), constants
 
 
@@ -155,21 +156,24 @@ def check_dense_size(size: int, dtype: np.dtype, jacobian: str) -> None:
         )
 
 
-def trace(
-    name: str, function: Callable, args: Any, layout: Layout, x0: Any
-) -> tuple[Program, tuple, Layout]:
-    flat = FlatFunction(name, function, args, layout)
+class Traced(NamedTuple):
+    function: Callable  # of a flat x
+    program: Program
+    constants: tuple
+
+
+def trace(name: str, function: Callable, x0: Any) -> Traced:
     # A GPU's default for float32 products is TF32, whose errors exceed the tolerance.
     precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
     with jax.default_matmul_precision(precision):
-        like = x0 if varying.axes_in(x0) else jax.ShapeDtypeStruct((layout.size,), x0.dtype)
-        program, constants = convert(flat, like, name)
+        like = x0 if varying.axes_in(x0) else jax.ShapeDtypeStruct(x0.shape, x0.dtype)
+        program, constants = convert(function, like, name)
         if program.mesh.explicit_axes and not varying.axes_in(x0):  # which x will be typed with
             whole = jax.NamedSharding(program.mesh, jax.P())
             like = jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=whole)
-            program, constants = convert(lambda x: flat(x), like, name)
+            program, constants = convert(function, like, name)
     check_operations(name, program)
-    return program, constants, flat.layout
+    return Traced(function, program, constants)
 
 
 def from_functions(
@@ -177,33 +181,64 @@ def from_functions(
 ) -> Problem:
     """`primal` is the number of variables before the multipliers, in a KKT system."""
     check_options(options)
-    x0, x_layout = flatten_point(x0, "x0")
-    check_dense_size(x_layout.size, x0.dtype, options.jacobian)
-    f, f_constants, f_layout = trace("F", F, args, x_layout, x0)
-    g, g_constants, g_layout = (None, (), None) if G is None else trace("G", G, args, x_layout, x0)
-    check_layouts(x_layout, f_layout, g_layout)
-    if g is not None and g.is_identity:
-        g, g_constants = None, ()
-    g_layout = g_layout or x_layout
+    x0, layout = flatten_point(x0, "x0")
+    check_dense_size(layout.size, x0.dtype, options.jacobian)
+    f, g = (
+        FlatFunction("F", F, args, layout),
+        None if G is None else FlatFunction("G", G, args, layout),
+    )
+    traces = [trace(flat.name, flat, x0) for flat in (f, g) if flat]  # which finds their layouts
+    check_layouts(layout, f.layout, g.layout if g else None)
+    layouts = layout, f.layout, g.layout if g else layout
+    return from_traces(
+        traces,
+        x0,
+        layouts,
+        flatten_bounds(bounds[0], bounds[1], layouts[2], x0.dtype),
+        options,
+        primal,
+    )
+
+
+def from_traces(
+    traces: list[Traced], x0: Any, layouts: tuple, bounds: tuple, options: Options, primal: int = 0
+) -> Problem:
+    """From those of F and of any G, the layouts of x, F and G, and flat bounds."""
+    (_, f, of_f), (_, g, of_g) = traces[0], traces[-1]
+    is_general = len(traces) > 1 and not g.is_identity
     name = "dense" if options.jacobian == "auto" else options.jacobian
-    storage, arrays = storage_for(name, options, f_layout, x0)
-    flat = flatten_bounds(bounds[0], bounds[1], g_layout, x0.dtype)
-    data = Data(x0, *flat, f_constants, g_constants, *schedules(options, x0.dtype), arrays)
+    storage, arrays = storage_for(name, options, layouts[1], x0)
+    data = Data(
+        x0,
+        bounds[0],
+        bounds[1],
+        of_f,
+        of_g if is_general else (),
+        *schedules(options, x0.dtype),
+        arrays,
+    )
     axes = varying.axes_in(data)
     if axes != varying.axes_in(x0):  # within shard_map, x differs between devices as the data does
-        start = x_layout.unflatten(varying.widened(x0, axes))
-        return from_functions(F, G, start, args, bounds, options, primal)
-    model = _model(f, g, storage, data)
+        x0 = varying.widened(x0, axes)
+        traces = [trace(name, old.function, x0) for name, old in zip("FG", traces, strict=False)]
+        return from_traces(traces, x0, layouts, bounds, options, primal)
+    model = _model(f, g if is_general else None, storage, data)
+    return Problem(*_with_pattern(model, data, options, primal), *layouts)
+
+
+def _with_pattern(model: Model, data: Data, options: Options, primal: int) -> tuple[Model, Data]:
+    """With a sparse Jacobian if that is asked for, is cheaper, or is the only one that fits."""
     if options.jacobian == "sparse" and model.size:
-        model, data = sparsity.coloured(model, data, options.sparsity, primal, reads_floats=True)
-    elif options.jacobian == "auto" and model.size <= LARGEST_DENSE:
-        model, data = sparsity.where_cheaper(model, data, primal)
-    elif options.jacobian == "auto":
-        try:
-            model, data = sparsity.coloured(model, data, None, primal, reads_floats=False)
-        except ValueError:
-            check_dense_size(model.size, x0.dtype, "dense")
-    return Problem(model, data, x_layout, f_layout, g_layout)
+        return sparsity.coloured(model, data, options.sparsity, primal, reads_floats=True)
+    if options.jacobian != "auto":
+        return model, data
+    if model.size <= LARGEST_DENSE:
+        return sparsity.where_cheaper(model, data, primal)
+    try:
+        return sparsity.coloured(model, data, None, primal, reads_floats=False)
+    except ValueError:
+        check_dense_size(model.size, data.x0.dtype, "dense")
+        raise
 
 
 def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Options) -> Problem:

@@ -1,21 +1,19 @@
 """A flat problem has a static half, on which compiled programs are keyed, and arrays."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
 from gcp_jax._linalg.dense.lu import LARGEST_IN_KERNEL
 from gcp_jax._linalg.sparse import LARGEST_DENSE
-from gcp_jax._options import Options
 from gcp_jax._problem.affine import Quadratic
 from gcp_jax._problem.storage import Storage
 from gcp_jax._solution import Solution
 from gcp_jax._tracing.closures import Program
 
 _LARGEST_SMALL_QP = 200  # with multipliers; tuned on `benchmarks.batched_qps`
-LARGEST_DUAL = 400  # past it, a set-up for one instance costs too much (`benchmarks.matrices`)
+_LARGEST_DUAL = 400  # past it, a set-up for one instance costs too much (`benchmarks.matrices`)
 _LARGEST_SHARED = 2000  # of a set-up that a batch shares, which then holds about 200 MB
 _SET_UP_SHARE = 2e4  # n² for each instance, at which that costs as much as the interior method
 
@@ -30,10 +28,6 @@ class Kind:
     is_convex: bool = False  # whether that objective is known to be convex
     needs_sweeps: ClassVar[bool] = False  # because Newton's steps seldom find the active bounds
     is_regularized: ClassVar[bool] = False  # so the data's rounding cannot make it singular
-
-    def methods(self, model: "Model", options: Options) -> Sequence[str]:
-        """Its own default list, if it has one."""
-        return ()
 
     def ridge(self, errors: Array) -> Any:
         """What a Newton step adds to the diagonal of the free rows, which have these errors."""
@@ -63,7 +57,7 @@ class Model:
     size: int
     storage: Storage
     has_equations: bool = False  # whether a row may be unbounded, and so be written in either sign
-    may_be_system: bool = False  # whether every row may be an equation or fixed
+    is_system: bool | None = False  # whether every row is an equation or fixed; None if unknown
     kind: Kind = Kind()
 
     @property
@@ -113,7 +107,7 @@ class Model:
         """Whether the dual method's set-up pays, if that many instances share it."""
         if not (isinstance(self.f, Quadratic) and self.f.may_be_definite and self.has_entries):
             return False
-        if self.is_dense and self.size <= LARGEST_DUAL:
+        if self.is_dense and self.size <= _LARGEST_DUAL:
             return True
         return sharing > 1 and self.size**2 <= min(_SET_UP_SHARE * sharing, _LARGEST_SHARED**2)
 

@@ -142,11 +142,12 @@ class Program:
 
 
 def convert(function: Callable[[Any], Any], x: Any, name: str = "") -> tuple[Program, tuple]:
-    """The program and its constants. `function` must be new, since JAX caches traces by it.
+    """The program and its constants.
 
     Only a function with a `name` is going to be differentiated.
     """
-    closed, result = jax.make_jaxpr(function, return_shape=True)(x)
+    # JAX caches a trace by its function, so that is wrapped in a new one.
+    closed, result = jax.make_jaxpr(functools.partial(function), return_shape=True)(x)
     if any(map(_holds_values, closed.eqns)):
         closed = jax.make_jaxpr(lambda x, whole=closed: _inlined(whole, *jax.tree.leaves(x)))(x)
     hoisted: Any = (atom for eqn in closed.eqns for atom in eqn.invars if is_hoisted(atom))

@@ -1,6 +1,5 @@
 """Sparse direct solves on the host, with SuperLU, in float64. Only a lack of memory raises."""
 
-import contextlib
 import functools
 import re
 from collections.abc import Callable
@@ -15,7 +14,6 @@ from gcp_jax._linalg.host.callback import HostMatrix
 from gcp_jax._linalg.host.owning_thread import owned_by_thread
 
 OfArrays = Callable[[np.ndarray], np.ndarray]
-_WIDEST_BORDER = 32  # long columns; each costs a solve
 _DEMOTION = 2.0**-13  # scales a long column, so that it is seldom a pivot
 
 
@@ -50,9 +48,6 @@ def _factorize(matrix: Any) -> OfArrays:
     is_long = np.bincount(matrix.indices, minlength=len(diagonal)) > _longest(matrix)
     largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
     is_weak = diagonal < 0.1 * largest
-    if 0 < is_long.sum() <= _WIDEST_BORDER and not is_weak[~is_long].any():
-        with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):
-            return _refined(matrix, _with_border(matrix, is_long))
     scales = np.where(is_long, _DEMOTION, 1)
     parts = matrix.data * scales[matrix.indices], matrix.indices, matrix.indptr
     transpose = scipy.sparse.csc_array(parts, matrix.shape, copy=True)  # `splu` sorts in place
@@ -62,36 +57,13 @@ def _factorize(matrix: Any) -> OfArrays:
         factor = _lu(transpose, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
 
     def solve(b: np.ndarray) -> np.ndarray:
-        return (scales * factor.solve(b, "T").T).T
+        return scales * factor.solve(b, "T")
 
-    return _refined(matrix, solve) if is_long.any() else solve
-
-
-def _refined(matrix: Any, solve: OfArrays) -> OfArrays:
     def refined(b: np.ndarray) -> np.ndarray:
         x = solve(b)
         return x + solve(b - matrix @ x)
 
-    return refined
-
-
-def _with_border(matrix: Any, is_last: np.ndarray) -> OfArrays:
-    """Eliminates a few variables last, with their own rows, so that their columns cause no fill.
-
-    On a grid of 250 by 250 with one such variable, scaling its column takes 2.6 times as long.
-    """
-    rows, border = matrix[~is_last], matrix[is_last]
-    inverse, coupling = _factorize(rows[:, ~is_last]), border[:, ~is_last]
-    responses = inverse(rows[:, is_last].toarray())
-    last_inverse = np.linalg.inv(border[:, is_last].toarray() - coupling @ responses)
-
-    def solve(b: np.ndarray) -> np.ndarray:
-        x, inner = np.empty_like(b), inverse(b[~is_last])
-        x[is_last] = last_inverse @ (b[is_last] - coupling @ inner)
-        x[~is_last] = inner - responses @ x[is_last]
-        return x
-
-    return solve
+    return refined if is_long.any() else solve
 
 
 def _lu(*arguments: Any, **options: Any) -> Any:

@@ -114,7 +114,7 @@ class System(NamedTuple):
         first, most = _Search(still, zero, still.s, zero, jnp.int32(0), True), 2 + correctors
         change, length, *_ = lax.while_loop(lambda s: s.is_open & (s.solves < most), improve, first)
 
-        def escape(cleaned: Linear, x: Array, from_x: Array) -> Array:
+        def ray_from(cleaned: Linear, x: Array, from_x: Array) -> Array:
             """Inverse iteration, since the matrix is singular along it but for the ridge.
 
             From the step it finds the most singular direction. From x, weighted by D, it finds
@@ -124,7 +124,7 @@ class System(NamedTuple):
             start = cleaned(jnp.where(from_x, x, change.x))
             return lax.fori_loop(0, 2, lambda _, y: cleaned(inverse(weights * y)), start)
 
-        return jax.tree.map(lambda a: length * a, change), self._along_g(change.x), escape
+        return jax.tree.map(lambda a: length * a, change), self._along_g(change.x), ray_from
 
     def _along_g(self, dx: Array) -> Array:
         return dx if self.jacobians.g is None else self.jacobians.g @ dx

@@ -9,7 +9,7 @@ from jax import Array
 
 from gcp_jax._judging import farkas
 from gcp_jax._judging.progress import RUNNING, Progress, count_step, observe
-from gcp_jax._linalg.matrix import equilibrate_any_units
+from gcp_jax._linalg.matrix import equilibrate, typical_units
 from gcp_jax._linalg.vectors import indices
 from gcp_jax._methods import equation_signs
 from gcp_jax._methods.lemke import path
@@ -32,7 +32,7 @@ def step(task: Task, paths: Array, progress: Progress) -> tuple[Array, Progress,
 
     origin = task.linearize(task.clip(jnp.zeros_like(progress.x)))
     jacobians = task.jacobians(origin)
-    rows, columns = equilibrate_any_units(jacobians.f, origin.x)
+    rows, columns = equilibrate(jacobians.f, origin.x, typical_units(jacobians.f, origin.x))
     rows = rows * equation_signs.signs(task, jacobians)
     M = jacobians.f.scale_rows(rows).scale_columns(columns).explicit().to_dense()
     lower, upper = ((bound - origin.x) / columns for bound in (task.lower, task.upper))
