@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._judging.rows import Rows
+from gcp_jax._linalg.control import only_if
 from gcp_jax._linalg.vectors import entry, generic, irregular, put
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
@@ -36,18 +37,26 @@ def examine(
         f, g = task.values(x + entry(moves, k))
         return [put(changes[0], f - point.f, k), put(changes[1], g - point.g, k)]
 
-    count = jnp.where(needed, jnp.int32(len(moves)), _ONE_SIDE)
+    # The last step serves to find multiple roots, which an affine F does not have.
+    always = _PREVIOUS if task.model.is_affine else _ONE_SIDE
+    count = jnp.where(needed, jnp.int32(len(moves)), always)
     changes = lax.fori_loop(jnp.int32(0), count, evaluate, [jnp.zeros_like(moves)] * 2)
-    excused = list(of_terms)
-    for k in range(len(task.model.functions)):
-        own, change = rows[k], changes[k]
+
+    def explained(own: Rows, change: Array, if_linear: Array) -> Array:
         # One side is enough, since the other may lie beyond a kink.
         one, other = (_is_linear(own, moves[j], change[j]) for j in (_ONE_SIDE, _OTHER_SIDE))
-        is_noise = needed & _is_noise(own, x, moves[_PREVIOUS], change[_PREVIOUS])
-        excused[k] = jnp.where(
-            is_noise, jnp.abs(own.value), jnp.where(one | other | ~needed, of_terms[k], 0)
-        )
+        is_noise = _is_noise(own, x, moves[_PREVIOUS], change[_PREVIOUS])
+        return jnp.where(is_noise, jnp.abs(own.value), jnp.where(one | other, if_linear, 0))
+
+    traced = len(task.model.functions)
+    excused = only_if(
+        needed,
+        lambda: [*map(explained, rows[:traced], changes, of_terms), *of_terms[traced:]],
+        of_terms,
+    )
     is_flat = _is_flat(rows[0], moves[_TOWARDS_START], changes[0][_TOWARDS_START])
+    if task.model.is_affine:
+        return excused, is_flat, jnp.zeros_like(x)
     return excused, is_flat, _blur(task, x, rows[0], moves[_PREVIOUS], changes[0][_PREVIOUS])
 
 

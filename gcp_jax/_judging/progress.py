@@ -171,7 +171,7 @@ def observe(
     merit, residual, runs_away = quality_of(task, point)
     last = progress.trend
     assert last is not None
-    trend = select(merit < jnp.inf, last.after(point.x, merit), last)
+    trend = select(merit < jnp.inf, last.after(point.x, merit, progress.tail is not None), last)
 
     stops = jnp.array(False)
     if may_stop is not False:

@@ -31,14 +31,18 @@ class Trend(NamedTuple):
         far = jnp.full((), jnp.inf, x.dtype)
         return cls(x, far, jnp.abs(x), far, jnp.int32(0))
 
-    def after(self, x: Array, merit: Array) -> "Trend":
+    def after(self, x: Array, merit: Array, may_fade: bool) -> "Trend":
+        moved = self._replace(x=x, merit=merit, peak=jnp.maximum(self.peak, jnp.abs(x)))
+        if not may_fade:
+            return moved
         length, size = max_norm(x - self.x), max_norm(x)
         is_long = length > jnp.maximum(0.9 * self.length, SMALL * size)
         # A fall by many orders in one step is a landing on the solution, not a slide.
         is_steady = (merit < self.merit / 2) & (merit > SMALL**2 * self.merit)
         slides = (size > max_norm(self.x)) & is_long & is_steady
-        peak = jnp.maximum(self.peak, jnp.abs(x))
-        return Trend(x, merit, peak, length, jnp.where(slides, self.outward_steps + 1, 0))
+        return moved._replace(
+            length=length, outward_steps=jnp.where(slides, self.outward_steps + 1, 0)
+        )
 
 
 class Aim(NamedTuple):
