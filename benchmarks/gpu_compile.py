@@ -1,4 +1,4 @@
-"""Compiles a dense and a sparse batch, with their gradients, for an A100. Nothing is run.
+"""Compiles batches of QPs, of LCPs and of sparse problems for an A100. Nothing is run.
 
 It needs no GPU, but `jax-cuda13-plugin` and `jax-cuda13-pjrt` in JAX's version, and `ptxas`.
 It fails if a program does not compile, or calls the host.
@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental import topologies
 
 import gcp_jax as gcp
@@ -55,6 +56,11 @@ def _lcp(q: Any) -> Any:
     return gcp.solve_lcp(jnp.eye(len(q)) + jnp.outer(q, q), q).x
 
 
+def _layer(q: Any) -> Any:
+    A = jnp.sin(jnp.arange(25.0 * len(q)) ** 2).reshape(25, -1)
+    return gcp.solve_qp(np.eye(len(q), dtype="f"), q, A, u=1).x
+
+
 def _membrane(load: Any) -> Any:
     def F(x: Any) -> Any:
         return jnp.sinh(x) - 100 * jnp.diff(jnp.pad(x, 1), 2) - load
@@ -82,10 +88,10 @@ def main() -> None:
     device = _absent_gpu()
     print(describe_machine())
     programs = [
-        ("dense LCP", _lcp, (4096, 32)),
-        ("its gradient", _gradient(_lcp), (4096, 32)),
-        ("sparse NCP", _membrane, (1024, 1200)),
-        ("its gradient", _gradient(_membrane), (1024, 1200)),
+        ("QP layer", _layer, (4096, 50)),
+        ("its gradient", _gradient(_layer), (4096, 50)),
+        ("dense LCP, with its gradient", _gradient(_lcp), (4096, 32)),
+        ("sparse NCP, with its gradient", _gradient(_membrane), (1024, 1200)),
         ("sparse NCP", _membrane, (1024, 7200)),
     ]
     header = [

@@ -16,7 +16,7 @@ from gcp_jax._method import Method
 from gcp_jax._options import Options
 from gcp_jax._solution import Phase, Solution, Status
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Method",

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# These were fixed on `benchmarks.planted` and `benchmarks.matrices`.
+# These were tuned on `benchmarks.planted` and `benchmarks.matrices`.
 ROUNDING = 64  # the backward error, in units of ε, that rounding can explain
 SMALL = 2e-3  # a correction beside x, or an error beside a constant
 
@@ -34,7 +34,7 @@ def noise(like: Any) -> float:
 
 
 class Limits(NamedTuple):
-    """Of a derivative's solve, fixed on `benchmarks.planted` and `benchmarks.derivatives`."""
+    """Of a derivative's solve, tuned on `benchmarks.planted` and `benchmarks.derivatives`."""
 
     accuracy: float  # the largest error, relative to the answer's largest entry
     shift: float  # δ

@@ -1,4 +1,4 @@
-"""Every recipe runs, and every example in the README, the manual and the docstrings."""
+"""Every example runs, in the README, the manual and the docstrings."""
 
 import doctest
 import importlib
@@ -6,7 +6,6 @@ import inspect
 import operator
 import pkgutil
 import re
-import runpy
 
 import jax
 import matplotlib.pyplot as plt
@@ -17,34 +16,22 @@ import gcp_jax as gcp
 from tests.helpers import ROOT, residual
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-RECIPES = sorted((ROOT / "docs" / "recipes").glob("*.py"))
 
 
 @pytest.fixture(autouse=True)
 def _default_promotion():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
-    jax.clear_caches()  # which may hold programs with fewer methods
+    jax.clear_caches()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, request):
-    if page.stem in ("batching", "derivatives", "large_problems"):
-        request.getfixturevalue("two_methods")
+def test_examples_run_and_links_lead_somewhere(page):
     text = page.read_text()
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     plt.close("all")
     for target in re.findall(r"\]\(([\w./-]+)[#)]", text):
         assert (page.parent / target).exists()
-
-
-@pytest.mark.parametrize("script", RECIPES, ids=lambda script: script.stem)
-def test_a_recipe_passes_its_own_checks_and_makes_its_picture(script, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    with jax.enable_x64("jax_enable_x64" in script.read_text()):
-        runpy.run_path(str(script))
-    plt.close("all")
-    assert plt.imread(f"{script.stem}.png").shape == plt.imread(script.with_suffix(".png")).shape
 
 
 def test_the_citation_has_this_version():

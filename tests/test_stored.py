@@ -100,9 +100,12 @@ def test_records_and_an_exported_program_of_version_3():
     assert sol.success and sol.method == 1
 
 
-def test_records_and_an_exported_program_of_version_4():
-    stored = pickle.loads((ROOT / "tests/stored/version_4.pickle").read_bytes())
-    assert stored["batch"].resolution is None and "with a dense Jacobian" in repr(stored["batch"])
+@pytest.mark.parametrize("version", [4, 5])
+def test_records_and_an_exported_program_of_later_versions(version):
+    stored = pickle.loads((ROOT / f"tests/stored/version_{version}.pickle").read_bytes())
+    assert (stored["batch"].resolution is None) == (version == 4)
+    assert "with a dense Jacobian" in repr(stored["batch"])
+    assert version == 4 or "RAN_AWAY" in repr(stored["runaway"])
     close(gcp.distinct(stored["batch"]).x, [[2, 0], [4, 0]])
     assert stored["options"] == gcp.Options(methods="active_set")
     assert stored["diagnosis"].locally_unique

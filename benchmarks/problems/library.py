@@ -55,7 +55,7 @@ def load(folder: Path, only: list[str] | None = None) -> list[Published]:
     """Every problem in `folder` or those named, after checking F at its probes."""
     problems = []
     for path in sorted(folder.glob("*.json")):
-        if path.stem == "obstacle" or only and path.stem not in only:  # that has its own benchmark
+        if path.stem == "obstacle" or only and path.stem not in only:  # which has no fixed size
             continue
         record = json.loads(path.read_text())
         if path.stem not in MODELS:

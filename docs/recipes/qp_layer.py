@@ -11,12 +11,12 @@ import gcp_jax as gcp
 
 def polygon(turn, distance):
     angles = turn + 2 * np.pi * np.arange(5) / 5
-    return {"A": jnp.stack([jnp.cos(angles), jnp.sin(angles)], 1), "u": jnp.full(5, distance)}
+    return {"A": jnp.stack([jnp.cos(angles), jnp.sin(angles)], 1), "u": distance * jnp.ones(5)}
 
 
 def project(params, points, smoothing=0.0):
     """The nearest x with Ax <= u, for each point. The batch shares P and A."""
-    options = gcp.Options(methods="dual", derivative_smoothing=smoothing)
+    options = gcp.Options(derivative_smoothing=smoothing)
 
     def layer(point):
         return gcp.solve_qp(np.eye(2), -point, params["A"], u=params["u"], options=options)
@@ -35,22 +35,25 @@ def loss(params, smoothing):
     return jnp.mean(errors, where=sols.success), jnp.sum(~sols.success)
 
 
-@jax.jit
-def train(params, smoothings):
-    def step(carry, smoothing):
-        params, state = carry
-        (value, failures), gradient = jax.value_and_grad(loss, has_aux=True)(params, smoothing)
-        updates, state = optimizer.update(gradient, state)
-        return (optax.apply_updates(params, updates), state), (value, failures)
+@gcp.jit
+def step(params, state, smoothing):
+    (value, failures), gradient = jax.value_and_grad(loss, has_aux=True)(params, smoothing)
+    updates, state = optimizer.update(gradient, state)
+    return optax.apply_updates(params, updates), state, value, failures
 
-    (params, _), log = jax.lax.scan(step, (params, optimizer.init(params)), smoothings)
-    return params, *log
+
+def train(params, smoothings):
+    state, log = optimizer.init(params), []
+    for smoothing in smoothings:
+        params, state, *record = step(params, state, smoothing)
+        log.append(record)
+    return params, *np.transpose(log)
 
 
 start = polygon(0.0, 4.0)  # so large that it holds every point: the exact gradient is zero
-_, exact_losses, _ = train(start, jnp.zeros(300))
-learned, losses, failures = train(start, jnp.geomspace(1, 1e-6, 300))
-print(f"loss {losses[0]:.2f} -> {losses[-1]:.1e}, with {failures.sum()} failed solves")
+_, exact_losses, _ = train(start, np.zeros(300))
+learned, losses, failures = train(start, np.geomspace(1, 1e-6, 300))
+print(f"loss {losses[0]:.2f} -> {losses[-1]:.1e}, with {failures.sum():.0f} failed solves")
 assert losses[-1] < 1e-3 < exact_losses[-1] and not failures.any()
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")

@@ -11,7 +11,7 @@ from jax import Array, lax
 from gcp_jax._linalg.control import FROM_USER, RARE, USUAL, Target
 from gcp_jax._tracing import jaxprs
 
-# These were fixed on `benchmarks.throughput` and `benchmarks.banded`.
+# These were tuned on `benchmarks.throughput` and `benchmarks.banded`.
 _LONGEST_PLAIN = 32  # XLA makes three kernels of a longer reduction, but not of two in one loop
 _LONGEST_IN_ONE_LOOP = 512  # longer sums are more accurate, and quicker, in parts
 _SHORTEST_STORED = 100  # or what computes the terms is fused in, and is not vectorized

@@ -18,7 +18,7 @@ from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
 from gcp_jax._tolerances import noise
 
-# These were fixed on the far starts of `benchmarks.robustness`.
+# These were tuned on the far starts of `benchmarks.robustness`.
 _FIRST_WEIGHT, _WEIGHT_FALL, _WEIGHT_RISE = 100.0, 1.7, 4.0  # of the damping, over the mean F²
 _LEAST_SIZE = 0.3  # added to |x|, so that a variable can leave zero
 _PATIENCE, _SUFFICIENT_FALL = 15, 0.9

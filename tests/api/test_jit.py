@@ -9,6 +9,7 @@ import pytest
 
 import gcp_jax as gcp
 from gcp_jax._autodiff.linear_system import LinearSolve
+from gcp_jax._linalg import checked
 from gcp_jax._methods import trust_region
 from tests.helpers import close, counting_compilations
 
@@ -71,3 +72,15 @@ def test_inside_other_transformations_and_around_a_module():
     layer = eqx.tree_at(lambda layer: layer.weight, layer, jnp.full((1, 1), 1.5))
     gradient = gcp.jit(jax.grad(lambda layer: root(layer(jnp.ones(1))).x))(layer)
     close(gradient.weight, 3 * 1.5**2, 1e-5)
+
+
+def test_a_regular_derivative_does_not_compile_the_singular_one(monkeypatch):
+    def slope(c, weight):
+        F = lambda x: jnp.array([x.sum() - c, x.sum() - c + weight * x[1]])  # noqa: E731
+        return gcp.solve_mcp(F, jnp.ones(2), lower=-np.inf).x.sum()
+
+    slope = gcp.jit(jax.grad(slope))
+    with monkeypatch.context() as patch:
+        patch.setattr(checked, "_least_norm", lambda *_: pytest.fail("it was traced"))
+        close(slope(3.0, 1.0), 1)
+    close(slope(3.0, 0.0), 1)

@@ -91,3 +91,15 @@ def test_the_edge_of_a_continuum_is_not_called_isolated(power, x):
     found = at(lambda x: jnp.maximum(x - 1, 0) ** power, x)
     assert (found.locally_unique, found.derivative_reliable) == (None, False)
     assert "flat region" in found.derivative_obstacle
+
+
+def test_a_gradient_that_is_zero_in_every_cost_leads_to_smoothing():
+    def advises_smoothing(P, options):
+        program = P, [-1.0, -2.0], [[1.0, 1.0]], -np.inf, 1.0
+        sol = gcp.solve_qp(*program, lower=0, options=options)
+        found = gcp.diagnose(gcp.solve_qp, program, sol, lower=0, options=options)
+        return any("To learn those" in line for line in found.advice)
+
+    assert advises_smoothing(None, gcp.Options())
+    assert not advises_smoothing(None, gcp.Options(derivative_smoothing=0.1))
+    assert not advises_smoothing(2 * np.eye(2), gcp.Options())

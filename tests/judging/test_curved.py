@@ -67,3 +67,30 @@ def test_an_unrelated_row_excuses_nothing(dtype):
     close(jax.vmap(solve)(sizes).x[:, 0], 2, 1e-4)
     empty_row = lambda large: gcp.solve_lcp(np.diag([1, 0]).astype(dtype), jnp.stack([large, -1]))  # noqa: E731
     assert not jax.vmap(empty_row)(sizes).success.any() and not empty_row(sizes[-1]).success
+
+
+def test_a_degenerate_solution_with_split_variables_is_no_ray_without_end():
+    """The KKT system of Powell's exponential program, with each free variable as a difference."""
+
+    def constraints(x):
+        return jnp.array([x @ x - 10, x[1] * x[2] - 5 * x[3] * x[4], x[0] ** 3 + x[1] ** 3 + 1])
+
+    def F(z):
+        x, u = z[:5] - z[5:10], z[10:13] - z[13:]
+        slope = jax.grad(lambda x: jnp.exp(x.prod()) - u @ constraints(x))(x)
+        return jnp.concatenate([slope, -slope, constraints(x), -constraints(x)])
+
+    sols = jax.vmap(lambda z: gcp.solve_ncp(F, z))(np.random.default_rng(0).uniform(0, 2, (40, 16)))
+    solved = np.asarray(sols.x)[np.asarray(sols.success)]
+    assert len(solved) >= 36 and np.abs(jax.vmap(F)(solved)).max() <= 1e-6
+
+
+def test_a_curved_row_without_a_constant_is_not_excused_by_a_large_one_elsewhere(dtype):
+    """The first two rows need y = 0, and the third y = 1."""
+
+    def F(v):
+        gap, y, z = v[0] - v[1], v[2], v[3]
+        return jnp.array([jnp.tanh(gap) - y, -jnp.tanh(gap), y - 1, z - 1e6])
+
+    starts = np.array([[a, a, 1, 1e6] for a in (1, 1e4, 1e8, 1e12, 1e17)], dtype)
+    assert not jax.vmap(lambda v: gcp.solve_mcp(F, v, lower=-np.inf))(starts).success.any()

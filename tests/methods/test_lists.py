@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import gcp_jax as gcp
-from gcp_jax._methods import trust_region
+from gcp_jax._methods import damped, trust_region
 from gcp_jax._solution import METHODS
 from tests.helpers import close
 
@@ -96,3 +96,9 @@ def test_a_method_after_the_trust_region_gets_its_turn():
 
     assert status("trust_region") == gcp.Status.STALLED
     assert status("trust_region", "lemke") == gcp.Status.INFEASIBLE
+
+
+def test_a_traced_bound_does_not_bring_in_the_method_for_systems(monkeypatch):
+    monkeypatch.delattr(damped, "step")
+    solve = jax.jit(lambda lower: gcp.solve_mcp(lambda x: x**3 - 8, 1.0, lower=lower).x)
+    close([solve(-INF), solve(3.0)], [2, 3])

@@ -12,7 +12,7 @@ from gcp_jax._linalg.control import Target
 from gcp_jax._linalg.matrix import Linear
 from gcp_jax._linalg.vectors import entry, indices, put, take
 
-# These were fixed on `benchmarks.throughput`.
+# These were tuned on `benchmarks.throughput`.
 LARGEST_IN_LANES = 14  # up to which loops that run across a batch beat a call for each instance
 LARGEST_IN_KERNEL = 62  # beyond which LAPACK gains more than a single kernel does
 _SWAPS_A_PASS = 8

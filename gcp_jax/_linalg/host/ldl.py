@@ -20,7 +20,7 @@ try:
 except ImportError:  # an optional extra, without which SuperLU serves
     qdldl = None
 
-# These were fixed on `benchmarks.matrices` and `benchmarks.large_qps`.
+# These were tuned on `benchmarks.matrices` and `benchmarks.large_qps`.
 _RIDGE = 1e-11  # the least diagonal entry, as a share of its row
 _RESIDUAL = 1e-7  # as a share of the right side
 _ROUNDING = 1e-15  # a residual that is no larger a share of its terms is as good as LU's

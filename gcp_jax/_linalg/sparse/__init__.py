@@ -25,7 +25,7 @@ from gcp_jax._tolerances import half_precision, noise
 
 LARGEST_DENSE = 8000
 _LARGEST_PIVOTED = 1000  # up to this size, a CPU gives the solves that fail to a dense LU
-_WIDEST_UNROLLED = 8  # of the table of entries; fixed on `benchmarks.banded`
+_WIDEST_UNROLLED = 8  # of the table of entries; tuned on `benchmarks.banded`
 
 Checked = Callable[[Array], tuple[Array, Array]]  # b -> x, and whether it fails
 

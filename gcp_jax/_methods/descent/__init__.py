@@ -26,7 +26,7 @@ from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase, Status
 from gcp_jax._tolerances import epsilon, half_precision, noise
 
-# These were fixed on `benchmarks.hock_schittkowski` and `benchmarks.predictive_control`.
+# These were tuned on `benchmarks.hock_schittkowski` and `benchmarks.predictive_control`.
 _FIRST_PENALTY, _PENALTY_RISE = 10.0, 10.0
 _FIRST_DAMPING, _DAMPING_FALL, _DAMPING_RISE = 0.03, 5.0, 4.0
 _NEARLY_LEAST = 0.03  # the fall that is left, over what new multipliers would change

@@ -17,7 +17,7 @@ from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
 
 MOST_DAMPING = 1e12
-_MOST_SOLVES = 8  # each with new active bounds; fixed on `benchmarks.predictive_control`
+_MOST_SOLVES = 8  # each with new active bounds; tuned on `benchmarks.predictive_control`
 
 
 class Penalty(NamedTuple):
