@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gcp_jax._judging.rows import Rows
-from gcp_jax._linalg.control import only_if, rarely_if, select
+from gcp_jax._linalg.control import Target, only_if, rarely_if, select
 from gcp_jax._linalg.vectors import finite_or_zero, generic, irregular, max_norm, positive_or_one
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
@@ -73,7 +73,8 @@ def is_any_lost(task: Task, point: Point, measures: Measures, sides: Array, aske
         else:
             return is_lost
         is_irregular = lambda: ~_has_small_correction(task, point, measures, sides)  # noqa: E731
-        return rarely_if(is_in_doubt, is_irregular, is_lost)
+        branch = only_if if task.target is Target.ACCELERATOR else rarely_if
+        return branch(is_in_doubt, is_irregular, is_lost)
 
     may_be_lost = asked & _any_over(needed, 1, measures.constants)
     return only_if(may_be_lost, with_neighbours, jnp.array(False))

@@ -51,7 +51,7 @@ def _variant(model: Model) -> Variant:
 class State(NamedTuple):
     trial: Array
     newton_step: Array  # that leads to the trial point; infinite if another kind of step does
-    last_length: Any = jnp.inf  # of the Newton step before that one
+    shortest: Any = jnp.inf  # of the Newton steps since Φ last fell
     target: Any = jnp.inf  # the value of Φ that would be progress
     stalled_steps: Any = 0
     one_way_steps: Any = 0
@@ -101,9 +101,10 @@ def _with_stalls_counted(
         return state
     # At a multiple root, the steps go on shrinking after Φ is down to other rows' rounding.
     length = max_norm(state.newton_step)
-    is_converging = has_fallen | is_near & (length < 0.9 * state.last_length)
+    is_converging = has_fallen | is_near & (length < 0.9 * state.shortest)
     stalled_steps = jnp.where(is_converging, 0, state.stalled_steps)
-    return state._replace(stalled_steps=stalled_steps, last_length=length)
+    shortest = jnp.where(has_fallen, length, jnp.minimum(length, state.shortest))
+    return state._replace(stalled_steps=stalled_steps, shortest=shortest)
 
 
 def _moves_one_way(step: Array) -> Array:
