@@ -2,6 +2,8 @@
 
 import argparse
 import collections
+import contextlib
+import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -168,26 +170,33 @@ def _solved(case: Case, options: gcp.Options) -> np.ndarray:
     return np.atleast_1d(sols.success & np.asarray(is_confirmed))
 
 
-def _tally(case: Case, counts: collections.Counter, ablates: set[str]) -> None:
-    """A method, or a safeguard of one, is turned off only if that method finished a solve."""
-    sols, is_confirmed = case.solve(gcp.Options())
-    solved = np.atleast_1d(sols.success & np.asarray(is_confirmed))
-    counts.update(
-        runs=len(solved), solved=solved.sum(), refuted=np.sum(sols.success) - solved.sum()
-    )
-    counts["failed", case.name] += np.sum(~solved)
-    finishers = collections.Counter(METHODS[k] for k in np.atleast_1d(sols.method)[solved])
-    counts.update({("finished", name): count for name, count in finishers.items()})
-    for name in ablates & set(finishers):
-        with without_method(name):
-            counts["lost", name] += solved.sum() - _solved(case, gcp.Options()).sum()
-    for name in ablates & set(SAFEGUARDS) if "trust_region" in finishers else ():
-        if name != "invert_g" or case.has_general_g:
-            options = gcp.Options(**{name: SAFEGUARDS[name]})
-            counts["lost", name] += solved.sum() - _solved(case, options).sum()
+def _tally(cases: list[Case], tallies: dict, ablated: list[str]) -> None:
+    """A method, or a safeguard of one, is turned off only in the cases that the method finished."""
+    results = []
+    for case in cases:
+        sols, is_confirmed = case.solve(gcp.Options())
+        solved, counts = (
+            np.atleast_1d(sols.success & np.asarray(is_confirmed)),
+            tallies[case.collection],
+        )
+        counts.update(
+            runs=len(solved), solved=solved.sum(), refuted=np.sum(sols.success) - solved.sum()
+        )
+        counts["failed", case.name] += np.sum(~solved)
+        finishers = [METHODS[k] for k in np.atleast_1d(sols.method)[solved]]
+        counts.update(("finished", name) for name in finishers)
+        results.append((case, solved.sum(), finishers))
+    for name in ablated:
+        owner = "trust_region" if name in SAFEGUARDS else name
+        options = gcp.Options(**{name: SAFEGUARDS[name]} if name in SAFEGUARDS else {})
+        with without_method(name) if name == owner else contextlib.nullcontext():
+            for case, count, finishers in results:
+                if owner in finishers and (name != "invert_g" or case.has_general_g):
+                    tallies[case.collection]["lost", name] += count - _solved(case, options).sum()
+    jax.clear_caches()  # hundreds of programs would exhaust the memory maps
 
 
-def _print(tallies: dict[str, collections.Counter], ablates: set[str]) -> None:
+def _print(tallies: dict[str, collections.Counter], ablated: list[str]) -> None:
     def row(name: str, counts: collections.Counter) -> list:
         failed = (key[1] for key, count in counts.items() if key[0] == "failed" and count)
         return [
@@ -203,7 +212,7 @@ def _print(tallies: dict[str, collections.Counter], ablates: set[str]) -> None:
     )
     for title, key, names in (
         ("finished by", "finished", METHODS),
-        ("lost without", "lost", [name for name in (*METHODS, *SAFEGUARDS) if name in ablates]),
+        ("lost without", "lost", ablated),
     ):
         rows = (
             [c, *(counts.get((key, name), "") for name in names)] for c, counts in tallies.items()
@@ -229,17 +238,14 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", help="the names of the problems to use")
     parser.add_argument("--without", nargs="+", default=[], choices=[*METHODS, *SAFEGUARDS])
-    given, name = parser.parse_args(), None
+    given = parser.parse_args()
     tallies: dict = collections.defaultdict(collections.Counter)
     print(describe_machine())
     for part in given.parts or (["published"] if given.folder else list(parts)[1:]):
-        for case in parts[part](given.seed):
-            if case.name != name:  # hundreds of programs would exhaust the memory maps
-                jax.clear_caches()
-            if not given.only or case.name in given.only:
-                _tally(case, tallies[case.collection], set(given.without))
-            name = case.name
-    _print(tallies, set(given.without))
+        for name, cases in itertools.groupby(parts[part](given.seed), lambda case: case.name):
+            if not given.only or name in given.only:
+                _tally(list(cases), tallies, given.without)
+    _print(tallies, given.without)
 
 
 if __name__ == "__main__":

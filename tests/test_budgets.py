@@ -35,8 +35,8 @@ def contact(c):
     return gcp.solve_contact(ROOT @ ROOT.T, c, jnp.full(4, 0.5)).x
 
 
-# Of a batch's gradient, a little above the larger count of JAX 0.10.2 and 0.12.2.
-BUDGETS = {ncp: 1, qp: 1, program: 1, game: 1, contact: 1}
+# Of a batch's gradient, a little above the count on JAX 0.12.2. On 0.10.2 it is a quarter lower.
+BUDGETS = {ncp: 655, qp: 815, program: 890, game: 955, contact: 760}
 
 
 @pytest.mark.parametrize("solve", BUDGETS, ids=lambda solve: solve.__name__)
