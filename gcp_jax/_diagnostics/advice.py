@@ -8,7 +8,7 @@ from gcp_jax._solution import Status
 _BAD_SPREAD = 1e6
 
 
-def advice(found: Diagnosis, epsilon: float, is_vertex: bool) -> Iterator[str]:
+def advice(found: Diagnosis, epsilon: float, needs_smoothing: bool) -> Iterator[str]:
     is_solution = "alpha" in found.index_sets
     if found.status in (Status.RAN_AWAY, Status.SADDLE_POINT):  # where the rows may well hold
         yield found.status.message
@@ -33,10 +33,10 @@ def advice(found: Diagnosis, epsilon: float, is_vertex: bool) -> Iterator[str]:
         yield "The problem is badly scaled: choose units in which x and each F are of order 1."
     if found.derivative_obstacle:
         yield found.derivative_obstacle
-    if is_vertex:
+    if needs_smoothing:
         yield (
-            "Bounds and constraints alone determine x here, so its derivative in F or in the costs "
-            "is zero. To learn those, use Options(derivative_smoothing=...)."
+            "This is a linear program, so the derivative of x in the costs is zero wherever it "
+            "exists. To learn those, use Options(derivative_smoothing=...)."
         )
     if not (is_solution or found.non_finite or found.conflicts):
         yield from _after_failure(found, epsilon)

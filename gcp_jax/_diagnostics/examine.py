@@ -12,6 +12,7 @@ from gcp_jax._diagnostics.conflicts import conflicting_rows
 from gcp_jax._diagnostics.local import LARGEST_FACTORIZED, Local, evaluate, try_derivative
 from gcp_jax._diagnostics.uniqueness import Verdict
 from gcp_jax._problem.intake import Problem
+from gcp_jax._problem.model import Model
 from gcp_jax._solution import Status
 
 _WORST_LISTED = 5
@@ -64,16 +65,16 @@ def examine(problem: Problem, as_solved: Problem, status: Status) -> Diagnosis:
         conflicts=names("F", conflicting_rows(local)) if may_conflict else (),
         derivative_obstacle=verdict.obstacle,
     )
-    is_vertex = (
-        is_solution and problem.data.smoothing is None and _is_vertex(problem, sets["alpha"])
+    needs_smoothing = (
+        is_solution and problem.data.smoothing is None and _is_lp(problem.model, local)
     )
-    return dataclasses.replace(diagnosis, advice=tuple(advice(diagnosis, epsilon, is_vertex)))
+    return dataclasses.replace(diagnosis, advice=tuple(advice(diagnosis, epsilon, needs_smoothing)))
 
 
-def _is_vertex(problem: Problem, free: np.ndarray) -> bool:
-    """Whether active constraints are as many as the variables that no bound holds."""
-    is_multiplier = free >= (problem.model.kind.primal or problem.model.size)
-    return bool(2 * is_multiplier.sum() >= len(free))
+def _is_lp(model: Model, local: Local) -> bool:
+    if not (model.kind.minimizes and model.is_affine and model.has_entries):
+        return False
+    return not abs(local.of_f[: model.kind.primal, : model.kind.primal]).sum()
 
 
 def _non_finite(local: Local, names: _Names, has_g: bool) -> tuple[str, ...]:

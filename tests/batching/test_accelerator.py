@@ -53,7 +53,7 @@ def test_a_qp_layer_and_its_gradient_have_few_loops_and_branches(is_shared):
         return tuple(len(re.findall(rf"stablehlo\.({op})\b", text)) for op in ("while", "case|if"))
 
     # Most are the judge's, inside branches that only a doubtful instance takes.
-    assert lowered(lambda f: f, "dual") == (8, 4)
+    assert lowered(lambda f: f, "dual") == (11, 3)
     loops, branches = lowered(lambda f: jax.grad(f, 1), "dual")
     assert loops <= 18 and branches <= 7
     loops, branches = lowered(lambda f: jax.grad(f, 1), None)

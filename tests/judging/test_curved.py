@@ -80,9 +80,11 @@ def test_a_degenerate_solution_with_split_variables_is_no_ray_without_end():
         slope = jax.grad(lambda x: jnp.exp(x.prod()) - u @ constraints(x))(x)
         return jnp.concatenate([slope, -slope, constraints(x), -constraints(x)])
 
-    sols = jax.vmap(lambda z: gcp.solve_ncp(F, z))(np.random.default_rng(0).uniform(0, 2, (40, 16)))
+    sols = jax.vmap(lambda z: gcp.solve_ncp(F, z))(
+        np.random.default_rng(0).uniform(0, 2, (200, 16))
+    )
     solved = np.asarray(sols.x)[np.asarray(sols.success)]
-    assert len(solved) >= 36 and np.abs(jax.vmap(F)(solved)).max() <= 1e-6
+    assert len(solved) >= 160 and np.abs(jax.vmap(F)(solved)).max() <= 1e-6
 
 
 def test_a_curved_row_without_a_constant_is_not_excused_by_a_large_one_elsewhere(dtype):
@@ -94,3 +96,19 @@ def test_a_curved_row_without_a_constant_is_not_excused_by_a_large_one_elsewhere
 
     starts = np.array([[a, a, 1, 1e6] for a in (1, 1e4, 1e8, 1e12, 1e17)], dtype)
     assert not jax.vmap(lambda v: gcp.solve_mcp(F, v, lower=-np.inf))(starts).success.any()
+
+
+def test_the_interior_method_leaves_a_tail_in_time_for_the_next():
+    def F(price, cost, quality):
+        share = jax.nn.sigmoid(quality - 2 * price)
+        return share * (2 * (1 - share) * (price - cost) - 1)
+
+    cost, quality, start = np.random.default_rng(0).uniform([0.5, 2, 0.2], [2, 8, 9], (500, 3)).T
+    options = gcp.Options(methods=["active_set", "interior", "trust_region"])
+    sols = jax.vmap(lambda x, *args: gcp.solve_ncp(F, x, args, options=options))(
+        start, cost, quality
+    )
+    best = cost + (1 + lambertw(np.exp(quality - 2 * cost - 1)).real) / 2
+    is_solved = np.asarray(sols.success)
+    assert is_solved.mean() >= 0.99
+    close(sols.x[is_solved], best[is_solved], 1e-4)

@@ -35,6 +35,7 @@ from gcp_jax._paper.problem import Point
 from gcp_jax._paper.reformulation import Slacks, on_bounds, residual
 from gcp_jax._problem.task import Task
 from gcp_jax._solution import Phase
+from gcp_jax._tolerances import epsilon
 
 _OPENING, _CENTRAL, _FINISHING = range(3)
 _CROSSOVER_GAP = 1e-4  # the fall in the path's error after which finishing is first tried
@@ -137,7 +138,9 @@ def _next_kind(
     was_central = state.kind == _CENTRAL
     is_first_visit = was_central & (old.finishing_steps == 0)
     is_new = is_first_visit & (error < jnp.inf)
-    has_fallen = is_new & (error < old.target)
+    # Down a fading tail, the error would go on falling long after the path has ended.
+    least = 0 if task.model.is_affine else epsilon(error) * max_norm(state.iterate.s.ravel())
+    has_fallen = is_new & (error < old.target) & (error >= least)
     stalled_steps = jnp.where(has_fallen, 0, old.stalled_steps + is_first_visit)
     is_low = is_new & (error < old.crossover_error)
     finishes, ridge = is_low | is_gaining & (old.finishing_steps < _FINISHING_STEPS), old.ridge
