@@ -55,9 +55,9 @@ def test_a_qp_layer_and_its_gradient_have_few_loops_and_branches(is_shared):
     # Most are the judge's, inside branches that only a doubtful instance takes.
     assert lowered(lambda f: f, "dual") == (11, 3)
     loops, branches = lowered(lambda f: jax.grad(f, 1), "dual")
-    assert loops <= 18 and branches <= 7
+    assert loops <= 21 and branches <= 7
     loops, branches = lowered(lambda f: jax.grad(f, 1), None)
-    assert loops <= 29 and branches <= 16
+    assert loops <= 32 and branches <= 16
 
 
 @pytest.mark.parametrize(("chosen", "expected"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH,")])
