@@ -123,7 +123,7 @@ def reference(planted: Planted, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     """
     size, is_free = planted.z.shape[1], planted.is_free
     jacobian = planted.M + 3 * planted.cubic * planted.z[:, None] ** 2 * np.eye(size)
-    if planted.kind == "LCP":
+    if planted.kind != "NCP":
         rows, columns = planted.rows[:, :, None], planted.columns[:, None]
         jacobian = (rows * planted.M * columns).astype(dtype).astype(np.longdouble) / rows / columns
     exact = np.where(is_free[:, None] & is_free[..., None], jacobian, np.eye(size)).mT

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from gcp_jax._api.core import solve_built, solve_problem
-from gcp_jax._autodiff.masking import guarded
+from gcp_jax._autodiff.masking import guarded, undefined_where_failed
 from gcp_jax._inputs.matrices import as_matrix, as_vector, dtype_of, for_matrices, matrix_constants
 from gcp_jax._inputs.pytrees import Layout, as_type, is_traced
 from gcp_jax._linalg.control import standard_arithmetic
@@ -20,7 +20,7 @@ from gcp_jax._problem.affine import Affine
 from gcp_jax._problem.coulomb import Contacts, Coulomb, parts
 from gcp_jax._problem.model import Data, Kind, Model
 from gcp_jax._problem.task import Task
-from gcp_jax._solution import Solution
+from gcp_jax._solution import Solution, Status
 from gcp_jax._tolerances import default_tolerance, noise
 
 _RIDGE = 1e-3  # times the residual; tuned on `benchmarks.cubes` and `benchmarks.contact`
@@ -82,7 +82,21 @@ class _Contact(Kind):
         (contacts, W), solved = parts(data.f), solution.success
         r = guarded(solved, jnp.multiply, contacts.units, solution.x)
         u = guarded(solved, Contacts.velocities, contacts, W, r)
-        return dataclasses.replace(solution, x=r, f=u, g=r)
+        return _if_law_holds(data, dataclasses.replace(solution, x=r, f=u, g=r))
+
+
+def _if_law_holds(data: Data, solution: Solution) -> Solution:
+    """In a pile, the methods may meet Coulomb's law but not find the vanishing compliance's forces.
+
+    That solves the user's problem. It has no derivative, since other forces would serve as well.
+    """
+    has_stalled = solution.status == int(Status.STALLED)
+    holds = has_stalled & data.has_default_tol & (solution.residual <= default_tolerance(float))
+    return dataclasses.replace(
+        undefined_where_failed(solution, data.f),
+        success=solution.success | holds,
+        status=jnp.where(holds, jnp.int32(Status.SUCCESS), solution.status),
+    )
 
 
 def _checked(

@@ -50,10 +50,14 @@ def test_any_f_compiles_alone_and_in_a_batch(name):
             FUNCTIONS[name], jnp.ones(4), c, options=gcp.Options(methods="active_set")
         ).x
 
-    roots = np.random.default_rng(0).uniform(1, 2, (70, 4))
-    lowered = jax.jit(lambda roots: (solve(roots[0]), jax.vmap(solve)(roots))).lower(roots)
-    kernels = len(re.findall(r"call @.*xla_cpu_small_call", lowered.as_text()))
-    is_whole = kernels == 4  # the method and the judge, each alone and in a batch
+    short = 70 * (name == "plain")
+
+    def each_way(roots):  # a long batch gets other kernels than a short one
+        return solve(roots[0]), jax.vmap(solve)(roots), jax.vmap(solve)(roots[:short])
+
+    roots = np.random.default_rng(0).uniform(1, 2, (520, 4))
+    kernels = re.findall(r"call @.*xla_cpu_small_call", jax.jit(solve).lower(roots[0]).as_text())
+    is_whole = len(kernels) == 2  # the method and the judge
     assert not kernels if one_kernel._hint() is None else is_whole == (name == "plain")
-    alone, batch = lowered.compile()(roots)
-    close([alone, *batch], [roots[0], *roots], 1e-4)
+    alone, long, short_batch = jax.jit(each_way)(roots)
+    close([alone, *long, *short_batch], [roots[0], *roots, *roots[:short]], 1e-4)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,3 +136,22 @@ def test_a_block_at_rest_is_solved_from_a_start_with_a_trace_of_friction():
     sols = jax.vmap(solve)(q)
     assert sols.success.all()
     close(sols.x, -2 * q)
+
+
+def test_a_stall_counts_only_within_the_exact_law_and_then_has_no_derivative():
+    @dataclasses.dataclass(frozen=True)
+    class Stalls(gcp.Method):
+        def step(self, problem, x, state):
+            return x, state, True
+
+    def force(speed, miss):
+        q, start = jnp.array([-1, 0, -speed, 0]), jnp.array([1, 0, 1e-3 + miss, 0])
+        sol = gcp.solve_contact(
+            np.eye(4), q, [0.5] * 2, start, options=gcp.Options(methods=Stalls())
+        )
+        return sol.x[2], sol.success
+
+    slopes, solved = jax.vmap(jax.grad(force, has_aux=True), (None, 0))(
+        1e-3, np.array([3e-7, 3e-6])
+    )
+    assert solved.tolist() == [True, False] and np.isnan(slopes).all()
