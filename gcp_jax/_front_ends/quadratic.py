@@ -272,7 +272,8 @@ def _assemble(f: Quadratic, matrices: list, sides: Any, bounds: tuple, vectors: 
     starts = [jnp.clip(-y0, *pair) for pair in zip(least, most, strict=True)]
 
     def joined(head: Any, tail: list[Array]) -> Array:
-        return jnp.concatenate([jnp.broadcast_to(head, (n,)), *tail]).astype(dtype)
+        head = jax.lax.optimization_barrier(jnp.full(n, head, dtype))  # or XLA makes a slow pad
+        return jnp.concatenate([head, *tail], dtype=dtype)
 
     if f.is_sparse:
         entries = jnp.concatenate([P[2] / 2, P[2] / 2, -A[2], A[2]])

@@ -16,7 +16,7 @@ from gcp_jax._judging.progress import (
     starting_point,
 )
 from gcp_jax._judging.success import Verdict
-from gcp_jax._linalg.control import only_if, select
+from gcp_jax._linalg.control import only_if, rarely_if, select
 from gcp_jax._linalg.vectors import max_norm
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
@@ -46,7 +46,8 @@ def review(task: Task, progress: Progress, methods: tuple, present: tuple) -> Pr
     elif task.model.tests_curvature:
         examine = partial(task.model.kind.second_order, task, point, verdict)
         untested = progress.is_minimum, jnp.zeros_like(point.x)
-        is_minimum, step = only_if(is_solution & ~progress.is_minimum, examine, untested)
+        branch = rarely_if if task.shared else only_if  # then `dual` has settled nearly all
+        is_minimum, step = branch(is_solution & ~progress.is_minimum, examine, untested)
         at_saddle = _off_the_saddle(task, progress, step, methods)
         solved = select(step.any(), at_saddle, solved._replace(is_minimum=is_minimum))
 

@@ -16,7 +16,7 @@ from gcp_jax._problem.affine import Quadratic
 from gcp_jax._problem.model import Model
 from gcp_jax._solution import CUSTOM, METHODS
 
-_LARGEST_SMALL = 16  # up to which `benchmarks.robustness` needs no interior method
+_LARGEST_SMALL = 24  # up to which no model of `benchmarks.robustness` needs the interior method
 _LARGEST_PILE = 500  # past it, the trust region takes a minute and solves no `benchmarks.contact`
 _LARGEST_LEMKE = 512  # past it, dense pivots cost more than they save (`benchmarks.matrices`)
 # The options that take methods out of a default list, if they are False.
@@ -84,6 +84,8 @@ def _for_kind(model: Model, options: Options, sharing: int) -> list[str]:
     first = "descent" if is_kkt and options.proximal else "active_set"
     if model.is_affine:
         return [first, "interior", "lemke", "trust_region"]
+    if first == "descent" and not model.kind.minimizes:  # a game has no objective to descend
+        return ["active_set", "descent", "trust_region"]
     if model.kind.needs_sweeps and model.size > _LARGEST_PILE and options.active_set_start:
         return [first, "interior"]
     if model.is_system:

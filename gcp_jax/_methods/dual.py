@@ -69,7 +69,7 @@ def _solution_from(task: Task, start: Point) -> tuple[Array, pivoting.Outcome]:
     is_pushed = (x == lower) & (f > 0) | (x == upper) & (f < 0)
     forces = jnp.where(is_variable, jnp.where(is_pushed, f, 0), jnp.where(is_row, x, 0))
 
-    moves = space.response @ jnp.where(is_row, 0, forces - f)
+    moves = space.moves(forces - f)
     before = jnp.where(is_variable, x, f)
     slack = 4 * epsilon(x) * (jnp.abs(before) + jnp.abs(moves))
     every = pivoting.Constraints(before + moves, forces, low, high, slack)

@@ -85,7 +85,7 @@ class Pivots(NamedTuple):
         """
         space = self.space
         is_held = space.tail((known == space.is_variable) & ~space.is_eliminated)
-        moves = space.response @ jnp.where(~known & (space.is_variable | space.is_eliminated), b, 0)
+        moves = space.moves(jnp.where(known, 0, b))
         goal, zero = space.tail(jnp.where(known, 0, b)), jnp.zeros_like(space.tail(b))
         given = Constraints(space.tail(moves), zero, goal, goal, zero)
         hold = partial(self._holding, wanted=is_held.astype(b.dtype))

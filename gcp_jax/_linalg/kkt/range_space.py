@@ -22,8 +22,9 @@ class RangeSpace(NamedTuple):
 
     is_variable: Array
     is_eliminated: Array  # the equalities. Their input is a change of F_i, and their output of x_i
-    response: Array  # from changes of the inputs to those of the outputs
-    gram: Array  # its block of the indices that can be held, in their units
+    of_head: Array  # how the outputs respond to the first inputs: of variables and any equalities
+    of_tail: Array  # and to the last, of the indices that can be held
+    gram: Array  # the block of those indices, in their units
     units: Array  # of each index, in which it responds to itself by 1 at most
     is_definite: Array  # whether the matrix is of this kind
 
@@ -68,7 +69,13 @@ class RangeSpace(NamedTuple):
         response = of_outputs[:, None] * T * of_inputs
         units = lax.rsqrt(sizes) / jnp.abs(of_outputs)
         gram = (units[:, None] * response * units)[first:, first:]
-        return cls(is_variable, is_eliminated, response, gram, units, is_definite)
+        of_head, of_tail = response[:, : n if is_equality is None else None], response[:, first:]
+        return cls(is_variable, is_eliminated, of_head, of_tail, gram, units, is_definite)
+
+    def moves(self, inputs: Array) -> Array:
+        """Of the outputs, for these changes of the variables' and the equalities' inputs."""
+        counted = jnp.where(self.is_variable | self.is_eliminated, inputs, 0)
+        return self.of_head @ counted[: self.of_head.shape[1]]
 
     def tail(self, vector: Array) -> Array:
         """The entries of the indices that can be held."""
@@ -79,7 +86,7 @@ class RangeSpace(NamedTuple):
 
     def change_of_x(self, outputs: Array, forces: Array) -> Array:
         """That of these outputs, together with these changes of the tail's forces."""
-        outputs += self.response[:, len(self.units) - len(forces) :] @ forces
+        outputs += self.of_tail @ forces
         return jnp.where(self.is_variable | self.is_eliminated, outputs, self.padded(forces))
 
 

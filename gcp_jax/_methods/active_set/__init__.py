@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gcp_jax._judging.progress import Progress, count_step, is_short, observe
-from gcp_jax._linalg.control import usually_if
+from gcp_jax._linalg.control import only_if, usually_if
 from gcp_jax._linalg.vectors import all_finite, max_norm
 from gcp_jax._methods.active_set import steps
 from gcp_jax._paper.problem import Point
@@ -74,7 +74,8 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     gives_up = (state.stalled_steps >= variant.patience) | quality.runs_away | has_no_point
 
     def next_trial() -> tuple[Array, Array]:
-        trial, is_newton = variant.propose(task, point, state.stalled_steps > 0)
+        aimed = _without_rounding(task, point, progress.refusals > 0)
+        trial, is_newton = variant.propose(task, aimed, state.stalled_steps > 0)
         is_finite = all_finite(trial + point.f + point.g)
         halfway_back = progress.x + (point.x - progress.x) / 2
         return jnp.where(is_finite, trial, halfway_back), is_newton & is_finite
@@ -82,6 +83,18 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     trial, is_newton = usually_if(progress.running & ~gives_up, next_trial, (progress.x, gives_up))
     newton_step = jnp.where(is_newton, trial - point.x, jnp.inf)
     return state._replace(trial=trial, newton_step=newton_step), progress, gives_up
+
+
+def _without_rounding(task: Task, point: Point, is_refused: Array) -> Point:
+    """A step that answers the rounding of large rows spoils the tiny ones, which the judge sees."""
+    if not task.model.is_affine:
+        return point
+
+    def cleaned() -> Array:
+        terms = task.jacobians(point).f.term_sizes(point.x)
+        return jnp.where(jnp.abs(point.f) <= task.goal * terms, 0, point.f)
+
+    return point._replace(f=only_if(is_refused, cleaned, point.f))
 
 
 def _with_stalls_counted(
