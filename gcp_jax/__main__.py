@@ -31,7 +31,8 @@ def _published() -> bool:
 
 def _impulse_control(nodes: int) -> bool:
     print(f"\nImpulse control of an exchange rate, on {nodes:,} nodes:", flush=True)
-    problem, options = problems.exchange_rate, gcp.Options(jacobian="sparse")
+    problem = problems.exchange_rate
+    options = gcp.Options(jacobian="sparse")
     solution = gcp.solve(problem.F, problem.G, np.zeros(nodes), options=options)
     band = np.linspace(-2, 2, nodes)[solution.g > solution.f]
     print(solution, f"\n  The bank intervenes outside [{band.min():.2f}, {band.max():.2f}].")

@@ -177,7 +177,8 @@ class Options:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Options stored before `interior` existed take it from the preset that they are nearer."""
         if "interior" not in state:
-            known, presets = state.keys() - {"jacobian"}, (Options(), Options.paper())
+            known = state.keys() - {"jacobian"}
+            presets = (Options(), Options.paper())
             default, paper = (sum(getattr(a, k) == state[k] for k in known) for a in presets)
             state = state | {"interior": default >= paper}
         vars(self).update(state)
@@ -202,7 +203,8 @@ def _guess(name: Any, known: Sequence[str]) -> str:
 
 def _checked_methods(value: Any) -> tuple[str | Method, ...]:
     is_list = isinstance(value, Sequence) and not isinstance(value, str)
-    methods, known = tuple(value) if is_list else (value,), ", ".join(map(repr, METHODS))
+    methods = tuple(value) if is_list else (value,)
+    known = ", ".join(map(repr, METHODS))
     if not methods:
         raise ValueError(f"methods must be None, or one or a list of {known}, not {value!r}.")
     for method in methods:

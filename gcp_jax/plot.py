@@ -98,7 +98,8 @@ def batch(solutions: Solution) -> "Figure":
     )
     if not status.size:
         raise ValueError("This batch is empty, so there is nothing to draw.")
-    figure, codes = _figure(2), np.unique(status)
+    figure = _figure(2)
+    codes = np.unique(status)
     floor = np.finfo(residual.dtype).eps
     digits = np.log10(np.maximum(residual, floor))
     width = iterations.max() // 40 + 1

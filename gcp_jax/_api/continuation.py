@@ -111,7 +111,8 @@ def _search(program: Program, constants: tuple, parameters: Any, solution: Solut
             def mixed(a: Array, b: Array) -> Array:
                 if not _is_float(a):
                     return b
-                t, is_finite = share.astype(a.dtype), jnp.isfinite(a) & jnp.isfinite(b)
+                t = share.astype(a.dtype)
+                is_finite = jnp.isfinite(a) & jnp.isfinite(b)
                 return jnp.where(
                     is_finite,
                     (1 - t) * jnp.where(is_finite, a, 0) + t * jnp.where(is_finite, b, 0),
@@ -121,7 +122,8 @@ def _search(program: Program, constants: tuple, parameters: Any, solution: Solut
             return jax.tree.map(mixed, begin, end)
 
         def step(walk: _Walk) -> _Walk:
-            old, share = ravel_pytree(walk.solution.x)[0], jnp.minimum(walk.done + walk.length, 1)
+            old = ravel_pytree(walk.solution.x)[0]
+            share = jnp.minimum(walk.done + walk.length, 1)
             length = share - walk.done
             guess = old + length * jnp.nan_to_num(walk.slope)
             start = dataclasses.replace(walk.solution, x=unravel(guess))
@@ -169,7 +171,8 @@ def _is_predicted(walk: _Walk, change: Array, length: Array, slope: Array, blur:
     Near a fold the slope before is huge, and may point at another branch. So both must agree, but
     for a short step across a kink, whose change lies between what the two predict.
     """
-    low, high = length * jnp.minimum(walk.slope, slope), length * jnp.maximum(walk.slope, slope)
+    low = length * jnp.minimum(walk.slope, slope)
+    high = length * jnp.maximum(walk.slope, slope)
     allowed = _BEND * abs(change) + blur
     is_smooth = (change >= high - allowed) & (change <= low + allowed)
     is_between = (change >= low - allowed) & (change <= high + allowed)

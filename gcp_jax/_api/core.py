@@ -73,7 +73,9 @@ def search(
     stage: int | None = None,
 ) -> Progress | None:
     """By all the methods, or by that at `stage`; from the start, or from an `earlier` progress."""
-    model, data, options = problem.model, problem.data, intake.static_part(options)
+    model = problem.model
+    data = problem.data
+    options = intake.static_part(options)
     if not model.size:
         return None
     own = [method for method in methods_for(model, options) if isinstance(method, Method)]

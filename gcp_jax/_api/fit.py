@@ -100,13 +100,15 @@ def fit(
     """
     import optax  # takes a second, which `import gcp_jax` should not
 
-    inputs, observed = as_arrays(inputs, "inputs"), as_arrays(observed, "observed")
+    inputs = as_arrays(inputs, "inputs")
+    observed = as_arrays(observed, "observed")
     count = _check(optimizer, steps, (inputs, observed))
     optimizer = optax.with_extra_args_support(optimizer)
     params = jax.tree.map(_as_float, as_arrays(params, "params"))
     cold = jax.tree.map(_as_float, as_arrays(x0, "x0"))
     trainer = _Trainer(solve_one, loss, optimizer, cold, warm_start)
-    update, has_gradient = host_driven.jit(trainer.update), jax.jit(trainer.has_gradient)
+    update = host_driven.jit(trainer.update)
+    has_gradient = jax.jit(trainer.has_gradient)
 
     def visit(point: _Point) -> _Visit:
         seen = update(point, None, inputs, observed)
@@ -117,7 +119,8 @@ def fit(
     starts = jax.tree.map(lambda first: jnp.broadcast_to(first, (count, *first.shape)), cold)
     # Weak types in an optimizer's first state would cost a second compilation.
     state = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), optimizer.init(params))
-    seen, records = visit(_Point(params, state, starts)), []
+    seen = visit(_Point(params, state, starts))
+    records = []
     with tqdm(desc="fit", total=steps, disable=not progress) as bar:
         for _ in range(steps):
             records.append(jax.device_get(seen.record))
@@ -152,7 +155,8 @@ class _Visit(NamedTuple):
 
 def _advance(visit: Callable[[_Point], _Visit], last: _Visit) -> _Visit:
     """Takes the proposed step, shortened until every instance that was solved still is."""
-    point, solved = last.proposal, np.asarray(last.solutions.success)
+    point = last.proposal
+    solved = np.asarray(last.solutions.success)
     for _ in range(_HALVINGS):
         seen = visit(point)
         if np.asarray(seen.solutions.success)[solved].all():

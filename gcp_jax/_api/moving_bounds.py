@@ -144,7 +144,8 @@ def _at_point(
 ) -> tuple:
     """Where the bounds meet, the sign of F says which one G follows as they part."""
     f, g, lower, upper = parts(x, constants).reshape(4, -1)
-    is_mirrored, terms = lower == -jnp.inf, _term_sizes(parts, constants, x)
+    is_mirrored = lower == -jnp.inf
+    terms = _term_sizes(parts, constants, x)
     push = f * positive_or_one(terms[1] / terms[0])
     if is_held is None:
         is_held = jnp.where(is_mirrored, upper - g <= -push, g - lower <= push)

@@ -32,7 +32,8 @@ def distinct(solutions: Solution, *, rtol: float = 1e-3) -> Solution:
         [3. 0.]
     """
     _check(solutions, rtol)
-    axes, count = np.ndim(solutions.success), np.size(solutions.success)
+    axes = np.ndim(solutions.success)
+    count = np.size(solutions.success)
     batch = jax.tree.map(lambda a: np.reshape(np.asarray(a), (count, *a.shape[axes:])), solutions)
     x = _as_rows(batch.x, batch.residual)
     blur = resolution(
@@ -40,7 +41,9 @@ def distinct(solutions: Solution, *, rtol: float = 1e-3) -> Solution:
     )
     reach = (rtol / 2 + 4 * epsilon(x)) * np.abs(x) + blur
     left = np.flatnonzero(batch.success)
-    left, firsts, counts = left[np.argsort(batch.residual[left], kind="stable")], [], []
+    left = left[np.argsort(batch.residual[left], kind="stable")]
+    firsts = []
+    counts = []
     while len(left):
         is_same = (np.abs(x[left] - x[left[0]]) <= reach[left] + reach[left[0]]).all(1)
         is_same[0] = True  # even if it holds NaN

@@ -60,7 +60,8 @@ def solve_batch(
         if not count:
             return results
         length = _chunk_length(leaves, chunk_size, mesh)
-        solved, is_shown = 0, progress and jax.process_index() == 0
+        solved = 0
+        is_shown = progress and jax.process_index() == 0
         with tqdm(desc="solve_batch", total=count, disable=not is_shown) as bar:
             for first, chunk in chunks.solve_all(program, constants, leaves, length, mesh):
                 end = min(first + length, count)
@@ -74,7 +75,8 @@ def solve_batch(
 
 
 def _chunk_length(leaves: list, chunk_size: int | None, mesh: Mesh | None) -> int:
-    count, devices = len(leaves[0]), 1 if mesh is None else mesh.size
+    count = len(leaves[0])
+    devices = 1 if mesh is None else mesh.size
     if chunk_size is None:
         row_bytes = sum(leaf.nbytes for leaf in leaves) // count
         largest = devices * int(np.clip(_CHUNK_BYTES // max(row_bytes, 1), 1, _CHUNK_INSTANCES))

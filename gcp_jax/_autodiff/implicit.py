@@ -60,7 +60,8 @@ def _tangents(model: Model, treedef: Any, outputs: Any, inputs: Any, moving: dic
     def task_at(moved: dict[int, Array]) -> Task:
         return Task(model, jax.tree.map(safe, with_leaves(data, moved)))
 
-    task, (x, f, g) = task_at({}), map(safe, outputs)
+    task = task_at({})
+    x, f, g = map(safe, outputs)
     x = _just_inside(task, x)
     along = _products(task, x)
     upper = None if data.upper is None else task.upper
@@ -119,7 +120,8 @@ def _products(task: Task, x: Array) -> Callable[[Array], tuple[Array, Array]]:
             return lambda v: jacobian @ v
         return lambda v: function.along(x, constants, v)[1]
 
-    of_f, of_g = of(task.model.f, task.data.f), of(task.model.g, task.data.g)
+    of_f = of(task.model.f, task.data.f)
+    of_g = of(task.model.g, task.data.g)
     return lambda v: (of_f(v), of_g(v))
 
 

@@ -96,12 +96,14 @@ class LinearSolve(Job):
             return batch.map(one, lanes, target)
 
         def by_factors(earlier: Any, task: Task, system: System, b: Array, number: Array) -> Array:
-            x, is_open = jnp.zeros(b.shape, self.dtype), system.solved
+            x = jnp.zeros(b.shape, self.dtype)
+            is_open = system.solved
             if earlier is not None:
                 x, is_open = (take(part, number) for part in earlier)
             return only_if(is_open, lambda: self._factorized(task, system, b).astype(self.dtype), x)
 
-        varies, is_smoothed = batch.varying[0].data, first.data.smoothing is not None
+        varies = batch.varying[0].data
+        is_smoothed = first.data.smoothing is not None
         if is_smoothed or not self.model.has_range_space(sharing(batch, varies)):
             return reductions.rewritten(partial(each, partial(by_factors, None), lanes), target)
         if sharing(batch, varies) > 1:
@@ -122,8 +124,10 @@ class LinearSolve(Job):
         self, task: Task, system: System, b: Array, _: Array
     ) -> tuple[Array, Array]:
         """The answers, and whether they are still to be found."""
-        pivots, M = task.pivots(), task.affine_parts()[0]
-        space, inverse = pivots.space, partial(pivots.inverse, system.known)
+        pivots = task.pivots()
+        M = task.affine_parts()[0]
+        space = pivots.space
+        inverse = partial(pivots.inverse, system.known)
         # M's transpose is M with the multipliers' signs changed.
         signs = jnp.where(space.is_variable | (not self.is_transposed), 1, -jnp.ones_like(b[0]))
         units = jnp.where(space.is_variable | space.is_eliminated, space.units, 1 / space.units)

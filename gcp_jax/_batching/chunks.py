@@ -50,7 +50,8 @@ def solve_all(
     split = None if mesh is None else NamedSharding(mesh, PartitionSpec("instances"))
     solve_chunk = _chunk_solver(program, mesh, kinds)
     threads = thread_count(mesh) if _may_overlap(program) else 1
-    has_x64, device = jnp.result_type(float) == jnp.float64, jax.default_device.value
+    has_x64 = jnp.result_type(float) == jnp.float64
+    device = jax.default_device.value
 
     def run(first: int) -> tuple[int, Any]:
         with jax.enable_x64(has_x64), jax.default_device(device):  # each thread has its own
@@ -88,7 +89,8 @@ def _chunk_solver(program: Program, mesh: Mesh | None, kinds: tuple) -> Callable
 
     if mesh is None:
         return host_driven.jit(solve_chunk)
-    split, whole = PartitionSpec("instances"), PartitionSpec()
+    split = PartitionSpec("instances")
+    whole = PartitionSpec()
     sharded = jax.shard_map(
         solve_chunk, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
     )

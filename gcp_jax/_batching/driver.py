@@ -59,7 +59,8 @@ class Solve(Job):
         )
 
     def run(self, batch: Batch, target: Target) -> Progress:
-        plan, batch = self._plan(batch), batch.widened() if self.uses_float64 else batch
+        plan = self._plan(batch)
+        batch = batch.widened() if self.uses_float64 else batch
         task = Task(self.model, batch.take(0)[0], target, self.options, given_type=self.dtype)
         if "dual" in plan.present and sharing(batch, batch.varying[0]) > 1:
             task = with_shared_set_up(task, batch.arguments[0])

@@ -93,7 +93,8 @@ def _is_solve(eqn: Any) -> bool:
 
 def _parts(eqn: Any) -> list:
     """The programs of an equation that the host can run in its place."""
-    name, params = eqn.primitive.name, eqn.params
+    name = eqn.primitive.name
+    params = eqn.params
     if name == "while" and not jaxprs.is_mapped_loop(eqn):
         return [params["cond_jaxpr"], params["body_jaxpr"]]
     if name == "custom_linear_solve":
@@ -125,7 +126,8 @@ def _stretch(leads_to_solve: Any, stretch: Jaxpr) -> Callable[..., list]:
             return parts[0](*operands)
         if eqn.primitive.name == "cond":
             return parts[int(operands[0])](*operands[1:])
-        (test, body), (of_test, of_body, state) = parts, jaxprs.while_parts(eqn, operands)
+        test, body = parts
+        of_test, of_body, state = jaxprs.while_parts(eqn, operands)
         while test(*of_test, *state)[0]:
             state = body(*of_body, *state)
         return state

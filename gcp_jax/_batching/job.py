@@ -151,10 +151,8 @@ def _on_host(*leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Arra
         if earlier is None:
             return _compiled(job, treedef, varies, leaves)
         given = treedef.unflatten(leaves)[:-1]
-        (operands, structure), count = (
-            jax.tree.flatten((*given, earlier)),
-            len(jax.tree.leaves(given)),
-        )
+        operands, structure = jax.tree.flatten((*given, earlier))
+        count = len(jax.tree.leaves(given))
         everywhere = ((True,) * len(varies[0]),) * (len(operands) - count)
         return _compiled(job, structure, varies[:count] + everywhere, operands)
 

@@ -24,7 +24,8 @@ def is_safe(eqn: Any) -> bool:
 
 
 def _is_listed(eqn: Any) -> bool:
-    name, avals = eqn.primitive.name, [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+    name = eqn.primitive.name
+    avals = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     for aval in avals:
         if str(getattr(aval, "dtype", None)) not in _SAFE_TYPES or not isinstance(aval.size, int):
             return False

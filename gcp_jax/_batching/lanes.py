@@ -63,7 +63,9 @@ class _Lanes:
         return list(map(self.widened, self.run(program, inputs), program.out_avals))
 
     def apply(self, eqn: Any, *operands: Any) -> Sequence:
-        name, params, avals = eqn.primitive.name, eqn.params, [a.aval for a in eqn.invars]
+        name = eqn.primitive.name
+        params = eqn.params
+        avals = [a.aval for a in eqn.invars]
         varies = [np.ndim(a) > aval.ndim for a, aval in zip(operands, avals, strict=True)]
         if not any(varies):
             return jaxprs.bind(eqn, *operands)
@@ -87,8 +89,11 @@ class _Lanes:
 
     def _with_last_axis(self, eqn: Any, operands: Sequence, varies: list[bool]) -> list | None:
         """The rules for operations that `vmap` would give a first axis, and so transposes."""
-        name, params, avals = eqn.primitive.name, eqn.params, [a.aval for a in eqn.invars]
-        a, shape = operands[0], (*eqn.outvars[0].aval.shape, self.count) if eqn.outvars else ()
+        name = eqn.primitive.name
+        params = eqn.params
+        avals = [a.aval for a in eqn.invars]
+        a = operands[0]
+        shape = (*eqn.outvars[0].aval.shape, self.count) if eqn.outvars else ()
         if name in jaxprs.ELEMENTWISE or name in _ALONG_AXES:
             widened = partial(self.widened, shape=None if name in _ALONG_AXES else shape[:-1])
             return jax.tree.leaves(eqn.primitive.bind(*map(widened, operands, avals), **params))
@@ -136,7 +141,8 @@ class _Lanes:
         return [jnp.zeros((*var.aval.shape, self.count), var.aval.dtype) for var in eqn.outvars]
 
     def _cond(self, eqn: Any, index: Array, *operands: Any) -> list:
-        branches, results = eqn.params["branches"], None
+        branches = eqn.params["branches"]
+        results = None
         if not np.ndim(index):
             return lax.switch(index, [partial(self.run_widened, b, operands) for b in branches])
         for number, branch in enumerate(branches):
@@ -168,14 +174,16 @@ class _Lanes:
         return lambda new: list(map(widen, new, own, body.out_avals))
 
     def _scan(self, eqn: Any, *operands: Any) -> list:
-        (constants, state, xs), body = jaxprs.scan_parts(eqn, operands), eqn.params["jaxpr"]
+        constants, state, xs = jaxprs.scan_parts(eqn, operands)
+        body = eqn.params["jaxpr"]
         typed = self._state(body, constants, state, xs)
 
         def step(state: list, x: list) -> tuple[list, list]:
             results = self.run(body, [*constants, *state, *x])
             return typed(results[: len(state)]), results[len(state) :]
 
-        length, reverse = eqn.params["length"], eqn.params["reverse"]
+        length = eqn.params["length"]
+        reverse = eqn.params["reverse"]
         is_flat = not any(e.primitive.name in ("while", "cond") for e in jaxprs.operations(body))
         unroll = is_flat and self.target is Target.ACCELERATOR and length <= _LONGEST_UNROLLED
         return operator.add(*lax.scan(step, typed(state), xs, length, reverse, unroll))
@@ -183,9 +191,11 @@ class _Lanes:
     def _while(self, eqn: Any, *operands: Any) -> list:
         """A lane's results are those of its last pass. Lanes at work share any counter."""
         of_test, of_body, state = jaxprs.while_parts(eqn, operands)
-        test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
+        test = eqn.params["cond_jaxpr"]
+        body = eqn.params["body_jaxpr"]
         typed = self._state(body, of_body, state, [])
-        state, avals = typed(state), body.out_avals
+        state = typed(state)
+        avals = body.out_avals
         goes_on = jnp.asarray(self.run(test, [*of_test, *state])[0])
         shared = [k for k, a in enumerate(state) if not goes_on.ndim or np.ndim(a) == avals[k].ndim]
 

@@ -43,7 +43,8 @@ def fused(task: Task, work: Callable[[Any, Target], Any], widths: Sequence = (No
 
     None is for one instance at a time. The last is the fallback, which may become several kernels.
     """
-    model, target = task.model, task.target
+    model = task.model
+    target = task.target
     if _hint() is None or target is Target.ACCELERATOR:
         return reductions.rewritten(partial(work, widths[-1]), target)
     for place, lanes in enumerate(widths, 1):

@@ -42,7 +42,8 @@ def _explicit_axes(types: Sequence[Any], varies: tuple) -> list[Any]:
 
 def result_type(one: Any, types: Sequence[Any], varies: tuple) -> Any:
     """A result is sharded as the batch is, and differs between devices wherever an operand does."""
-    mesh, sharding = _mesh(types), None
+    mesh = _mesh(types)
+    sharding = None
     if mesh is not None:
         spec = jax.P(*_explicit_axes(types, varies), *[None] * len(one.shape))
         sharding = NamedSharding(mesh, spec)
@@ -67,12 +68,15 @@ def on_each_device(run: Callable, context: Any, varies: tuple) -> Callable:
     if not names:
         return run
     # Types do not show how an automatic axis is used, so it is given to the first level it divides.
-    explicit, lengths = _explicit_axes(types, varies), grid(types, varies)
-    axes, automatic = list(explicit), tuple(n for n, kind in kinds.items() if kind == AxisType.Auto)
+    explicit = _explicit_axes(types, varies)
+    lengths = grid(types, varies)
+    axes = list(explicit)
+    automatic = tuple(n for n, kind in kinds.items() if kind == AxisType.Auto)
     count = math.prod(mesh.shape[name] for name in automatic)
     for level, length in enumerate(lengths):
         if automatic and axes[level] is None and isinstance(length, int) and length % count == 0:
-            axes[level], automatic = automatic, ()
+            axes[level] = automatic
+            automatic = ()
 
     def placed(operand: Any, flags: tuple) -> Any:
         if AxisType.Explicit not in mesh.axis_types:

@@ -30,7 +30,8 @@ def rewritten(function: Callable[[Target], Any], target: Target) -> Any:
 
 
 def _rule(target: Target, eqn: Any) -> Callable | None:
-    name, params = eqn.primitive.name, eqn.params
+    name = eqn.primitive.name
+    params = eqn.params
     if name == "jit" and params["name"] == FROM_USER:  # whose arithmetic stays as it is
         if not jax.sharding.get_abstract_mesh().empty:  # F may be typed on another mesh
             return partial(jaxprs.bind, eqn)
@@ -57,7 +58,8 @@ def _reduced(name: str, axis: int, a: Array) -> list[Array]:
     info = np.iinfo(a.dtype) if a.dtype.kind in "iu" else None
     low, high = (info.min, info.max) if info else (-np.inf, np.inf)
     start = np.asarray({"max": low, "min": high, "and": 1}.get(name[7:], 0), a.dtype)
-    combine, length = _COMBINATIONS[name], a.shape[axis] if isinstance(a.shape[axis], int) else 0
+    combine = _COMBINATIONS[name]
+    length = a.shape[axis] if isinstance(a.shape[axis], int) else 0
     if axis == 0 and a.ndim <= 2 and length >= _SHORTEST_STORED:
         a = lax.optimization_barrier(a)
     if axis < a.ndim - 1 or not _LONGEST_PLAIN < length <= _LONGEST_IN_ONE_LOOP:

@@ -41,7 +41,8 @@ def widths(task: Task, is_whole: bool = True, most: Any = None) -> list:
 
     All but the last are worthwhile only as one kernel. Unless the batch `is_whole`, few are left.
     """
-    model, target = task.model, task.target
+    model = task.model
+    target = task.target
     most = most if isinstance(most, int) else 2**16  # enough to fill a device
     if target is Target.ACCELERATOR and model.factor_size:
         lanes = max(1, min(2**16, 2**26 // model.factor_size))

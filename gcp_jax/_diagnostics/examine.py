@@ -22,7 +22,8 @@ class _Names:
     """The paths of a problem's variables and rows."""
 
     def __init__(self, problem: Problem) -> None:
-        self._of_x, self._of_f = problem.x_layout.labels(), problem.f_layout.labels()
+        self._of_x = problem.x_layout.labels()
+        self._of_f = problem.f_layout.labels()
 
     def __call__(self, prefix: str, members: Any) -> tuple[str, ...]:
         return tuple(prefix + (self._of_x if prefix == "x" else self._of_f)[i] for i in members)
@@ -30,7 +31,8 @@ class _Names:
 
 def examine(problem: Problem, as_solved: Problem, status: Status) -> Diagnosis:
     """`problem` has the fullest Jacobian that its size allows, and `as_solved` the user's kind."""
-    local, names = evaluate(problem), _Names(problem)
+    local = evaluate(problem)
+    names = _Names(problem)
     epsilon = float(np.finfo(problem.data.x0.dtype).eps)
     non_finite = _non_finite(local, names, has_g=problem.model.g is not None)
     is_factorized = not non_finite and len(local.x) <= LARGEST_FACTORIZED
@@ -106,8 +108,10 @@ def _less(values: np.ndarray, allowance: np.ndarray) -> np.ndarray:
 
 def _index_sets(local: Local, tol: float) -> dict[str, np.ndarray]:
     """Sections 4 and 6, to within the tolerance. At an upper bound, signs are mirrored."""
-    f, slack = _less(local.f, local.f_allowance), np.nan_to_num(local.g_allowance, posinf=0)
-    below, above = _less(local.g - local.lower, slack), _less(local.g - local.upper, slack)
+    f = _less(local.f, local.f_allowance)
+    slack = np.nan_to_num(local.g_allowance, posinf=0)
+    below = _less(local.g - local.lower, slack)
+    above = _less(local.g - local.upper, slack)
     excused = np.abs(np.clip(f, above, below)) <= tol
     complementary = (np.abs(local.violation) <= tol) | excused & np.isfinite(local.violation)
     positive = ~complementary & (local.violation > 0)

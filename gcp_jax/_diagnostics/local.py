@@ -61,7 +61,8 @@ def evaluate(problem: Problem, x: Any = None) -> Local:
 def _evaluate(model: Model, data: Data) -> Local:
     task = Task(model, data)
     point = task.linearize(data.x0)
-    slacks, (of_f, of_g) = task.slacks(point.f, point.g), task.jacobians(point)
+    slacks = task.slacks(point.f, point.g)
+    of_f, of_g = task.jacobians(point)
     of_f = of_f.explicit().on_host() if model.storage.structure else of_f.explicit()
     if model.has_entries and model.g is None and model.size <= LARGEST_FACTORIZED:
         of_f = Dense(of_f.to_dense(), task.target)

@@ -19,7 +19,8 @@ def condition(matrix: np.ndarray) -> float:
 
 def is_p_matrix(matrix: np.ndarray, margin: float) -> bool | None:
     """None if it is too large to enumerate and the sufficient test, definiteness, fails."""
-    size, least = len(matrix), margin * np.abs(matrix).max(initial=0)
+    size = len(matrix)
+    least = margin * np.abs(matrix).max(initial=0)
     if not size or np.linalg.eigvalsh(matrix + matrix.T)[0] > 2 * least:
         return True
     if np.diagonal(matrix).min() <= least:
@@ -65,7 +66,8 @@ def s0_regularity(
     signs = np.concatenate([np.ones(len(positive)), -np.ones(len(negative))])
     block = signs[:, None] * m[np.ix_(rows, rows)] * signs
     norms = np.abs(block).max(axis=1, keepdims=True)
-    block, ones = block / np.where(norms > 0, norms, 1), np.ones((1, len(rows)))
+    block = block / np.where(norms > 0, norms, 1)
+    ones = np.ones((1, len(rows)))
     program = scipy.optimize.linprog(0 * ones[0], -block, 0 * ones[0], ones, [1])
     if program.status == 0:
         return True, (

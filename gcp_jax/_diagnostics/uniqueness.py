@@ -42,7 +42,8 @@ def _active(local: Local, free: np.ndarray) -> np.ndarray:
 
 def _is_steady(problem: Problem, local: Local, free: np.ndarray, epsilon: float) -> bool:
     """Kantorovich's test: the Jacobian hardly changes within two Newton steps, to either side."""
-    matrix, errors = _active(local, free), local.violation.copy()
+    matrix = _active(local, free)
+    errors = local.violation.copy()
     errors[free] = local.f[free]
     jitter = np.zeros_like(errors)
     jitter[free] = np.random.default_rng(0).uniform(8, 16, len(free)) * epsilon
@@ -61,7 +62,8 @@ def judge(problem: Problem, local: Local, sets: dict, regular: Any, epsilon: flo
     if not local.is_factorized:
         return Verdict(obstacle=_DEGENERATE) if len(sets["beta"]) else Verdict(is_smooth=None)
     doubt = regularity.condition(_active(local, sets["alpha"])) * epsilon
-    is_isolated, is_affine = doubt <= 0.01, problem.model.is_affine
+    is_isolated = doubt <= 0.01
+    is_affine = problem.model.is_affine
     if is_isolated and not is_affine and not _is_steady(problem, local, sets["alpha"], epsilon):
         return Verdict(obstacle=_UNSTEADY)
     if len(sets["beta"]):

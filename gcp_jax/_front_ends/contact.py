@@ -79,7 +79,8 @@ class _Contact(Kind):
         return dataclasses.replace(task, data=task.data._replace(f=constants))
 
     def restore(self, model: Model, data: Data, solution: Solution) -> Solution:
-        (contacts, W), solved = parts(data.f), solution.success
+        contacts, W = parts(data.f)
+        solved = solution.success
         r = guarded(solved, jnp.multiply, contacts.units, solution.x)
         u = guarded(solved, Contacts.velocities, contacts, W, r)
         return _if_law_holds(data, dataclasses.replace(solution, x=r, f=u, g=r))
@@ -104,8 +105,10 @@ def _checked(
 ) -> tuple[tuple, Options]:
     intake.check_options(options)
     x0 = intake.start_of(x0)
-    dtype, q = dtype_of(x0, W, q), as_vector(q, "q")
-    size, because = len(q), f"q has {len(q)} entries"
+    dtype = dtype_of(x0, W, q)
+    q = as_vector(q, "q")
+    size = len(q)
+    because = f"q has {len(q)} entries"
     mu = _friction(mu, size)
     x0 = np.zeros(size) if x0 is None else as_vector(x0, "x0", size, because)
     W = as_matrix(W, "W", (size, size), because)
@@ -122,7 +125,8 @@ def _checked(
 def _build(_: None, arrays: tuple, options: Options) -> intake.Problem:
     """The scaled problem."""
     W, q, mu, compliance, x0, schedules = arrays
-    dimension, layout = len(q) // len(mu) if len(q) else 2, Layout.of(q)
+    dimension = len(q) // len(mu) if len(q) else 2
+    layout = Layout.of(q)
     units, speed, start = _scales(W, q.reshape(-1, dimension), x0)
     give = _GIVE * jnp.minimum(schedules[0], default_tolerance(q.dtype))
     lower = np.where(np.arange(len(q)) % dimension, -np.inf, 0).astype(q.dtype)

@@ -61,7 +61,8 @@ def solve_game(
         3.000 3.000
     """
     own = own_equalities, own_inequalities
-    shared, bounds = (equalities, inequalities), (lower, upper)
+    shared = (equalities, inequalities)
+    bounds = (lower, upper)
     return solve_problem(pose(costs, x0, args, shared, bounds, options, own), options)
 
 
@@ -88,7 +89,8 @@ def pose(
             values, given = _entries(result)
             is_sequence = isinstance(result, tuple | list) or getattr(result, "ndim", 0) > 0
             if is_sequence and isinstance(x, tuple | list):
-                values, given = list(result), container
+                values = list(result)
+                given = container
             is_misshapen = name == "costs" and any(v is None or jnp.shape(v) for v in values)
             if given != container or len(values) != len(players) or is_misshapen:
                 raise ValueError(
@@ -104,7 +106,8 @@ def pose(
         return kkt_systems.traced(name, given, args, x, layout)
 
     counts: dict[str, list[int]] = {}
-    flat, sizes = by_player("costs", costs, "one scalar"), [Layout.of(p).size for p in players]
+    flat = by_player("costs", costs, "one scalar")
+    sizes = [Layout.of(p).size for p in players]
     owned = {
         kind: (by_player(kind, function, "an array or None"), counts[kind])
         for kind, function in zip(kkt_systems.OWN_KINDS, own, strict=True)

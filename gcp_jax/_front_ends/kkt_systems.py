@@ -61,14 +61,16 @@ def pose(
 
     `own` holds, by kind, the players' own constraints and how many of them each player has.
     """
-    (x, layout), ends = intake.flatten_point(x0, "x0"), np.cumsum([0, *sizes]).tolist()
+    x, layout = intake.flatten_point(x0, "x0")
+    ends = np.cumsum([0, *sizes]).tolist()
     players = tuple(zip(ends[:-1], ends[1:], strict=True))
     given = {
         kind: traced(kind, function, costs.args, x, layout)
         for kind, function in zip(KINDS, constraints, strict=True)
         if function is not None
     }
-    owners, own_rows = cast(list, [None] * len(given)), []
+    owners = cast(list, [None] * len(given))
+    own_rows = []
     for kind, (function, counts) in (own or {}).items():
         first = layout.size + sum(earlier.layout.size for earlier in given.values())
         spans = itertools.pairwise(itertools.accumulate(counts, initial=first))
@@ -83,7 +85,8 @@ def pose(
 
     def F(z: Unknowns) -> Unknowns:
         (values, c), pull_back = jax.vjp(stacked, flattened(z.x, x.dtype))
-        picks, slopes = jnp.eye(len(values), dtype=x.dtype), []
+        picks = jnp.eye(len(values), dtype=x.dtype)
+        slopes = []
         for k, span in enumerate(players):
             y = [-flattened(getattr(z, kind), x.dtype) for kind in given]
             y = [
@@ -164,7 +167,8 @@ class Players(Kind):
         return saddles.examine(task, point, verdict, jnp.asarray(owners), int(owners.max()) + 1)
 
     def restore(self, model: Model, data: Data, result: Solution) -> Solution:
-        z, solved = flattened(result.x, data.x0.dtype), result.success
+        z = flattened(result.x, data.x0.dtype)
+        solved = result.success
         own = tuple(kind for kind in OWN_KINDS if getattr(result.x, kind) is not None)
         return dataclasses.replace(
             without_multipliers(model, result),

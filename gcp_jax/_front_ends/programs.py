@@ -51,7 +51,8 @@ def minimize(
         >>> print(sol.x.round(3), sol.is_local_minimum)
         [-1. -1.] True
     """
-    constraints, bounds = (equalities, inequalities), (lower, upper)
+    constraints = (equalities, inequalities)
+    bounds = (lower, upper)
     return solve_problem(pose(objective, x0, args, constraints, bounds, options, soft), options)
 
 

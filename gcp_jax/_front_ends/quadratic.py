@@ -127,19 +127,23 @@ def _checked(program: Any, x0: Any, bounds: tuple, soft: Any, options: Options) 
     """The model with the layout of its variables, and the arrays."""
     P, q, A, low, high = program
     intake.check_options(options)
-    dtype, q = dtype_of(intake.start_of(x0), P, q, A), as_vector(q, "q")
-    n, because = len(q), f"q has {len(q)} entries"
+    dtype = dtype_of(intake.start_of(x0), P, q, A)
+    q = as_vector(q, "q")
+    n = len(q)
+    because = f"q has {len(q)} entries"
     if not any(map(_pattern.is_sparse, (P, A))) and options.jacobian in ("auto", "dense"):
         intake.check_dense_size(
             n + sum(getattr(A, "shape", ())[:1]), dtype, "dense"
         )  # before any copy
     P = None if P is None else as_matrix(P, "P", (n, n), because)
     A = np.zeros((0, n), dtype) if A is None else as_matrix(A, "A", (None, n), because)
-    m, is_sparse = A.shape[0], options.jacobian == "sparse" or any(map(_pattern.is_sparse, (P, A)))
+    m = A.shape[0]
+    is_sparse = options.jacobian == "sparse" or any(map(_pattern.is_sparse, (P, A)))
     jacobian = "sparse" if is_sparse else "dense"
     # Matrices that are stored whole are as well factorized, for as long as that fits.
     if options.jacobian == "matrix-free" and (is_sparse or n + m > LARGEST_DENSE):
-        is_sparse, jacobian = True, "matrix-free"
+        is_sparse = True
+        jacobian = "matrix-free"
     intake.check_dense_size(n + m, dtype, jacobian)
     low, high, soft, is_two_sided, has_equalities = _sides(low, high, soft, m, dtype)
     y0: Any = x0.multipliers if isinstance(x0, Solution) else None
@@ -162,7 +166,8 @@ def _checked(program: Any, x0: Any, bounds: tuple, soft: Any, options: Options) 
     if jacobian == "sparse" and not is_traced([matrix[:2] for matrix in matrices]):
         rows, columns = _positions(matrices[0], matrices[1], n, np)
         structure = Structure.of(rows, columns, n + m, n).if_it_fits() if n + m else None
-    twins, has_bounds = m if is_two_sided else 0, bool(has_bounds) or not m
+    twins = m if is_two_sided else 0
+    has_bounds = bool(has_bounds) or not m
     may_be_definite |= has_equalities and not is_linear
     f = Quadratic(
         is_sparse,
@@ -182,7 +187,8 @@ def _checked(program: Any, x0: Any, bounds: tuple, soft: Any, options: Options) 
 
 
 def _build(form: tuple[Model, Layout], given: tuple, options: Options) -> intake.Problem:
-    (model, layout), (arrays, schedules) = form, given
+    model, layout = form
+    arrays, schedules = given
     start, lower, upper, constants, is_triangle = _assemble(model.f, *arrays)
     data = Data(start, lower, upper, constants, (), *schedules)._replace(kind=is_triangle)
     return intake.Problem(model, data, layout, layout, layout)
@@ -219,7 +225,8 @@ def _curvature(P: tuple, dtype: np.dtype) -> tuple[bool, bool]:
 
 def _sides(low: Any, high: Any, soft: Any, m: int, dtype: np.dtype) -> tuple:
     """l, u and the prices; whether a row may have two finite sides; and two equal ones."""
-    is_same, because = low is high, f"A has {m} rows"
+    is_same = low is high
+    because = f"A has {m} rows"
     sides = (low, "l", -np.inf), (high, "u", np.inf), (soft, "soft", np.inf)
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         low, high, soft = (
@@ -253,13 +260,21 @@ def _sides(low: Any, high: Any, soft: Any, m: int, dtype: np.dtype) -> tuple:
 @standard_arithmetic()
 def _assemble(f: Quadratic, matrices: list, sides: Any, bounds: tuple, vectors: list) -> tuple:
     """Each side b of a row has F = Ax - b and the multiplier -y, held at 0 if b is infinite."""
-    (P, A), (low, high, soft), (lower, upper), (q, x0, y0) = matrices, sides, bounds, vectors
-    n, dtype, inf = len(q), P[-1].dtype, jnp.inf
+    P, A = matrices
+    low, high, soft = sides
+    lower, upper = bounds
+    q, x0, y0 = vectors
+    n = len(q)
+    dtype = P[-1].dtype
+    inf = jnp.inf
     low, high = (jnp.broadcast_to(side, y0.shape) for side in (low, high))
-    both, limits = jnp.concatenate([low, high]), jnp.hstack([a for a in bounds if a is not None])
+    both = jnp.concatenate([low, high])
+    limits = jnp.hstack([a for a in bounds if a is not None])
     both -= jax.lax.stop_gradient(jnp.where(is_leftover(both, limits, jnp), both, 0))
     low, high = jnp.split(both, 2)
-    has_low, has_high, is_equality = low != -inf, high != inf, low == high
+    has_low = low != -inf
+    has_high = high != inf
+    is_equality = low == high
     if f.twins:
         has_high = has_high & ~is_equality
         sides = [(has_low, is_equality, low), (jnp.zeros_like(has_low), has_high, high)]

@@ -42,19 +42,19 @@ def examine(
 
 
 def _of_player(task: Task, point: Point, verdict: Verdict, is_own: Array) -> tuple[Array, Array]:
-    jacobian, is_primal = task.jacobians(point).f.explicit(), task.is_primal
+    jacobian = task.jacobians(point).f.explicit()
+    is_primal = task.is_primal
     is_own &= task.lower < task.upper
-    is_inside, is_weak = (
-        is_own & (verdict.bounds == 0),
-        is_own & (verdict.bounds != 0) & verdict.is_tight,
-    )
+    is_inside = is_own & (verdict.bounds == 0)
+    is_weak = is_own & (verdict.bounds != 0) & verdict.is_tight
 
     def on_face(search: _Search) -> _Search:
         moves = is_primal & (is_inside | is_weak & ~search.is_pinned)
         face = Face.of(
             jacobian, task.model.kind.primal, moves, ~is_primal & (is_inside | search.is_pinned)
         )
-        shift, zero = face.convex_shift(task.precision), jnp.zeros_like(point.x)
+        shift = face.convex_shift(task.precision)
+        zero = jnp.zeros_like(point.x)
         direction = only_if(shift > 0, lambda: face.least_curved(shift), zero)
 
         # Of the two signs, take the one that breaks fewer of the weakly active constraints.

@@ -24,7 +24,9 @@ class FlatFunction:
     layout: Layout
 
     def __init__(self, name: str, function: Callable, args: Any, x_layout: Layout) -> None:
-        self.name, self.function, self.x_layout = name, function, x_layout
+        self.name = name
+        self.function = function
+        self.x_layout = x_layout
         self.args = args if type(args) is tuple else (args,)
 
     def __call__(self, x: Array) -> Array:

@@ -12,7 +12,8 @@ from gcp_jax._inputs.pytrees import as_array, is_traced, working_dtype
 from gcp_jax._options import Options
 
 # The QPs of `benchmarks.matrices` have leftovers up to 9e-13, and up to 3e-9 of their other sides.
-_LEFTOVER, _LEFTOVER_GAP = 1e-12, 1e-8
+_LEFTOVER = 1e-12
+_LEFTOVER_GAP = 1e-8
 
 
 def as_matrix(value: Any, name: str, shape: tuple[int | None, int], because: str) -> Any:
@@ -112,7 +113,8 @@ def without_leftovers(M: Any, q: Any, bounds: tuple) -> Any:
     limits = np.nan_to_num(
         np.array([np.broadcast_to(a, len(q)) for a in bounds if a is not None]), posinf=0, neginf=0
     )
-    is_side, pattern = matrix.diagonal() == 0, 1.0 * (matrix != 0)
+    is_side = matrix.diagonal() == 0
+    pattern = 1.0 * (matrix != 0)
     is_dropped = is_leftover(known * is_side, limits.ravel(), np) & is_side & (known != 0)
     is_tied = pattern.T @ (is_side & (np.abs(known) >= _LEFTOVER)) + limits.any(0) > 0
     is_shown = (pattern @ is_tied > 0) | (pattern.sum(1) == 0)

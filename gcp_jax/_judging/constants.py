@@ -44,16 +44,15 @@ def is_any_lost(task: Task, point: Point, measures: Measures, sides: Array, aske
     is_tight = [
         jnp.abs(a.value) <= most for a, most in zip(measures.rows, measures.allowed, strict=True)
     ]
-    errors, rounding = [], []
+    errors = []
+    rounding = []
     for k, is_equation in enumerate([sides == 0, sides != 0][: len(measures.constants)]):
         _, value, terms = measures.rows[k]
         counts = (
             is_tight[k] & (terms >= measures.terms[k]) & (is_equation | (task.lower < task.upper))
         )
-        violation, terms = (
-            jnp.where(counts & is_equation, jnp.abs(value), 0),
-            jnp.where(counts, terms, 0),
-        )
+        violation = jnp.where(counts & is_equation, jnp.abs(value), 0)
+        terms = jnp.where(counts, terms, 0)
         if task.has_hidden_terms:  # a tight row's larger value is their noise, as in exp(x) - 1
             violation = jnp.where(
                 violation > 2 * task.accuracy(task.precision) * terms, 0, violation
@@ -92,7 +91,8 @@ def _nearest(
     A term counts as a constant by the share that constants have in its variable's tight rows. Far
     along a ray, that share vanishes. The search ends once each row has the size that it `needed`.
     """
-    rows, bound = measures.rows, finite_or_zero(jnp.abs(task.nearer_bound(point.g)))
+    rows = measures.rows
+    bound = finite_or_zero(jnp.abs(task.nearer_bound(point.g)))
     weights = [
         jnp.where(t, finite_or_zero(1 / a.terms), 0) for a, t in zip(rows, is_tight, strict=True)
     ]
@@ -144,7 +144,9 @@ def _has_small_correction(task: Task, point: Point, measures: Measures, sides: A
 
     A singular matrix can pass one such trial by chance, so there are two.
     """
-    held, sizes, eps = jnp.abs(sides), measures.sizes, epsilon(sides)
+    held = jnp.abs(sides)
+    sizes = measures.sizes
+    eps = epsilon(sides)
     if task.is_widened:  # where any regular matrix passes by far
         sizes = jnp.maximum(sizes, task.data_epsilon * max_norm(sizes))
     matrix = task.jacobians(point).combine(1 - held, held).explicit()

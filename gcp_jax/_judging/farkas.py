@@ -46,10 +46,13 @@ def verdict(task: Task, y: Array) -> Array:
 
 def _certificate(task: Task, point: Point, y: Array, is_curved: Array) -> tuple[Array, Array]:
     """Whether y is a proof for a Jacobian within rounding errors of F's, and for F's itself."""
-    lower, upper, of_f = task.lower, task.upper, task.jacobians(point).f
+    lower = task.lower
+    upper = task.upper
+    of_f = task.jacobians(point).f
     y = jnp.where(jnp.where(y > 0, upper == jnp.inf, lower == -jnp.inf), y, 0)
     rounding = (256 if task.precision == jnp.float64 else 4) * task.data_epsilon
-    slope, error = of_f.T @ y, rounding * of_f.T.term_sizes(y)
+    slope = of_f.T @ y
+    error = rounding * of_f.T.term_sizes(y)
     room = jnp.where(slope > 0, upper, lower) - point.x
     is_open = jnp.isinf(upper) | jnp.isinf(lower)
     is_flat = (jnp.abs(slope) <= error) & is_open

@@ -91,7 +91,9 @@ class Quality(NamedTuple):
 
 
 def starting_point(task: Task) -> Array:
-    x0, lower, upper = task.x0, task.lower, task.upper
+    x0 = task.x0
+    lower = task.lower
+    upper = task.upper
     if not task.g_is_x:
         return x0
     moves = jnp.isfinite(x0) & (task.options.stay_inside | (lower == upper))
@@ -100,7 +102,9 @@ def starting_point(task: Task) -> Array:
 
 def init(task: Task) -> Progress:
     x = starting_point(task)
-    far, zero, unknown = jnp.array(jnp.inf, x.dtype), jnp.int32(0), jnp.full_like(x, jnp.nan)
+    far = jnp.array(jnp.inf, x.dtype)
+    zero = jnp.int32(0)
+    unknown = jnp.full_like(x, jnp.nan)
     has_room = (task.lower <= task.upper) & (task.lower < jnp.inf) & (task.upper > -jnp.inf)
     faults = jnp.where(jnp.isfinite(task.x0), RUNNING, jnp.int32(Status.INVALID_START))
     faults = jnp.where(has_room, faults, jnp.int32(Status.INVALID_BOUNDS))
@@ -137,7 +141,8 @@ def shapes(model: Model, dtype: np.dtype, options: Options) -> Progress:
 
 def without_variables(task: Task) -> Progress:
     """The end of a solve with n = 0, which has nothing to violate."""
-    zero, yes = jnp.zeros((), task.x0.dtype), jnp.array(True)
+    zero = jnp.zeros((), task.x0.dtype)
+    yes = jnp.array(True)
     progress = init(task)._replace(merit=zero, evaluations=jnp.int32(1)).stop(yes, Status.SUCCESS)
     return logged(task, progress, Quality(zero, zero, ~yes), yes, Phase.START)
 
@@ -187,13 +192,15 @@ def observe(
 
     is_beyond = jnp.array(False)
     if progress.tail is not None:
-        is_beyond, steps = max_norm(point.x) > progress.tail.horizon, trend.outward_steps
+        is_beyond = max_norm(point.x) > progress.tail.horizon
+        steps = trend.outward_steps
         runs_away = is_beyond & stops | (steps > 0) & (steps % _MOST_OUTWARD == 0)
         had_value = jnp.where(
             progress.evaluations == 0, (point.f != 0) & ~task.has_given_tol, progress.tail.had_value
         )
         progress = progress._replace(tail=progress.tail._replace(had_value=had_value))
-        progress, stops = progress.suspect(runs_away, Status.RAN_AWAY), stops & ~is_beyond
+        progress = progress.suspect(runs_away, Status.RAN_AWAY)
+        stops = stops & ~is_beyond
 
     is_better = (merit < jnp.inf) & ~is_beyond & ((merit <= progress.merit) | is_nearer)
     kept = progress._replace(

@@ -60,11 +60,13 @@ def review(task: Task, progress: Progress, methods: tuple, present: tuple) -> Pr
 
 def _with_suspicion(task: Task, progress: Progress, verdict: Verdict) -> tuple[Progress, Array]:
     """Notes whether the rows hold only because x is far along a ray or a tail."""
-    tail, is_astray = progress.tail, verdict.is_undetermined
+    tail = progress.tail
+    is_astray = verdict.is_undetermined
     if tail is None:
         return progress.suspect(is_astray, Status.PRECISION_LIMIT), is_astray
     # If the rows came to hold in a slide, no point is a solution that lies even half as far out.
-    size, start = max_norm(progress.x), max_norm(task.x0)
+    size = max_norm(progress.x)
+    start = max_norm(task.x0)
     has_slid = verdict.is_solution & tail.is_sliding & ~task.has_given_tol
     horizon = jnp.where(has_slid, jnp.minimum((size + start) / 2, tail.horizon), tail.horizon)
     is_astray |= has_slid | (size > horizon)

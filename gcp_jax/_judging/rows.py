@@ -83,7 +83,8 @@ def _variable_sizes(task: Task, x: Array, rows: list[Rows], constants: list[Arra
         sensitivity += own.matrix.T.term_sizes(jnp.where(constant > 0, weights, 0))
     largest = max_norm(jnp.maximum(jnp.abs(x), jnp.abs(task.x0)))
     matching = jnp.fmin(1 / sensitivity, largest)
-    start, smallest = jnp.abs(task.x0), matching.min()
+    start = jnp.abs(task.x0)
+    smallest = matching.min()
     untied = jnp.where(start > 0, jnp.clip(smallest, start / 10, start), smallest)
     least = jnp.where(sensitivity > 0, matching, _UNTIED_SHARE * untied)
     return jnp.maximum(jnp.abs(x), least) + jnp.finfo(x.dtype).tiny / epsilon(x) ** 2

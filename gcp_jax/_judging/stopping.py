@@ -14,7 +14,8 @@ from gcp_jax._tolerances import ROUNDING, SMALL, default_tolerance, epsilon
 # A variable near zero counts as this share of the largest value that it has had. Where only
 # rounding can be left, it is that share of the largest variable, which shrinks each time that the
 # judge refuses a point. Tuned on `benchmarks.planted`.
-_LEAST_SIZE, _SHRINKAGE = 1e-3, 1e-4
+_LEAST_SIZE = 1e-3
+_SHRINKAGE = 1e-4
 
 
 class Trend(NamedTuple):
@@ -35,7 +36,8 @@ class Trend(NamedTuple):
         moved = self._replace(x=x, merit=merit, peak=jnp.maximum(self.peak, jnp.abs(x)))
         if not may_fade:
             return moved
-        length, size = max_norm(x - self.x), max_norm(x)
+        length = max_norm(x - self.x)
+        size = max_norm(x)
         is_long = length > jnp.maximum(0.9 * self.length, SMALL * size)
         # A fall by many orders in one step is a landing on the solution, not a slide.
         is_steady = (merit < self.merit / 2) & (merit > SMALL**2 * self.merit)
@@ -68,7 +70,8 @@ def should_stop(
     task: Task, point: Point, merit: Array, last: Trend, refusals: Array, aim: Aim
 ) -> Array:
     """Whether the rows hold as closely as the method aims for, or to their rounding."""
-    x, eps = point.x, epsilon(point.x)
+    x = point.x
+    eps = epsilon(point.x)
     has_settled = (merit > 0.9 * last.merit) & (merit < 16 * last.merit)
     largest = _SHRINKAGE ** refusals.astype(x.dtype) * max_norm(last.peak + jnp.abs(x))
     may_be_rounding = has_settled | (last.merit == jnp.inf) | task.model.is_affine

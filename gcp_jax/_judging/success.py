@@ -25,7 +25,8 @@ class Verdict(NamedTuple):
 
 def judge(task: Task, point: Point, previous: Array | None, allows_for_data: Array) -> Verdict:
     """`previous` is the x before this one. The data's rounding counts if it `allows_for_data`."""
-    slacks, rows = task.slacks(point.f, point.g), rows_at(task, point)
+    slacks = task.slacks(point.f, point.g)
+    rows = rows_at(task, point)
     of_rows = constants.of_rows(task, point, rows)
 
     # Each row must hold to a share of its terms (Oettli and Prager 1964).
@@ -39,7 +40,8 @@ def judge(task: Task, point: Point, previous: Array | None, allows_for_data: Arr
     if task.is_widened:
         of_data = ROUNDING * task.data_epsilon * jnp.minimum(of_rows[0], terms[0])
         rounding[0] += jnp.where(allows_for_data, of_data, 0)
-    is_flat, resolution = jnp.array(False), None
+    is_flat = jnp.array(False)
+    resolution = None
     if previous is not None:
         is_needed = ~slacks.hold_within(*allowed).all()
         rounding, is_flat, blur = probes.examine(task, point, previous, rows, rounding, is_needed)

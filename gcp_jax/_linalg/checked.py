@@ -22,7 +22,9 @@ from gcp_jax._tolerances import epsilon, half_precision, limits
 
 # One estimate can be small by chance. Unless it is clearly small, three in a row must be, by this
 # margin. `benchmarks.planted` then finds no gradient that is off by more than the accuracy.
-_CLEARLY, _MARGIN, _TRIALS = 1e-3, 4, 3
+_CLEARLY = 1e-3
+_MARGIN = 4
+_TRIALS = 3
 _MOST_ROUNDS = 8
 _SHIFTED_ROUNDS = 12  # each leaves δ/(λ + δ) of the error along an eigenvalue λ
 _KRYLOV_ROUNDS = 6
@@ -44,7 +46,8 @@ def estimated(
     A: Any, inverse: Linear, b: Array, precision: Precision, units: Any = 1
 ) -> tuple[Array, Array]:
     """A⁻¹b, and whether it is right and A is regular. Errors are compared in these `units`."""
-    limit, eps = limits(precision.given), epsilon(precision.given)
+    limit = limits(precision.given)
+    eps = epsilon(precision.given)
     is_split = (
         precision.is_exact and isinstance(A, Stored) and b.dtype == precision.given == "float64"
     )
@@ -57,7 +60,8 @@ def estimated(
         residual = _exact_residual(A, x, b) if is_split else b - A @ x
         trial = rounding * entry(signs, count) * (A.term_sizes(x) + jnp.abs(b))
         step = inverse(jnp.where(count == 0, b, residual + trial))
-        error, size = max_norm(units * step), max_norm(units * (x + step))
+        error = max_norm(units * step)
+        size = max_norm(units * (x + step))
         passes = jnp.where(error <= most * size, passes + 1, 0)
         passes = jnp.where(error <= _CLEARLY * most * size, _TRIALS, passes)
         # A step within rounding is only the trial's doing, and would spoil an exact answer.
@@ -78,13 +82,15 @@ def _exact_residual(A: Stored, x: Array, b: Array) -> Array:
     """b - Ax with 18 more bits, for entries of order one (Ozaki, Ogita, Oishi and Rump 2012)."""
     unit = _power_of_two(positive_or_one(max_norm(x))) / _SPLIT
     head = A.with_entries(jnp.round(A.entries * _SPLIT) / _SPLIT)
-    rest, x_head = A.with_entries(A.entries - head.entries), jnp.round(x / unit) * unit
+    rest = A.with_entries(A.entries - head.entries)
+    x_head = jnp.round(x / unit) * unit
     return lax.optimization_barrier(b - head @ x_head) - (head @ (x - x_head) + rest @ x)
 
 
 def _power_of_two(a: Array) -> Array:
     """The one at or below a. Scaling by it rounds nothing."""
-    info, bits = jnp.finfo(a.dtype), lax.bitcast_convert_type(a, f"int{8 * a.dtype.itemsize}")
+    info = jnp.finfo(a.dtype)
+    bits = lax.bitcast_convert_type(a, f"int{8 * a.dtype.itemsize}")
     return lax.bitcast_convert_type(bits & -(2**info.nmant), a.dtype)
 
 
@@ -119,7 +125,8 @@ def solve(
         A = typical.with_entries(only_if(is_singular, cleaned, typical.entries))
         rows, columns = map(_power_of_two, equilibrate(A, like))
         S = A.scale_rows(rows).scale_columns(columns)
-        b, columns = rows * first_rows * right_sides, columns * first_columns
+        b = rows * first_rows * right_sides
+        columns = columns * first_columns
         shift = jnp.where(is_singular, limits(precision.given).shift, 0 * rows)
         inverse = S.plus_diagonal(shift).factorize()
 
@@ -157,13 +164,16 @@ def _without_rounding(typical: Stored, A: Stored, whole: Any, given: Any, like: 
 
 def _is_alone(A: Stored, like: Array) -> Array:
     """The entries that are the only ones in their row or in their column."""
-    pattern, ones = A.mapped(lambda a: jnp.sign(jnp.abs(a))), jnp.ones_like(like)
-    in_row, in_column = pattern.scale_rows(pattern @ ones), pattern.scale_columns(pattern.T @ ones)
+    pattern = A.mapped(lambda a: jnp.sign(jnp.abs(a)))
+    ones = jnp.ones_like(like)
+    in_row = pattern.scale_rows(pattern @ ones)
+    in_column = pattern.scale_columns(pattern.T @ ones)
     return (in_row.entries == 1) | (in_column.entries == 1)
 
 
 def _is_on_diagonal(A: Stored, like: Array) -> Array:
-    ones, numbers = A.mapped(jnp.ones_like), indices(like).astype(like.dtype)
+    ones = A.mapped(jnp.ones_like)
+    numbers = indices(like).astype(like.dtype)
     return ones.scale_rows(numbers).entries == ones.scale_columns(numbers).entries
 
 
@@ -175,10 +185,13 @@ def _least_norm(
     Repeated solves leave of each b its part outside the range, and of a generic vector a null
     vector. Then they refine the answer for the rest of b.
     """
-    limit, eps, like = limits(given), epsilon(given), right_sides[0]
+    limit = limits(given)
+    eps = epsilon(given)
+    like = right_sides[0]
 
     def rounds(number: Array) -> tuple[Array, Array]:
-        b, is_probe = entry(vectors, number), number == 0
+        b = entry(vectors, number)
+        is_probe = number == 0
 
         def one_round(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, outside = carry
@@ -195,7 +208,9 @@ def _least_norm(
 
     vectors = jnp.vstack([generic(like), right_sides])
     x, outside = for_each(rounds, indices(vectors), isinstance(S, Sparse))
-    x, null, sizes = x[1:], outside[0], partial(for_each, max_norm)
+    x = x[1:]
+    null = outside[0]
+    sizes = partial(for_each, max_norm)
     # Whatever the shift has taken for a null vector must be one, to rounding. A KKT matrix squares
     # the angle between two rows, which the vector's part in the multipliers alone does not.
     image = jnp.abs(S @ null) + jnp.abs(S @ jnp.where(indices(null) < primal, 0, null))

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
-USUAL, RARE, FROM_USER = "usual_work", "rare_work", "user_function"
+USUAL = "usual_work"
+RARE = "rare_work"
+FROM_USER = "user_function"
 
 
 class Target(enum.Enum):

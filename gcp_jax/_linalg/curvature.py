@@ -13,19 +13,22 @@ from gcp_jax._linalg.vectors import generic, max_norm, positive_or_one
 from gcp_jax._tolerances import epsilon, half_precision, solve_error
 
 _LIGHT_PENALTY = 10.0  # on constraints of unit length, beside a Hessian of unit rows
-_SHIFT_RISE, _MOST_SHIFTS = 4.0, 32
+_SHIFT_RISE = 4.0
+_MOST_SHIFTS = 32
 _INVERSE_ITERATIONS = 24  # each shrinks the upward directions by a quarter at least
 
 
 @np.errstate(all="ignore")
 def is_semidefinite(P: Any, dtype: np.dtype) -> bool:
     """On the host: whether a dense or CSR matrix is, within the rounding errors of `dtype`."""
-    diagonal, size = P.diagonal(), P.shape[0]
+    diagonal = P.diagonal()
+    size = P.shape[0]
     is_empty = abs(P).sum(axis=1) + abs(P).sum(axis=0) == 0
     if not np.all(is_empty | ((diagonal > 0) & (diagonal < np.inf))):
         return False
     units = np.where(is_empty, 1, diagonal) ** -0.5
-    scaled, shift = (P + P.T) * (units / 2) * units[:, None], 4 * size**0.5 * np.finfo(dtype).eps
+    scaled = (P + P.T) * (units / 2) * units[:, None]
+    shift = 4 * size**0.5 * np.finfo(dtype).eps
     if scipy.sparse.issparse(P):
         return superlu.negative_pivots(scaled + shift * scipy.sparse.eye_array(size)) == 0
     scaled[np.diag_indices(size)] += shift
@@ -38,7 +41,8 @@ def is_convex(matrix: Matrix, primal: int, moves: Array, weights: Array, shift: 
 
     The weights are zero outside the rows of A, and `moves` is False there.
     """
-    columns, shift = moves.astype(weights.dtype), jnp.where(moves, shift, 1)
+    columns = moves.astype(weights.dtype)
+    shift = jnp.where(moves, shift, 1)
     kept = matrix.explicit().scale_rows(columns + jnp.sqrt(weights)).scale_columns(columns)
     shifted = kept.plus_diagonal(jnp.where(weights > 0, 0, shift))
     return shifted.is_definite_with(weights > 0, slice(primal))
@@ -69,8 +73,10 @@ class Face(NamedTuple):
         The first try has a light penalty, which can allow for the rounding of the data. The second
         has a heavy one, and must pass in spite of that one's own rounding.
         """
-        eps, active = epsilon(self.units), self.is_active.astype(self.units.dtype)
-        light, heavy = _LIGHT_PENALTY * active, active / half_precision(active)
+        eps = epsilon(self.units)
+        active = self.is_active.astype(self.units.dtype)
+        light = _LIGHT_PENALTY * active
+        heavy = active / half_precision(active)
         rounding = 16 * epsilon(precision) + 2 * eps * light.max()
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

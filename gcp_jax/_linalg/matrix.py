@@ -135,7 +135,8 @@ class Stored(Matrix):
 
 def refined(A: Any, inverse: Linear, sizes: Array, b: Array) -> tuple[Array, Array]:
     """A⁻¹b from an inexact inverse, and whether it fails. `sizes` are those of A's rows."""
-    eps, whole = epsilon(b), max_norm(b / sizes)
+    eps = epsilon(b)
+    whole = max_norm(b / sizes)
 
     def refine(carry: tuple) -> tuple:
         count, x, left, error, _ = carry
@@ -206,7 +207,8 @@ def typical_units(matrix: Any, like: Array) -> tuple[Array, Array]:
     Norms see only the largest entries, so Ruiz's iteration alone keeps much of the units that it is
     given. The mean of the entries' fourth roots sees them all, but is not led by the tiniest.
     """
-    roots, ones = matrix.mapped(lambda a: jnp.sqrt(jnp.sqrt(jnp.abs(a)))), jnp.ones_like(like)
+    roots = matrix.mapped(lambda a: jnp.sqrt(jnp.sqrt(jnp.abs(a))))
+    ones = jnp.ones_like(like)
     pattern = matrix.mapped(lambda a: jnp.sign(jnp.abs(a)))
     counts = pattern @ ones, pattern.T @ ones
 
@@ -215,7 +217,8 @@ def typical_units(matrix: Any, like: Array) -> tuple[Array, Array]:
         of_rows = positive_or_one(rows * (roots @ columns) / counts[0])
         of_columns = positive_or_one(columns * (roots.T @ rows) / counts[1])
         is_off = jnp.maximum(jnp.abs(of_rows - 1), jnp.abs(of_columns - 1)) > _BALANCED
-        rows, columns = rows * lax.rsqrt(of_rows), columns * lax.rsqrt(of_columns)
+        rows = rows * lax.rsqrt(of_rows)
+        columns = columns * lax.rsqrt(of_columns)
         return count + 1, rows, columns, is_off.any()
 
     start = jnp.int32(0), ones, ones, jnp.array(True)

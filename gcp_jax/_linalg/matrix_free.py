@@ -89,7 +89,8 @@ class MatrixFree(Matrix):
 
         def balance(_: int, factors: tuple[Array, Array]) -> tuple[Array, Array]:
             rows, columns = factors
-            of_rows, of_columns = rows * self.term_sizes(columns), columns * self.T.term_sizes(rows)
+            of_rows = rows * self.term_sizes(columns)
+            of_columns = columns * self.T.term_sizes(rows)
             return rows / _nearest_root(of_rows), columns / _nearest_root(of_columns)
 
         rows, columns = lax.fori_loop(0, _PASSES, balance, (jnp.ones_like(self.rows),) * 2)
@@ -147,7 +148,8 @@ class MatrixFree(Matrix):
     def least_squares(self, b: Array, free: Array) -> Array:
         """Conjugate gradients from zero, which tend to the answer of least norm."""
         face = self.scale_columns(free.astype(b.dtype))
-        normal, limit = lambda v: face.T @ (face @ v), self._step_limit()
+        normal = lambda v: face.T @ (face @ v)
+        limit = self._step_limit()
         return cg(normal, face.T @ b, tol=noise(b), maxiter=limit)[0]
 
     def pseudo_solve(self, b: Array) -> Array:

@@ -40,7 +40,8 @@ class Problem(NamedTuple):
             of_g = of_g.to_dense() if of_g else jnp.eye(len(x), dtype=x.dtype)
             return of_f.explicit().to_dense(), of_g
 
-        F, G = lambda x: task.values(x)[0], lambda x: task.values(x)[1]
+        F = lambda x: task.values(x)[0]
+        G = lambda x: task.values(x)[1]
         return cls(F, G, jacobians, task.lower, task.upper)
 
 
@@ -90,7 +91,8 @@ class Custom(NamedTuple):
             return f"{str(jax.typeof(leaf).dtype).rstrip('0123456789')}{list(jnp.shape(leaf))}"
 
         result = tuple(result) if isinstance(result, list) else result
-        wanted, found = jax.tree.map(outline, like), jax.tree.map(outline, result)
+        wanted = jax.tree.map(outline, like)
+        found = jax.tree.map(outline, result)
         if wanted != found:
             raise ValueError(
                 f"{type(self.method).__name__}.step returned {found}, but must return {wanted}: "

@@ -21,7 +21,8 @@ from gcp_jax._tolerances import noise
 # These were tuned on the far starts of `benchmarks.robustness`.
 _FIRST_WEIGHT, _WEIGHT_FALL, _WEIGHT_RISE = 100.0, 1.7, 4.0  # of the damping, over the mean F²
 _LEAST_SIZE = 0.3  # added to |x|, so that a variable can leave zero
-_PATIENCE, _SUFFICIENT_FALL = 15, 0.9
+_PATIENCE = 15
+_SUFFICIENT_FALL = 0.9
 
 
 class State(NamedTuple):
@@ -40,7 +41,8 @@ def init(task: Task, progress: Progress) -> State:
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
-    point, is_first = task.linearize(state.trial), state.predicted == jnp.inf
+    point = task.linearize(state.trial)
+    is_first = state.predicted == jnp.inf
     progress, quality = observe(task, progress, point)
     before, after = (_squares(state.rows, f) for f in (state.point.f, point.f))
     ratio = (before - after) / state.predicted
@@ -63,14 +65,19 @@ def _squares(rows: Array, f: Array) -> Array:
 
 
 def _propose(task: Task, state: State) -> State:
-    x, f, moves = state.point.x, state.point.f, task.is_equation
+    x = state.point.x
+    f = state.point.f
+    moves = task.is_equation
     columns = jnp.where(moves, jnp.abs(x) + _LEAST_SIZE, 0)
     jacobian = task.jacobians(state.point).f.scale_columns(columns)
     rows = jnp.where(moves, 1 / positive_or_one(jacobian.row_norms()), 0)
-    jacobian, h, squares = jacobian.scale_rows(rows), rows * f, _squares(rows, f)
+    jacobian = jacobian.scale_rows(rows)
+    h = rows * f
+    squares = _squares(rows, f)
     damping = jnp.sqrt(state.weight * squares / len(x)) + noise(x)
     s = jacobian.explicit().damped(damping, x)(-h)
-    change, improved = jacobian @ s, squares < state.target
+    change = jacobian @ s
+    improved = squares < state.target
     return state._replace(
         trial=jnp.where(all_finite(s), x + columns * s, x),
         rows=rows,

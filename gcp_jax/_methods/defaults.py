@@ -73,7 +73,8 @@ def _default(model: Model, options: Options, sharing: int) -> tuple[str, ...]:
 
 def _for_kind(model: Model, options: Options, sharing: int) -> list[str]:
     """The quick method first, and the sure one last."""
-    f, is_kkt = model.f, model.kind.primal > 0 and model.has_entries
+    f = model.f
+    is_kkt = model.kind.primal > 0 and model.has_entries
     if is_kkt and isinstance(f, Quadratic):
         # A Newton step on the KKT system pays only if it knows the active rows.
         names = ["active_set"] if f.has_start or f.primal == model.size else []

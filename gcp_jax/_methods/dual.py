@@ -59,10 +59,14 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
 
 def _solution_from(task: Task, start: Point) -> tuple[Array, pivoting.Outcome]:
     """Where the pivots end, or NaN if the problem is of another kind."""
-    x, f, lower, upper = start.x, start.f, task.lower, task.upper
+    x = start.x
+    f = start.f
+    lower = task.lower
+    upper = task.upper
     pivots = task.pivots()
     space = pivots.space
-    is_variable, is_row = space.is_variable, ~space.is_variable & ~space.is_eliminated
+    is_variable = space.is_variable
+    is_row = ~space.is_variable & ~space.is_eliminated
     # A multiplier that may rise holds F from below, and one that may fall from above.
     low = jnp.where(is_variable, lower, jnp.where(is_row & (upper > 0), 0, -jnp.inf))
     high = jnp.where(is_variable, upper, jnp.where(is_row & (lower < 0), 0, jnp.inf))
@@ -75,7 +79,8 @@ def _solution_from(task: Task, start: Point) -> tuple[Array, pivoting.Outcome]:
     every = pivoting.Constraints(before + moves, forces, low, high, slack)
     outcome = pivots.solve(jax.tree.map(space.tail, every))
 
-    sides, moved = space.padded(outcome.sides), x + space.change_of_x(moves, outcome.changes)
+    sides = space.padded(outcome.sides)
+    moved = x + space.change_of_x(moves, outcome.changes)
     moved = jnp.where(is_variable & (sides != 0), jnp.where(sides > 0, lower, upper), moved)
     is_released = is_row & (jnp.abs(moved) <= ROUNDING * epsilon(x) * jnp.abs(x))
     moved = task.clip(jnp.where(is_released, 0, moved))

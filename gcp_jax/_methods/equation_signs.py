@@ -23,7 +23,8 @@ def signs(task: Task, jacobians: Jacobians) -> Array:
 
 def _signs(jacobians: Jacobians, is_equation: Array, ones: Array) -> Array:
     of_f, of_g = jacobians
-    diagonal, couplings = jnp.sign(of_f.diagonal()), of_f.times_transpose()
+    diagonal = jnp.sign(of_f.diagonal())
+    couplings = of_f.times_transpose()
     generic = irregular(ones)
     last_resort = jnp.where(of_f @ generic < 0, -ones, ones)
     if of_g is not None:  # x and G pair off only where ∇G has a diagonal

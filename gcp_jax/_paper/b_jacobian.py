@@ -51,7 +51,8 @@ def b_jacobian(
         # ∇G_iᵀd = d_i, so any d without zeros serves.
         slopes = jacobians.along(jnp.ones_like(slacks.f))
     else:
-        degenerate, zero = kinks(slacks), jnp.zeros_like(slacks.f)
+        degenerate = kinks(slacks)
+        zero = jnp.zeros_like(slacks.f)
         first_guess = irregular(zero) if any_direction else zero
         direction = partial(kink_direction, jacobians, degenerate, first_guess)
         slopes = only_if(degenerate.any(), lambda: jacobians.along(direction()), (zero, zero))

@@ -39,7 +39,8 @@ def slacks_of(f: Array, g: Array, lower: Array, upper: Array | None) -> Slacks:
 def _polar(a: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
     """(a, b) by its larger entry and the ratio of the smaller to it, so nothing is squared."""
     a_leads = jnp.abs(a) >= jnp.abs(b)
-    large, small = jnp.where(a_leads, a, b), jnp.where(a_leads, b, a)
+    large = jnp.where(a_leads, a, b)
+    small = jnp.where(a_leads, b, a)
     ratio = small / jnp.where(large == 0, 1, large)
     return a_leads, large, small, ratio, jnp.sqrt(1 + ratio * ratio)
 

@@ -25,7 +25,9 @@ class Affine:
 
     is_sparse: bool
     structure: Structure | None = dataclasses.field(default=None, kw_only=True)
-    is_affine, has_loop, has_reverse_rule = True, False, False
+    is_affine = True
+    has_loop = False
+    has_reverse_rule = False
 
     def _stored(self, parts: Sequence, size: int, target: Target) -> Stored:
         if self.structure:
@@ -58,5 +60,6 @@ class Quadratic(Affine):
     def matrix(self, constants: tuple, target: Target = Target.CPU) -> Kkt:
         *parts, q = constants
         core: Any = self._stored(parts, len(q) - self.twins, target)
-        core, ones = Blocks(core, parts[1]) if len(parts) == 2 else core, jnp.ones_like(q)
+        core = Blocks(core, parts[1]) if len(parts) == 2 else core
+        ones = jnp.ones_like(q)
         return Kkt(core, self.primal, self.twins, ones, ones, jnp.zeros_like(q), is_plain=True)

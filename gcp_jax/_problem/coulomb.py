@@ -37,7 +37,9 @@ def parts(constants: tuple) -> tuple[Contacts, tuple]:
 class Coulomb:
     """It is written for any precision. x is the reactions in their units."""
 
-    is_affine, has_loop, has_reverse_rule = False, False, False
+    is_affine = False
+    has_loop = False
+    has_reverse_rule = False
 
     def __call__(self, x: Array, constants: tuple) -> Array:
         matrix, q, mu = _scaled(x, constants)

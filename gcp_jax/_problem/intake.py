@@ -125,11 +125,13 @@ _remembered_bounds = functools.lru_cache(maxsize=64)(_checked_bounds)
 
 def _model(f: Program | Affine, g: Program | None, storage: Storage, data: Data) -> Model:
     """With what the bounds show, where their values are known."""
-    lower, upper = data.lower, np.inf if data.upper is None else data.upper
+    lower = data.lower
+    upper = np.inf if data.upper is None else data.upper
     has_equations = is_traced(lower) or bool(np.any(np.asarray(lower) == -np.inf))
     is_system = None if has_equations else False
     if has_equations and not is_traced((lower, upper)):
-        lower, upper = np.asarray(lower), np.asarray(upper)
+        lower = np.asarray(lower)
+        upper = np.asarray(upper)
         is_system = bool(np.all((lower == -np.inf) & (upper == np.inf) | (lower == upper)))
     return Model(f, g, len(data.x0), storage, has_equations, is_system)
 
@@ -183,10 +185,8 @@ def from_functions(
     check_options(options)
     x0, layout = flatten_point(x0, "x0")
     check_dense_size(layout.size, x0.dtype, options.jacobian)
-    f, g = (
-        FlatFunction("F", F, args, layout),
-        None if G is None else FlatFunction("G", G, args, layout),
-    )
+    f = FlatFunction("F", F, args, layout)
+    g = None if G is None else FlatFunction("G", G, args, layout)
     traces = [trace(flat.name, flat, x0) for flat in (f, g) if flat]  # which finds their layouts
     check_layouts(layout, f.layout, g.layout if g else None)
     layouts = layout, f.layout, g.layout if g else layout
@@ -204,7 +204,8 @@ def from_traces(
     traces: list[Traced], x0: Any, layouts: tuple, bounds: tuple, options: Options, primal: int = 0
 ) -> Problem:
     """From those of F and of any G, the layouts of x, F and G, and flat bounds."""
-    (_, f, of_f), (_, g, of_g) = traces[0], traces[-1]
+    _, f, of_f = traces[0]
+    _, g, of_g = traces[-1]
     is_general = len(traces) > 1 and not g.is_identity
     name = "dense" if options.jacobian == "auto" else options.jacobian
     storage, arrays = storage_for(name, options, layouts[1], x0)
@@ -245,12 +246,11 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
     check_options(options)
     if callable(M):
         raise TypeError("M must be a matrix, not a function. Use gcp.solve_ncp for a function.")
-    x0, is_sparse = start_of(x0), _pattern.is_sparse(M)
+    x0 = start_of(x0)
+    is_sparse = _pattern.is_sparse(M)
     typed = (np.zeros((), M.dtype) if is_sparse else M, q) if x0 is None else x0
-    dtype, jacobian = (
-        working_dtype(typed, "M or q" if x0 is None else "x0"),
-        for_matrices(options, M),
-    )
+    dtype = working_dtype(typed, "M or q" if x0 is None else "x0")
+    jacobian = for_matrices(options, M)
     q = as_array(q, "q")
     check_dense_size(q.size if q.ndim == 1 else 0, dtype, jacobian)  # before M is copied
     M = M if is_sparse else as_array(M, "M")
@@ -270,7 +270,8 @@ def from_matrix(M: Any, q: Any, x0: Any, lower: Any, upper: Any, options: Option
     layout = Layout.of(q)
     with jax.ensure_compile_time_eval():
         matrix = matrix_constants(M, dtype, jacobian)
-    x0, bounds = x0.astype(dtype), flatten_bounds(lower, upper, layout, dtype)
+    x0 = x0.astype(dtype)
+    bounds = flatten_bounds(lower, upper, layout, dtype)
     q = without_leftovers(matrix, q, bounds)
     is_fixed = size and jacobian == "sparse" and not is_traced(matrix[:2])
     structure = Structure.of(matrix[0], matrix[1], size).if_it_fits() if is_fixed else None

@@ -87,7 +87,8 @@ def _with_storage(model: Model, data: Data, storage: Coloured, arrays: Any) -> t
 def _colour(
     pattern: Pattern, can_transpose: bool, primal: int, moving: frozenset
 ) -> tuple[Coloured, Colouring]:
-    colouring, positions = colour(pattern, can_transpose), pattern.coordinates()
+    colouring = colour(pattern, can_transpose)
+    positions = pattern.coordinates()
     if colouring is None:
         raise ValueError(
             f"With this sparsity pattern, the Jacobian would take over {MOST_STORED:,} numbers: n "
@@ -145,7 +146,9 @@ def _shape(array: Any) -> jax.ShapeDtypeStruct:
 
 @functools.lru_cache(maxsize=8)
 def _detect(question: _Question, moving: frozenset) -> Pattern:
-    model, size, (x, *constants) = question.model, question.model.size, question.shapes
+    model = question.model
+    size = question.model.size
+    x, *constants = question.shapes
     parts: Any = (model.f, slice(question.split)), (model.g, slice(question.split, None))
 
     left_out = {None, *moving}

@@ -167,7 +167,8 @@ class Task:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(self.linearize, self.x0))
 
     def _matrix(self, function: Any, constants: tuple, x: Array, entries: Any) -> Any:
-        storage, arrays = self.model.storage, self.data.storage
+        storage = self.model.storage
+        arrays = self.data.storage
         if not self.model.has_entries:
             program = storage.preconditioner if function is self.model.f else None
             inverse = partial(program, constants=arrays) if program else None
@@ -177,7 +178,8 @@ class Task:
         return function.matrix(constants, self.target)
 
     def jacobians(self, point: Point) -> Jacobians:
-        (of_f, of_g), x = point.entries or self.linearize(point.x).entries, point.x
+        of_f, of_g = point.entries or self.linearize(point.x).entries
+        x = point.x
         of_g = self.model.g and self._matrix(self.model.g, self.data.g, x, of_g)
         return Jacobians(self._matrix(self.model.f, self.data.f, x, of_f), of_g)
 
@@ -192,9 +194,11 @@ class Task:
 
     def missed_entries(self, point: Point) -> Array:
         """The rows in which coloured Jacobians differ from true products: the pattern is wrong."""
-        missed, x = jnp.zeros(point.x.shape, bool), point.x
+        missed = jnp.zeros(point.x.shape, bool)
+        x = point.x
         for k, function in enumerate(self.model.functions * self.model.storage.is_given):
-            matrix, constants = self.jacobians(point)[k], (self.data.f, self.data.g)[k]
+            matrix = self.jacobians(point)[k]
+            constants = (self.data.f, self.data.g)[k]
             # Every variable moves F by about as much, so that none is lost in rounding.
             direction = generic(x) * equilibrate(matrix, x)[1]
             error = jnp.abs(matrix @ direction - function.along(x, constants, direction)[1])
@@ -216,7 +220,8 @@ class Task:
 
     def range_space(self, is_equality: Array) -> RangeSpace:
         """The dual method's set-up, with these rows eliminated."""
-        f, M = self.model.f, self.affine_parts()[0]
+        f = self.model.f
+        M = self.affine_parts()[0]
         if not isinstance(f, Quadratic):
             return RangeSpace.of(M, 0, None, self.precision)
         first = 0 if f.has_bounds else f.primal

@@ -35,7 +35,8 @@ def _degrees(program: Any, inputs: Sequence[int]) -> list[int]:
 
 
 def _degree(eqn: Any, operands: Sequence[int]) -> int:
-    name, highest = eqn.primitive.name, max(operands, default=CONSTANT)
+    name = eqn.primitive.name
+    highest = max(operands, default=CONSTANT)
     if highest == CONSTANT:
         return CONSTANT
     if not all(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in eqn.outvars):

@@ -26,12 +26,14 @@ class Program:
     """A function `program(x, constants)`, equal to any other of the same structure."""
 
     def __init__(self, closed: ClosedJaxpr, out_tree: Any, rules: Hashable = None) -> None:
-        jaxpr, self._count = closed.jaxpr, len(closed.consts)
+        jaxpr = closed.jaxpr
+        self._count = len(closed.consts)
         # Its inputs are the constants and then x. Their values stay out, since caches keep this.
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         self.jaxpr = jaxprs.program_of(inputs, jaxpr.outvars, jaxpr.eqns)
         key, self.has_custom_rule = fingerprint(self.jaxpr, hoisting=True)
-        self._out_tree, self._key = out_tree, (key, self._count, out_tree, rules)
+        self._out_tree = out_tree
+        self._key = (key, self._count, out_tree, rules)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -98,7 +100,8 @@ class Program:
     @functools.cached_property
     def _opened(self) -> Jaxpr:
         """The program, with its constants and hoisted literals as further arguments."""
-        jaxpr, hoisted = self.jaxpr, []
+        jaxpr = self.jaxpr
+        hoisted = []
 
         def hoist(atom: Any) -> Any:
             if not is_hoisted(atom):

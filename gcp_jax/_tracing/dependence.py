@@ -32,7 +32,8 @@ def follow(program: Any, inputs: Sequence[Value]) -> list[Value]:
 
 
 def _apply(eqn: Any, *operands: Value) -> list[Value]:
-    name, params = eqn.primitive.name, eqn.params
+    name = eqn.primitive.name
+    params = eqn.params
     shapes = [var.aval.shape for var in eqn.outvars]
     if name in _CALLS:
         return follow(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], operands)
@@ -71,14 +72,16 @@ def _settled(body: Callable[[list[Value]], list[Value]], state: list[Value]) -> 
 
 
 def _scan(eqn: Any, operands: Sequence[Value]) -> list[Value]:
-    body, length = eqn.params["jaxpr"], eqn.params["length"]
+    body = eqn.params["jaxpr"]
+    length = eqn.params["length"]
     constants, state, xs = jaxprs.scan_parts(eqn, operands)
     carried = len(state)
     if 0 < length * len(body.eqns) <= _MOST_UNROLLED:
         steps = {}
         for step in range(length)[:: -1 if eqn.params["reverse"] else 1]:
             results = follow(body, constants + state + [_slice(x, step) for x in xs])
-            state, steps[step] = results[:carried], results[carried:]
+            state = results[:carried]
+            steps[step] = results[carried:]
             for value in state:  # or a counter's contents would nest as deep as the loop is long
                 if value.contents:
                     value.array()

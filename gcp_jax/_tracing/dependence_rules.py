@@ -53,7 +53,8 @@ def _linked(sources: Any, outputs: Any, inputs: Any, size: int) -> Any:
     """Entry `outputs[k]` of the result depends on entry `inputs[k]`, unless one is negative."""
     outputs, inputs = (a.ravel() for a in np.broadcast_arrays(outputs, inputs))
     kept = (outputs >= 0) & (inputs >= 0)
-    outputs, inputs = outputs[kept], inputs[kept]
+    outputs = outputs[kept]
+    inputs = inputs[kept]
     counts = np.bincount(outputs, np.diff(sources.indptr)[inputs], size)
     if np.minimum(counts, sources.shape[1]).sum() > MOST_ENTRIES:
         raise TooDense
@@ -103,7 +104,9 @@ def stacked(values: Sequence[Value]) -> Any:
 
 def sources_of(eqn: Any, operands: list[Value]) -> list[Any]:
     """For each output of an operation, some of whose operands depend on the input."""
-    name, params, first = eqn.primitive.name, eqn.params, operands[0]
+    name = eqn.primitive.name
+    params = eqn.params
+    first = operands[0]
     if name in _ELEMENTWISE:
         return [_elementwise(name, operands, eqn.outvars[0].aval.shape)]
     if name in jaxprs.MOVES:  # which can be run on the entries' numbers
@@ -156,7 +159,9 @@ def _moved(eqn: Any, operands: list[Value], indices: list[Any]) -> list[Any]:
 
 
 def _gathered(eqn: Any, operand: Value, indices: list[Value]) -> Any:
-    sources, numbers, is_gather = operand.sources, operand.numbers, "fill_value" in eqn.params
+    sources = operand.sources
+    numbers = operand.numbers
+    is_gather = "fill_value" in eqn.params
     if all(index.contents for index in indices):
         arrays = [index.array() for index in indices]
     else:  # an unknown index may point anywhere along its axis
@@ -172,7 +177,8 @@ def _gathered(eqn: Any, operand: Value, indices: list[Value]) -> Any:
 
 def _scattered(eqn: Any, operand: Value, indices: Value, updates: Value) -> Any:
     """A gather by the same indices says where each update goes."""
-    numbers, params = eqn.params["dimension_numbers"], eqn.params
+    numbers = eqn.params["dimension_numbers"]
+    params = eqn.params
     single = {*numbers.inserted_window_dims, *numbers.operand_batching_dims}
     window = (updates.shape[axis] for axis in numbers.update_window_dims)
     sizes = [1 if axis in single else next(window) for axis in range(len(operand.shape))]
@@ -180,7 +186,8 @@ def _scattered(eqn: Any, operand: Value, indices: Value, updates: Value) -> Any:
     gather = partial(jax.lax.gather, dimension_numbers=dimensions, slice_sizes=sizes)
     with jax.ensure_compile_time_eval():
         targets = gather(operand.numbers, indices.array(), mode=params["mode"], fill_value=-1)
-    kept, added = operand.sources, None
+    kept = operand.sources
+    added = None
     if updates.sources is not None:
         added = _linked(updates.sources, np.asarray(targets), updates.numbers, operand.size)
     # An index out of bounds may be clipped by the gather, but dropped by the scatter.
@@ -220,7 +227,8 @@ def _convolved(eqn: Any, signal: Value, kernel: Value) -> Any:
     """One tap at a time, a convolution only moves entries."""
     features = eqn.params["dimension_numbers"].rhs_spec[0]
     is_used = np.asarray(kernel.array()) != 0 if kernel.contents else np.ones(kernel.shape, bool)
-    numbers, parts = (signal.numbers + 1).astype(np.float32), []
+    numbers = (signal.numbers + 1).astype(np.float32)
+    parts = []
     exact = {"precision": (jax.lax.Precision.HIGHEST,) * 2, "preferred_element_type": None}
     for tap in np.argwhere(is_used.any(axis=features, keepdims=True)):
         place = tuple(slice(None) if axis == features else i for axis, i in enumerate(tap))

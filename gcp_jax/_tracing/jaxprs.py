@@ -117,12 +117,14 @@ def in_stretches(closed: Any, key: Callable, prepare: Callable[..., Callable]) -
 
     That step is `prepare(key, stretch)`, where the stretch is a program of its own.
     """
-    jaxpr, steps = closed.jaxpr, []
+    jaxpr = closed.jaxpr
+    steps = []
     used = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}
     for kind, eqns in reversed([(k, list(e)) for k, e in itertools.groupby(jaxpr.eqns, key)]):
         made = dict.fromkeys(var for eqn in eqns for var in eqn.outvars)
         read = dict.fromkeys(a for eqn in eqns for a in eqn.invars if isinstance(a, Var))
-        inputs, outputs = [v for v in read if v not in made], [v for v in made if v in used]
+        inputs = [v for v in read if v not in made]
+        outputs = [v for v in made if v in used]
         run = prepare(kind, program_of(inputs, outputs, eqns))
         steps.append(eqns[0].replace(invars=inputs, outvars=outputs, params={"run": run}))
         used.update(inputs)

@@ -90,7 +90,8 @@ def _follow(program: Any, inputs: Sequence) -> list:
 
 def _apply(eqn: Any, operands: list) -> list[Entries]:
     """A linear operation. Whatever it adds to entries, or chooses beside them, is zero."""
-    name, shape = eqn.primitive.name, eqn.outvars[0].aval.shape
+    name = eqn.primitive.name
+    shape = eqn.outvars[0].aval.shape
     if name in _CHOICES:
         return _moved(eqn, operands)
     if name in _SCALINGS:

@@ -16,7 +16,9 @@ from jax.extend.core import Jaxpr
 from gcp_jax._tracing import jaxprs
 
 _MANY = 16  # a pattern that holds all of fewer entries is still sparse
-_PAIRWISE, _REDUCING, _RUNNING = {"max", "min"}, {"reduce_max", "reduce_min"}, {"cummax", "cummin"}
+_PAIRWISE = {"max", "min"}
+_REDUCING = {"reduce_max", "reduce_min"}
+_RUNNING = {"cummax", "cummin"}
 
 
 def as_choices(jaxpr: Jaxpr, gathers: bool, *inputs: Any) -> list:
@@ -55,7 +57,8 @@ def _compared(eqn: Any, a: Array, b: Array) -> Array:
 
 def _chosen(eqn: Any, entries: Array, gathers: bool) -> Array:
     """Of tied entries, one gets the whole derivative."""
-    is_max, fixed = eqn.primitive.name.endswith("max"), lax.stop_gradient(entries)
+    is_max = eqn.primitive.name.endswith("max")
+    fixed = lax.stop_gradient(entries)
     if "axes" in eqn.params:
         axes = eqn.params["axes"]
         shape = *eqn.outvars[0].aval.shape, math.prod(entries.shape[axis] for axis in axes)
@@ -68,7 +71,8 @@ def _chosen(eqn: Any, entries: Array, gathers: bool) -> Array:
         is_best = lax.broadcasted_iota(index.dtype, entries.shape, entries.ndim - 1) == index
         return jnp.sum(jnp.where(is_best, entries, 0), axis=-1)
     # The best so far is at the latest place that was no worse than all before it.
-    axis, reverse = eqn.params["axis"], eqn.params["reverse"]
+    axis = eqn.params["axis"]
+    reverse = eqn.params["reverse"]
     before = jnp.roll(eqn.primitive.bind(fixed, **eqn.params), -1 if reverse else 1, axis)
     is_best = ~(fixed < before if is_max else fixed > before)
     places = lax.broadcasted_iota(jnp.int32, entries.shape, axis)

@@ -20,8 +20,10 @@ def _grid(V: Array, first: float, last: float) -> Array:
 
 def _generator(V: Array, x: Array, drift: Any, sigma: Any) -> Array:
     """μV' + σ²V''/2, reflected at both ends."""
-    h, padded = (x[-1] - x[0]) / (len(x) - 1), jnp.pad(V, 1, mode="edge")
-    down, up = (padded[:-2] - V) / h, (padded[2:] - V) / h
+    h = (x[-1] - x[0]) / (len(x) - 1)
+    padded = jnp.pad(V, 1, mode="edge")
+    down = (padded[:-2] - V) / h
+    up = (padded[2:] - V) / h
     return jnp.where(drift > 0, drift * up, -drift * down) + sigma**2 / 2 * (down + up) / h
 
 
@@ -45,7 +47,8 @@ def _pay_out(V: Array, profit: Any = 0.5) -> Array:
 
 def _steer(V: Array, fee: Any = 0.1) -> Array:
     """The best of nine differences between the two currencies' interest rates."""
-    x, gaps = _grid(V, -2, 2), np.linspace(0, 0.07, 9).tolist()
+    x = _grid(V, -2, 2)
+    gaps = np.linspace(0, 0.07, 9).tolist()
     sigma = jnp.full_like(V, 0.3).at[np.array([0, -1])].set(0)  # so that nothing is reflected
     gains = [_generator(V, x, -0.25 * gap, sigma) - x**2 - 3 * gap**2 for gap in gaps]
     return 0.02 * V - jnp.max(jnp.stack(gains), axis=0)

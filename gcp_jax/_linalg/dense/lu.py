@@ -50,7 +50,8 @@ def _places_after(swaps: Array) -> Array:
 
 def _written_out(a: Array) -> tuple[Linear, Array]:
     """Rows are marked as used, and not swapped."""
-    size, index = len(a), indices(a)
+    size = len(a)
+    index = indices(a)
 
     def prepare(k: Array | int, table: Array, is_open: Array) -> tuple[Array, ...]:
         column = entry(table, k, 1)

@@ -27,10 +27,12 @@ def free_block(A: Stored, held: Array) -> tuple[Stored, Linear, Linear]:
 
     The block is padded with the identity to a fixed size, and its rows sum to 1 in magnitude.
     """
-    index, size = indices(held), round(_FREE_SHARE * len(held))
+    index = indices(held)
+    size = round(_FREE_SHARE * len(held))
     free_so_far = jnp.sum((index <= index[:, None]) & ~held, 1, jnp.int32)
     free = jnp.sum(free_so_far <= index[:size, None], 1, jnp.int32)
-    is_real, pick = free < len(held), partial(jnp.take, mode="clip")
+    is_real = free < len(held)
+    pick = partial(jnp.take, mode="clip")
     entries = pick(pick(A.entries, free, 0), free, 1)
     identity = index[:size, None] == index[:size]
     block = A.with_entries(jnp.where(is_real[:, None] & is_real, entries, identity))
@@ -43,7 +45,8 @@ def solve(A: Stored, b: Array, held: Array) -> tuple[Array, Array]:
     """A⁻¹b, where the `held` rows are the identity's; and whether it is accurate and A regular."""
 
     def for_free() -> tuple[Array, Array]:
-        (block, gather, scatter), known = free_block(A, held), jnp.where(held, b, 0)
+        block, gather, scatter = free_block(A, held)
+        known = jnp.where(held, b, 0)
         right_side = jnp.where(held, 0, b - A @ known)
         if len(block.entries) <= _LARGEST_UNPIVOTED:
             solution, least_pivot = lu.without_pivoting(block.entries, gather(right_side))

@@ -61,13 +61,15 @@ class OnHost(Stored):
         return self.with_entries(self.entries * call(superlu.mirrored_entries, self, self.entries))
 
     def skew(self) -> "OnHost":
-        columns, size = self.columns + self.size, 2 * self.size
+        columns = self.columns + self.size
+        size = 2 * self.size
         above = OnHost(self.entries, self.target, self.rows, columns, size)
         return above + above.T.with_entries(-self.entries)
 
     def with_twins(self, first: int) -> "OnHost":
         """With the rows and columns from `first` on repeated. Their own block must be zero."""
-        twins, places = self.size - first, (self.rows, self.columns)
+        twins = self.size - first
+        places = (self.rows, self.columns)
         rows, columns = (jnp.where(a < first, a, a + twins) for a in places)
         entries = jnp.where(jnp.maximum(*places) < first, 0, self.entries)
         twin = OnHost(entries, self.target, rows, columns, self.size + twins)

@@ -28,9 +28,11 @@ class HostMatrix:
     """In coordinate form. The arrays are kept as bytes, which are quick to compare."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, size: int):
-        self.positions, self.values = (size, rows.tobytes(), columns.tobytes()), entries.tobytes()
+        self.positions = (size, rows.tobytes(), columns.tobytes())
+        self.values = entries.tobytes()
         self.rows, self.columns = (np.frombuffer(a, rows.dtype) for a in self.positions[1:])
-        self.entries, self.size = np.frombuffer(self.values, entries.dtype), size
+        self.entries = np.frombuffer(self.values, entries.dtype)
+        self.size = size
         self.lu: Callable[[np.ndarray], np.ndarray] | None = None
 
     @functools.cached_property
@@ -91,7 +93,8 @@ def call(routine: Callable[..., np.ndarray], matrix: Any, *vectors: Array) -> Ar
     """
     words = [lax.bitcast_convert_type(a, jnp.uint32) for a in (matrix.entries, *vectors)]
     like = jax.ShapeDtypeStruct(words[-1].shape, jnp.uint32)
-    job, is_cpu = (routine, matrix.size, vectors[-1].dtype), matrix.target is not Target.ACCELERATOR
+    job = (routine, matrix.size, vectors[-1].dtype)
+    is_cpu = matrix.target is not Target.ACCELERATOR
     if buffer_callback and is_cpu and jax.default_backend() == "cpu":
         run = buffer_callback(_InPlace(*job), like, vmap_method="sequential")
     else:

@@ -31,7 +31,8 @@ class _Factors:
     """Those of one pattern, which is symmetric and has a whole diagonal."""
 
     def __init__(self, matrix: HostMatrix):
-        size, self.positions = matrix.size, matrix.positions
+        size = matrix.size
+        self.positions = matrix.positions
         keys = matrix.rows.astype(np.int64) * size + matrix.columns
         keys, self.places = np.unique(keys, return_inverse=True)
         self.rows, self.columns = np.divmod(keys, size)
@@ -39,7 +40,8 @@ class _Factors:
         self.lower = np.flatnonzero(self.rows >= self.columns)  # by rows: the upper one by columns
 
         def stored(kind: type, chosen: np.ndarray | slice) -> scipy.sparse.sparray:
-            rows, columns = self.rows[chosen], self.columns[chosen]
+            rows = self.rows[chosen]
+            columns = self.columns[chosen]
             starts = np.searchsorted(rows, np.arange(size + 1))
             return kind((np.zeros(len(rows)), columns, starts), (size, size))
 
@@ -52,7 +54,8 @@ class _Factors:
         """Factorizes diag(weights) A, with the identity's row and column for a weight of zero."""
         self.matrix = None
         self.whole.data = entries = np.bincount(self.places, matrix.entries, len(self.rows))
-        self.is_free, signs = weights != 0, np.sign(weights)
+        self.is_free = weights != 0
+        signs = np.sign(weights)
         self.of_held = 1 / np.where(self.is_free, np.inf, entries[self.diagonal])
         entries = entries * weights[self.rows] * self.is_free[self.columns]
         diagonal = entries[self.diagonal]
@@ -65,12 +68,15 @@ class _Factors:
         else:
             with contextlib.suppress(RuntimeError):  # a pivot of zero
                 self.solver = qdldl.Solver(self.triangle, upper=True)
-        self.matrix, self.weights = matrix, weights
+        self.matrix = matrix
+        self.weights = weights
 
     def solve(self, b: np.ndarray) -> np.ndarray | None:
         if self.solver is None:
             return None
-        x, allowed, before = self.of_held * b, _RESIDUAL**2 * (b @ b), np.inf
+        x = self.of_held * b
+        allowed = _RESIDUAL**2 * (b @ b)
+        before = np.inf
         left = b - self.whole @ x
         for _ in range(_ROUNDS):
             x += self.solver.solve(self.weights * left)

@@ -42,7 +42,8 @@ class Blocks(NamedTuple):
         return Blocks(self.P.mapped(function), function(self.A), 1)
 
     def explicit(self) -> Dense:
-        (P, A, sign), zero = self, jnp.zeros((len(self.A),) * 2, self.A.dtype)
+        P, A, sign = self
+        zero = jnp.zeros((len(self.A),) * 2, self.A.dtype)
         return P.with_entries(jnp.block([[P.entries, sign * A.T], [A, zero]]))
 
 
@@ -83,7 +84,8 @@ class Kkt(Matrix):
         return dataclasses.replace(self, shift=self.shift + diagonal, is_plain=False)
 
     def scale_rows(self, factors: Array) -> Self:
-        rows, shift = factors * self.rows, factors * self.shift
+        rows = factors * self.rows
+        shift = factors * self.shift
         return dataclasses.replace(self, rows=rows, shift=shift, is_plain=False)
 
     def row_norms(self) -> Array:
@@ -128,7 +130,8 @@ def _merging_twins(matrix: Kkt) -> Linear:
     full = matrix.rows, matrix.columns, matrix.shift
     (r0, r1, r2), (c0, c1, c2), (d0, d1, d2) = map(parts, full)
     unit = positive_or_one(jnp.maximum(jnp.abs(c1), jnp.abs(c2)))
-    rows, diagonal = (c1 * r1 * d2 + c2 * r2 * d1) / unit, d1 * d2
+    rows = (c1 * r1 * d2 + c2 * r2 * d1) / unit
+    diagonal = d1 * d2
     weight = 1 / positive_or_one(jnp.maximum(jnp.abs(d1), jnp.abs(d2)))
     r, c, d = map(jnp.concatenate, ([r0, weight * rows], [c0, unit], [d0, weight * diagonal]))
     merged = Kkt(matrix.core, matrix.primal, 0, r, c, d)
@@ -138,9 +141,11 @@ def _merging_twins(matrix: Kkt) -> Linear:
     def solve(b: Array) -> Array:
         b0, b1, b2 = parts(b)
         x = inverse(jnp.concatenate([b0, weight * (c1 * d2 * b1 + c2 * d1 * b2) / unit]))
-        u, z = (matrix.core @ (merged.columns * x))[matrix.primal :], unit * x[matrix.primal :]
+        u = (matrix.core @ (merged.columns * x))[matrix.primal :]
+        z = unit * x[matrix.primal :]
         # The stiffer twin follows from its own row, and the other from z.
-        x1, x2 = (b1 - r1 * u) / d1, (b2 - r2 * u) / d2
+        x1 = (b1 - r1 * u) / d1
+        x2 = (b2 - r2 * u) / d2
         first = jnp.where(is_first_stiffer | (c1 == 0), x1, (z - c2 * x2) / c1)
         second = jnp.where(~is_first_stiffer | (c2 == 0), x2, (z - c1 * x1) / c2)
         return jnp.concatenate([x[: matrix.primal], first, second])

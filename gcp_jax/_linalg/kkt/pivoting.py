@@ -51,10 +51,12 @@ class _Basis(NamedTuple):
 
     def moved(self, column: Array, length: Array, side: Array) -> "_Basis":
         """After this change of k's force, or of its value if it is held. `side` is its new one."""
-        is_k, is_held = indices(column) == self.k, self.sides != 0
+        is_k = indices(column) == self.k
+        is_held = self.sides != 0
         was_held = entry(is_held, self.k)
         length, side = lax.optimization_barrier((length, side))  # or each use computes them again
-        own, others = jnp.where(is_k, length, 0), length * column
+        own = jnp.where(is_k, length, 0)
+        others = length * column
         return self._replace(
             tableau=self.tableau.swept(self.k, column, was_held, was_held | (side != 0)),
             values=self.values + jnp.where(is_held, own, others),
@@ -86,7 +88,8 @@ class Pivots(NamedTuple):
         space = self.space
         is_held = space.tail((known == space.is_variable) & ~space.is_eliminated)
         moves = space.moves(jnp.where(known, 0, b))
-        goal, zero = space.tail(jnp.where(known, 0, b)), jnp.zeros_like(space.tail(b))
+        goal = space.tail(jnp.where(known, 0, b))
+        zero = jnp.zeros_like(space.tail(b))
         given = Constraints(space.tail(moves), zero, goal, goal, zero)
         hold = partial(self._holding, wanted=is_held.astype(b.dtype))
         outcome = self._outcome(hold, given, is_held.any())
@@ -96,7 +99,8 @@ class Pivots(NamedTuple):
 
     def _outcome(self, pivots: Callable, given: Constraints, has_work: Array) -> Outcome:
         """Of these pivots, which work in units that give the Gram matrix entries of order one."""
-        units, zero = self.space.tail(self.space.units), jnp.zeros_like(given.values)
+        units = self.space.tail(self.space.units)
+        zero = jnp.zeros_like(given.values)
 
         def run() -> Outcome:
             scaled = Constraints(*(units * a for a in given))._replace(forces=given.forces / units)
@@ -109,14 +113,16 @@ class Pivots(NamedTuple):
 
     def _holding(self, given: Constraints, wanted: Array) -> _Basis:
         """With each value held at the `wanted` side. One that the others determine is let go."""
-        bounds, zero = jnp.where(wanted > 0, given.low, given.high), jnp.zeros_like(wanted)
+        bounds = jnp.where(wanted > 0, given.low, given.high)
+        zero = jnp.zeros_like(wanted)
 
         def last_before(k: Array | int) -> Array:
             return jnp.max(jnp.where((wanted != 0) & (indices(wanted) < k), indices(wanted), _NONE))
 
         def hold(basis: _Basis) -> _Basis:
             column = basis.tableau.column(self.space.gram, basis.k, False)
-            pivot, miss = entry(column, basis.k), entry(bounds - basis.values, basis.k)
+            pivot = entry(column, basis.k)
+            miss = entry(bounds - basis.values, basis.k)
             is_regular = pivot > least_pivot(column, self.precision)
             length = jnp.where(is_regular, miss / pivot, -entry(given.forces, basis.k))
             basis = basis.moved(column, length, jnp.where(is_regular, entry(wanted, basis.k), 0))
@@ -124,7 +130,8 @@ class Pivots(NamedTuple):
             return basis._replace(k=last_before(basis.k), is_independent=is_independent)
 
         capacity = min(min(self.most_held, len(wanted)) + _SPARE_SWEEPS, _MOST_SWEEPS)
-        blank, first = Tableau.blank(capacity, zero), last_before(len(wanted))
+        blank = Tableau.blank(capacity, zero)
+        first = last_before(len(wanted))
         start = _Basis(
             blank, given.values, zero, zero, given.slack, jnp.array(True), first, jnp.int32(_NONE)
         )
@@ -132,11 +139,15 @@ class Pivots(NamedTuple):
 
     def _pivot(self, given: Constraints, basis: _Basis) -> _Basis:
         """Lets index k go if it is held. Otherwise pushes it towards its bound."""
-        k, sides, forces = basis.k, basis.sides, given.forces + basis.changes
-        leaves, value = entry(sides, k) != 0, entry(basis.values, k)
+        k = basis.k
+        sides = basis.sides
+        forces = given.forces + basis.changes
+        leaves = entry(sides, k) != 0
+        value = entry(basis.values, k)
         miss = jnp.clip(value, entry(given.low, k), entry(given.high, k)) - value
         column = basis.tableau.column(self.space.gram, k, leaves)
-        pivot, side = entry(column, k), jnp.sign(miss)
+        pivot = entry(column, k)
+        side = jnp.sign(miss)
         is_regular = pivot > least_pivot(column, self.precision)
 
         # The ratio test. The rounding in a dependent row's column blocks nothing.
@@ -152,7 +163,8 @@ class Pivots(NamedTuple):
 
         length = jnp.where(enters, miss / pivot, jnp.where(is_blocked, side * room, 0))
         length = jnp.where(leaves, entry(forces, k) / pivot, length)
-        moved, is_k = basis.moved(column, length, jnp.where(enters, side, 0)), indices(sides) == k
+        moved = basis.moved(column, length, jnp.where(enters, side, 0))
+        is_k = indices(sides) == k
         moved = moved._replace(
             changes=jnp.where(is_k & leaves, -given.forces, moved.changes),
             slack=jnp.where(is_k & is_stuck, jnp.inf, basis.slack),

@@ -33,8 +33,10 @@ class RangeSpace(NamedTuple):
         """Indices from `first` on can be held. Rows are dependent within `precision`'s rounding."""
         dense = M.explicit()
         dense = Dense(dense.to_dense(), dense.target)
-        is_kkt, diagonal = isinstance(M, Kkt), dense.diagonal()
-        n, index = M.primal if is_kkt else len(diagonal), indices(diagonal)
+        is_kkt = isinstance(M, Kkt)
+        diagonal = dense.diagonal()
+        n = M.primal if is_kkt else len(diagonal)
+        index = indices(diagonal)
         is_variable = index < n if is_kkt else diagonal > 0
         signs = jnp.where(is_variable, 1, -jnp.ones_like(diagonal))
 
@@ -69,7 +71,8 @@ class RangeSpace(NamedTuple):
         response = of_outputs[:, None] * T * of_inputs
         units = lax.rsqrt(sizes) / jnp.abs(of_outputs)
         gram = (units[:, None] * response * units)[first:, first:]
-        of_head, of_tail = response[:, : n if is_equality is None else None], response[:, first:]
+        of_head = response[:, : n if is_equality is None else None]
+        of_tail = response[:, first:]
         return cls(is_variable, is_eliminated, of_head, of_tail, gram, units, is_definite)
 
     def moves(self, inputs: Array) -> Array:

@@ -41,7 +41,8 @@ class Tableau(NamedTuple):
         """After a sweep on k, if it `is_made`. Where k `is_swept` already, that is undone."""
         term = jnp.where(indices(column) == k, column + jnp.where(is_swept, 1, -1), column)
         weight = jnp.where(is_made, 1 / entry(column, k), 0)
-        terms, weights = put(self.terms, term, self.length), put(self.weights, weight, self.length)
+        terms = put(self.terms, term, self.length)
+        weights = put(self.weights, weight, self.length)
         return Tableau(terms, weights, self.length + is_made)
 
 
@@ -52,7 +53,8 @@ def sweep(
 
     The second result says which those were.
     """
-    index, width = indices(least), 1 if target is Target.KERNEL else min(_PANEL, len(span))
+    index = indices(least)
+    width = 1 if target is Target.KERNEL else min(_PANEL, len(span))
 
     def panel(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, is_swept = carry

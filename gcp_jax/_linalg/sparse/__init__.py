@@ -38,7 +38,8 @@ class Sparse(Stored):
 
     def _sums(self, term: Callable[[Array, Array], Array]) -> Array:
         """Of `term(entry, column)` over each row."""
-        structure, is_cpu = self.structure, self.target is not Target.ACCELERATOR
+        structure = self.structure
+        is_cpu = self.target is not Target.ACCELERATOR
 
         def added(term: Callable[..., Array], *tables: Any) -> Array:
             if not is_cpu or len(self.entries) <= _WIDEST_UNROLLED and not structure.merges:
@@ -90,8 +91,10 @@ class Sparse(Stored):
 
     def with_twins(self, first: int) -> "Sparse":
         """With the rows and columns from `first` on repeated. Their own block must be zero."""
-        old, slots = self.structure, np.flatnonzero(self.structure.is_stored)
-        places, twins = (old.rows.ravel()[slots], old.columns.ravel()[slots]), old.size - first
+        old = self.structure
+        slots = np.flatnonzero(self.structure.is_stored)
+        places = (old.rows.ravel()[slots], old.columns.ravel()[slots])
+        twins = old.size - first
         is_border = (places[0] < first) != (places[1] < first)
         rows, columns = (np.r_[a, (a + twins * (a >= first))[is_border]] for a in places)
         new = Structure.of(rows, columns, old.size + twins, first)
@@ -110,7 +113,8 @@ class Sparse(Stored):
         return taken(self.entries.ravel(), slots)
 
     def _without_pivoting(self) -> Checked:
-        sizes, schedule = positive_or_one(self.row_sizes()), self.schedule
+        sizes = positive_or_one(self.row_sizes())
+        schedule = self.schedule
 
         def invert(pivot: Array, k: Array) -> Array:
             size = take(sizes, k)[..., None]
@@ -122,7 +126,8 @@ class Sparse(Stored):
 
     def with_pivots(self) -> Stored | None:
         """As a matrix that pivots: dense if it is small, and on the host if it is huge."""
-        size, is_cpu = self.structure.size, self.target is not Target.ACCELERATOR
+        size = self.structure.size
+        is_cpu = self.target is not Target.ACCELERATOR
         if size <= (_LARGEST_PIVOTED if is_cpu else LARGEST_DENSE):
             return Dense(self.to_dense(), self.target)
         return self.on_host() if size > LARGEST_DENSE else None
@@ -199,7 +204,8 @@ class Skew(NamedTuple):
 
     def without_pivoting(self) -> Checked:
         schedule = self.A.schedule
-        is_pivot, (above, below) = schedule.rows == schedule.columns, self.A.in_order(schedule).T
+        is_pivot = schedule.rows == schedule.columns
+        above, below = self.A.in_order(schedule).T
         places = np.where(is_pivot, schedule.order[schedule.rows], len(schedule.order))
         first, second = (taken(half, places) for half in jnp.split(self.shift, 2))
 

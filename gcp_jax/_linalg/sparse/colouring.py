@@ -25,7 +25,8 @@ class Colouring(NamedTuple):
 
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where the entries at these positions lie among those of the products."""
-        (count, size), long = self.seeds.shape, self.long_rows
+        count, size = self.seeds.shape
+        long = self.long_rows
         places = self.seeds.argmax(0)[columns] * size + rows
         if long is None:
             return places
@@ -37,7 +38,9 @@ def _greedy(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
     by_column = rows[np.argsort(columns, kind="stable")].tolist()
     seen, colours, start = [0] * size, [], 0  # each row's colours, as bits
     for end in np.cumsum(np.bincount(columns, minlength=size)).tolist():
-        own, taken, start = by_column[start:end], 0, end
+        own = by_column[start:end]
+        taken = 0
+        start = end
         for row in own:
             taken |= seen[row]
         first_free = ~taken & (taken + 1)
@@ -49,7 +52,8 @@ def _greedy(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
 
 def colour(pattern: Pattern, can_transpose: bool) -> Colouring | None:
     """None if it would store more than `MOST_STORED` numbers."""
-    size, (rows, columns) = pattern.size, pattern.coordinates()
+    size = pattern.size
+    rows, columns = pattern.coordinates()
     lengths = np.bincount(rows, minlength=size)
     # Taking out the k longest rows costs k products, and leaves at least the next one's length.
     order = np.argsort(-lengths, kind="stable")
@@ -58,9 +62,11 @@ def colour(pattern: Pattern, can_transpose: bool) -> Colouring | None:
     if costs[len(long)] * size > 2 * MOST_STORED:
         return None
     is_short = ~np.isin(rows, long)
-    rows, columns = rows[is_short], columns[is_short]
+    rows = rows[is_short]
+    columns = columns[is_short]
     colours = _greedy(rows, columns, size)
-    count, index = colours.max() + 1, np.arange(size, dtype=np.int32)
+    count = colours.max() + 1
+    index = np.arange(size, dtype=np.int32)
     if (count + len(long)) * size > MOST_STORED:
         return None
     all_rows = np.concatenate([np.tile(index, count), np.repeat(long.astype(np.int32), size)])

@@ -85,11 +85,13 @@ def eliminate(schedule: Schedule, a: Array, invert: Callable) -> Array:
 def factorize(schedule: Schedule, a: Array, invert: Callable) -> Callable:
     """b -> A⁻¹b, from A = L D U with ones on the diagonals of L and U."""
     order, rows, columns, diagonal, _, levels, width = schedule
-    a, is_above = eliminate(schedule, a, invert), columns > rows
+    a = eliminate(schedule, a, invert)
+    is_above = columns > rows
     inverses = _inverse(invert, a, diagonal, order)
     scaled = _times(take(inverses, rows[::width]).repeat(width, 0), a)
     scaled = jnp.where(is_above.reshape(-1, *[1] * (a.ndim - 1)), scaled, 0)
-    lower, upper = scaled[:, 1] if a.ndim < 3 else scaled[:, 1].mT, scaled[:, 0]
+    lower = scaled[:, 1] if a.ndim < 3 else scaled[:, 1].mT
+    upper = scaled[:, 0]
     tiles = width * np.flatnonzero(is_above[width - 1 :: width])
     table = np.c_[columns[tiles], rows[tiles], tiles]
     padded = np.arange(columns.max() + 1) % len(order)  # a last tile may reach past the end

@@ -32,14 +32,16 @@ def minimum_degree(graph: Any, waits: np.ndarray, most: float, in_rounds: bool) 
     An index that `waits`, such as one with a zero on the diagonal, comes after its neighbours that
     do not, unless their rows are long. Each round takes half of a chain: that is cyclic reduction.
     """
-    size, degrees = len(waits), np.diff(graph.indptr)
+    size = len(waits)
+    degrees = np.diff(graph.indptr)
     near = [set(part.tolist()) for part in np.split(graph.indices, graph.indptr[1:-1])]
     is_awaited = ~waits & (degrees <= 16 + 3 * size**0.5)
     blockers = (waits * (graph @ is_awaited.astype(int))).tolist()
     heap = [(len(near[k]), k) for k in range(size) if not blockers[k]]
     heapq.heapify(heap)
     pivots: Pivots = []
-    done, work = [False] * size, 0
+    done = [False] * size
+    work = 0
     while heap:
         batch = [heapq.heappop(heap)]
         if in_rounds:
@@ -50,7 +52,9 @@ def minimum_degree(graph: Any, waits: np.ndarray, most: float, in_rounds: bool) 
         for degree, k in batch:
             if done[k] or degree != len(near[k]) or k in touched:
                 continue
-            done[k], own, work = True, near[k], work + degree**2
+            done[k] = True
+            own = near[k]
+            work = work + degree**2
             if work > most:
                 return None
             pivots.append((k, own))
@@ -72,9 +76,12 @@ def work_of(pivots: Pivots) -> int:
 
 def _postorder(pivots: Pivots) -> np.ndarray:
     """Ranks that keep each subtree of the elimination tree together, and so a row's entries."""
-    turns, size = {k: turn for turn, (k, _) in enumerate(pivots)}, len(pivots)
+    turns = {k: turn for turn, (k, _) in enumerate(pivots)}
+    size = len(pivots)
     parents = [(k, min(own, key=turns.__getitem__, default=size)) for k, own in pivots]
-    counts, ranks, free = [1] * (size + 1), [0] * size, [size] * (size + 1)
+    counts = [1] * (size + 1)
+    ranks = [0] * size
+    free = [size] * (size + 1)
     for k, parent in parents:
         counts[parent] += counts[k]
     for k, parent in reversed(parents):
@@ -84,12 +91,14 @@ def _postorder(pivots: Pivots) -> np.ndarray:
 
 
 def schedule(pivots: Pivots, is_parallel: bool) -> Schedule:
-    size, heights = len(pivots), [0] * len(pivots)
+    size = len(pivots)
+    heights = [0] * len(pivots)
     for k, own in pivots if is_parallel else ():
         for other in own:
             heights[other] = max(heights[other], heights[k] + 1)
     order = np.lexsort(np.array([_postorder(pivots), heights]))
-    ranks, index = np.argsort(order), np.arange(size)
+    ranks = np.argsort(order)
+    index = np.arange(size)
     pairs = np.array([(k, other) for k, own in pivots for other in own], int).reshape(-1, 2)
     owners, later = np.divmod(np.sort(ranks[pairs] @ [size, 1]), size)
 

@@ -26,7 +26,8 @@ def _pieces(rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     widths = np.unique(np.r_[2, np.minimum(lengths.max(), np.arange(2, 65))].clip(2))
     counts = [np.maximum(-(-lengths // width), 1) for width in widths]
     costs = [(w + 3 * (c.max() > 1)) * c.sum() for w, c in zip(widths, counts, strict=True)]
-    width, count = widths[np.argmin(costs)], counts[np.argmin(costs)]
+    width = widths[np.argmin(costs)]
+    count = counts[np.argmin(costs)]
     piece, place = np.divmod(np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows], width)
     extra = size + np.cumsum(count - 1) - (count - 1)
     table = np.full((width, count.sum()), len(rows))
@@ -52,8 +53,12 @@ class Structure:
 
     def __init__(self, positions: bytes, size: int, primal: int) -> None:
         rows, columns = np.frombuffer(positions, np.int32).reshape(2, -1)
-        self.size, self.primal, index = size, primal, np.arange(size)
-        self._key, given, is_off = (positions, size, primal), (rows, columns), rows != columns
+        self.size = size
+        self.primal = primal
+        index = np.arange(size)
+        self._key = (positions, size, primal)
+        given = (rows, columns)
+        is_off = rows != columns
         pairs = np.r_[rows[is_off], columns[is_off]], np.r_[columns[is_off], rows[is_off]]
         self.graph = scipy.sparse.csr_array((np.ones(len(pairs[0]), bool), pairs), (size, size))
         self.graph.sum_duplicates()

@@ -62,7 +62,8 @@ def init(task: Task, progress: Progress) -> State:
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
-    variant, point = _variant(task.model), task.linearize(state.trial)
+    variant = _variant(task.model)
+    point = task.linearize(state.trial)
     # Near a solution Φ is the rounding error of the largest rows, and hides the others' progress.
     is_near = is_short(task, point.x, state.newton_step)
     is_nearer = is_near | (state.one_way_steps == _MOST_ONE_WAY)
@@ -121,5 +122,6 @@ def _with_stalls_counted(
 
 
 def _moves_one_way(step: Array) -> Array:
-    rise, fall = jnp.max(step), jnp.max(-step)
+    rise = jnp.max(step)
+    fall = jnp.max(-step)
     return (jnp.minimum(rise, fall) < 1e-3 * jnp.maximum(rise, fall)) & (rise < jnp.inf)

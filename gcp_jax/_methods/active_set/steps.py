@@ -23,7 +23,8 @@ _TRUSTED_CLIP = 0.01
 
 def from_present_bounds(task: Task, point: Point, _: Array) -> tuple[Array, Array]:
     """For G(x) = x. Holds the variables that a projected step would put on their bounds."""
-    pull, diagonal = _rates(task, point) * point.f, task.jacobians(point).f.diagonal()
+    pull = _rates(task, point) * point.f
+    diagonal = task.jacobians(point).f.diagonal()
     # On a grid, variables that are held with F = 0 would be freed only one in each step.
     may_hold = (pull != 0) | (task.lower == task.upper) | (diagonal == 0)
     sides = on_bounds(task.slacks(pull, point.x))
@@ -34,7 +35,8 @@ def from_present_bounds(task: Task, point: Point, _: Array) -> tuple[Array, Arra
 
 def after_sweeps(task: Task, point: Point, has_stalled: Array) -> tuple[Array, Array]:
     """For G(x) = x. Projected sweeps find the bounds, and stand in for a Newton step that fails."""
-    x, rates = point.x, _rates(task, point)
+    x = point.x
+    rates = _rates(task, point)
     pull = rates * point.f
     needs_sweeps = has_stalled | _would_change_bounds(task, x, pull)
     sweep = partial(_sweep, task, point, rates)
@@ -42,7 +44,8 @@ def after_sweeps(task: Task, point: Point, has_stalled: Array) -> tuple[Array, A
 
     newton = _newton_point(task, point, *on_bounds(task.slacks(pull_after, x + move)))
     inside = task.clip(newton)
-    cut, kept = newton - inside, inside - x
+    cut = newton - inside
+    kept = inside - x
     is_barely_cut = cut @ cut <= _TRUSTED_CLIP**2 * (kept @ kept)
     sweeps_may_diverge = task.model.has_equations and task.is_equation.any()
     is_taken = (is_barely_cut | sweeps_may_diverge) & _is_in_proportion(task, kept, max_norm(pull))
@@ -56,7 +59,8 @@ def for_general_g(task: Task, point: Point, _: Array) -> tuple[Array, Array]:
     In a control problem the second guess is the policy of never acting, which is regular.
     """
     f_norms, g_norms = task.jacobians(point).row_norms()
-    distances, outside = point.f / positive_or_one(f_norms), task.clip(point.g) - point.g
+    distances = point.f / positive_or_one(f_norms)
+    outside = task.clip(point.g) - point.g
     sides = on_bounds(task.slacks(g_norms * distances, point.g))
     is_tie = (point.f == 0) & (outside == 0)
     size = max_norm(point.x) + max_norm(distances) + max_norm(outside)
@@ -103,15 +107,19 @@ def _would_change_bounds(task: Task, x: Array, pull: Array) -> Array:
 
 def _sweep(task: Task, point: Point, rates: Array) -> tuple[Array, Array]:
     """Projected steps s -= rate (f + Js), of Barzilai-Borwein length: s, and its last pull."""
-    f, lower, upper = point.f, task.lower - point.x, task.upper - point.x
-    jacobian, count = task.jacobians(point).f, _sweep_count(task.model)
+    f = point.f
+    lower = task.lower - point.x
+    upper = task.upper - point.x
+    jacobian = task.jacobians(point).f
+    count = _sweep_count(task.model)
     longest = count / 4  # a long step overshoots, and needs later ones to damp that
 
     def sweep(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         s, pull, length = carry
         new_s = jnp.clip(s - length * pull, lower, upper)
         new_pull = rates * (f + jacobian @ new_s)
-        moved, changed = new_s - s, new_pull - pull
+        moved = new_s - s
+        changed = new_pull - pull
         length = jnp.sqrt(moved @ moved / (changed @ changed))
         return new_s, new_pull, jnp.where(length < longest, length, longest)
 
@@ -120,7 +128,8 @@ def _sweep(task: Task, point: Point, rates: Array) -> tuple[Array, Array]:
 
 def _newton_point(task: Task, point: Point, at_lower: Array, at_upper: Array) -> Array:
     """Solves the linearized problem, with these rows on their lower and upper bounds."""
-    is_held, bound = at_lower | at_upper, jnp.where(at_lower, task.lower, task.upper)
+    is_held = at_lower | at_upper
+    bound = jnp.where(at_lower, task.lower, task.upper)
     held = is_held.astype(point.x.dtype)
     ridge = task.model.kind.ridge((1 - held) * point.f)
     matrix = task.jacobians(point).combine(1 - held, held + ridge * (1 - held))

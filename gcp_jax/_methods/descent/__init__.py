@@ -27,13 +27,17 @@ from gcp_jax._solution import Phase, Status
 from gcp_jax._tolerances import epsilon, half_precision, noise
 
 # These were tuned on `benchmarks.hock_schittkowski` and `benchmarks.predictive_control`.
-_FIRST_PENALTY, _PENALTY_RISE = 10.0, 10.0
-_FIRST_DAMPING, _DAMPING_FALL, _DAMPING_RISE = 0.03, 5.0, 4.0
+_FIRST_PENALTY = 10.0
+_PENALTY_RISE = 10.0
+_FIRST_DAMPING = 0.03
+_DAMPING_FALL = 5.0
+_DAMPING_RISE = 4.0
 _NEARLY_LEAST = 0.03  # the fall that is left, over what new multipliers would change
 _FULL_PATIENCE = 3  # full steps that do not halve Φ
 _ESCAPE_STEP = 0.02  # relative, off a saddle or a maximum
 _RESCALING_GROWTH = 100  # of x
-_MOST_STEPS, _MOST_GAME_STEPS = 300, 100
+_MOST_STEPS = 300
+_MOST_GAME_STEPS = 100
 _DIVERGED_X, _DIVERGED_OBJECTIVE = 1e15, -1e30  # both short of overflow in float32
 
 
@@ -65,7 +69,8 @@ class State(NamedTuple):
 
 
 def init(task: Task, progress: Progress) -> State:
-    z, y = progress.x, jnp.where(task.is_primal, 0, progress.x)
+    z = progress.x
+    y = jnp.where(task.is_primal, 0, progress.x)
     full_steps = jnp.where(jnp.any(y != 0), jnp.int32(_FULL_PATIENCE + 1), 0)
     # Full steps may lead back to a point that was refused. A stronger penalty puts them off.
     strength = _FIRST_PENALTY * _PENALTY_RISE ** progress.refusals.astype(z.dtype)
@@ -74,11 +79,13 @@ def init(task: Task, progress: Progress) -> State:
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
-    point, old = task.linearize(state.trial), state.descent
+    point = task.linearize(state.trial)
+    old = state.descent
 
     is_nearer = is_short(task, point.x, state.newton_step)
     progress, quality = observe(task, progress, point, is_nearer=is_nearer)
-    objective, is_untested = _objective(task, old, point), old.predicted == jnp.inf
+    objective = _objective(task, old, point)
+    is_untested = old.predicted == jnp.inf
     is_smooth = task.is_smooth_at(point) & jnp.isfinite(objective)
     was_full = (state.full_steps > 0) & ~is_untested
 
@@ -159,9 +166,11 @@ def _is_feasible(task: Task, point: Point) -> Array:
 
 def _propose(task: Task, state: State, latest: Point) -> State:
     """The next trial point; and where too little is left to gain, a new penalty."""
-    old, is_full = state.descent, state.full_steps > 0
+    old = state.descent
+    is_full = state.full_steps > 0
     point = select(is_full, latest, old.point)
-    z, sizes = point.x, _sizes(task, point.x)
+    z = point.x
+    sizes = _sizes(task, point.x)
     units = positive_or_one(sizes)
     exact = Penalty(jnp.where(sizes > 0, 0, z), state.units.rho / noise(z))
     penalty = select(is_full, exact, _penalty(state))

@@ -45,10 +45,12 @@ def _own_blocks(task: Task, jacobian: Matrix) -> Matrix:
     """Without the curvature between different players, which need not be convex."""
     if task.model.kind.minimizes:
         return jacobian
-    stored, owners = jacobian.explicit(), cast(Any, task.model.kind).owners(task.model.size)
+    stored = jacobian.explicit()
+    owners = cast(Any, task.model.kind).owners(task.model.size)
     players = jnp.where(task.is_primal, owners + 1, 0).astype(task.x0.dtype)
     ones = stored.mapped(jnp.ones_like)
-    of_row, of_column = ones.scale_rows(players).entries, ones.scale_columns(players).entries
+    of_row = ones.scale_rows(players).entries
+    of_column = ones.scale_columns(players).entries
     return stored.with_entries(jnp.where((of_row == of_column) | (of_row == 0), stored.entries, 0))
 
 
@@ -61,7 +63,8 @@ class Subproblem(NamedTuple):
 
     def first_sides(self) -> Array:
         """1 where the lower bound is likely to hold a row, and -1 where the upper is."""
-        task, (z, f, *_) = self.task, self.point
+        task = self.task
+        z, f, *_ = self.point
         at = jnp.where(task.is_primal, z, self.penalty.y - self.penalty.rho * f)
         is_pushed_down, is_pushed_up = ((a > 0) | ~task.is_primal for a in (f, -f))
         at_lower = ((at <= task.lower) & is_pushed_down) | (task.lower == task.upper)
@@ -69,8 +72,10 @@ class Subproblem(NamedTuple):
 
     def convex_damping(self, damping: Array, rho: Array) -> Array:
         """`damping`, raised until the model is convex with half of it and the penalty `rho`."""
-        task, is_free = self.task, self.first_sides() == 0
-        matrix, weights = _own_blocks(task, self.jacobian), jnp.where(is_free, rho, 0)
+        task = self.task
+        is_free = self.first_sides() == 0
+        matrix = _own_blocks(task, self.jacobian)
+        weights = jnp.where(is_free, rho, 0)
 
         def raise_it(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             damping = carry[0]
@@ -84,15 +89,19 @@ class Subproblem(NamedTuple):
 
     def solve(self, damping: Array) -> Array:
         """z' - z, by active-set iterations. If they do not settle, it may be no descent."""
-        task, (z, f, *_), (y, rho) = self.task, self.point, self.penalty
+        task = self.task
+        z, f, *_ = self.point
+        y, rho = self.penalty
         diagonal = jnp.where(task.is_primal, damping * self.metric, 1 / positive_or_one(rho))
         matrix = self.jacobian.plus_diagonal(diagonal)
         f = f + jnp.where(task.is_primal, 0, diagonal * (z - y))
-        low, high = task.lower - z, task.upper - z
+        low = task.lower - z
+        high = task.upper - z
 
         def improve(carry: tuple) -> tuple:
             count, sides, *_ = carry
-            held, bound = jnp.abs(sides), jnp.where(sides > 0, low, high)
+            held = jnp.abs(sides)
+            bound = jnp.where(sides > 0, low, high)
             b = jnp.where(sides == 0, -f, bound)
             s = matrix.scale_rows(1 - held).plus_diagonal(held).solve(b)
             s = jnp.where(sides == 0, s, bound)
@@ -106,7 +115,8 @@ class Subproblem(NamedTuple):
 
     def predicted_fall(self, s: Array) -> Array:
         """In the augmented Lagrangian, for a step s in x."""
-        task, f = self.task, self.point.f
+        task = self.task
+        f = self.point.f
         image = self.jacobian @ s
         gradient = gradient_at(task, self.point)
         return self.penalty(task, f) - self.penalty(task, f + image) - (gradient + image / 2) @ s

@@ -77,15 +77,18 @@ def init(task: Task, progress: Progress) -> State:
     """The opening step sets all but the trial point."""
     x = starting_point(task) if task.g_is_x else progress.x
     pairs = jnp.ones((1 if task.data.upper is None else 2, len(x)), x.dtype)
-    blank, is_far = Iterate(x, pairs, pairs), jnp.zeros((1 + len(pairs), len(x)), bool)
+    blank = Iterate(x, pairs, pairs)
+    is_far = jnp.zeros((1 + len(pairs), len(x)), bool)
     presolve = start.Presolve(Scaling.identity(x, task.g_is_x), is_far)
     return State(x, x, presolve, blank, blank, _Convergence(0.0, _RIDGES[x.dtype.name][0]))
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
     # A central point is off its bounds, so it cannot end the solve.
-    point, was_finishing = task.linearize(state.trial), state.kind == _FINISHING
-    opens, was_central = state.kind == _OPENING, state.kind == _CENTRAL
+    point = task.linearize(state.trial)
+    was_finishing = state.kind == _FINISHING
+    opens = state.kind == _OPENING
+    was_central = state.kind == _CENTRAL
     is_nearer = was_finishing & is_short(task, point.x, state.newton_step)
     aim = Aim.within_data(task)
     progress, quality = observe(
@@ -134,7 +137,8 @@ def _next_kind(
     task: Task, state: State, slacks: Slacks, is_gaining: Array
 ) -> tuple[_Convergence, Array, Array]:
     """The new convergence, and whether to take a finishing step from here, or a central one."""
-    old, error = state.convergence, Path.of(slacks).error(state.iterate)
+    old = state.convergence
+    error = Path.of(slacks).error(state.iterate)
     was_central = state.kind == _CENTRAL
     is_first_visit = was_central & (old.finishing_steps == 0)
     is_new = is_first_visit & (error < jnp.inf)
@@ -143,7 +147,8 @@ def _next_kind(
     has_fallen = is_new & (error < old.target) & (error >= least)
     stalled_steps = jnp.where(has_fallen, 0, old.stalled_steps + is_first_visit)
     is_low = is_new & (error < old.crossover_error)
-    finishes, ridge = is_low | is_gaining & (old.finishing_steps < _FINISHING_STEPS), old.ridge
+    finishes = is_low | is_gaining & (old.finishing_steps < _FINISHING_STEPS)
+    ridge = old.ridge
 
     if task.model.is_affine:
         size, length = (
@@ -170,7 +175,9 @@ def _system(
     task: Task, state: State, point: Point, slacks: Slacks, finishes: Array, advances: Array
 ) -> System:
     """A first finishing step holds the bounds of the path, and a later one those of its point."""
-    path, at, was_central = Path.of(slacks), state.iterate, state.kind == _CENTRAL
+    path = Path.of(slacks)
+    at = state.iterate
+    was_central = state.kind == _CENTRAL
     near_lower = (at.s[0] < at.z[0]) & (at.s[0] <= at.s[-1])
     of_path = near_lower, (at.s[-1] < at.z[-1]) & ~near_lower
     lower, upper = select(was_central, of_path, on_bounds(slacks))
@@ -187,7 +194,8 @@ def _system(
 
 def _solve(task: Task, state: State, system: System) -> tuple[Iterate, Array, Array]:
     """The step, with x in the user's units; its change of G; and any status that it proves."""
-    scaling, stalled_steps = state.presolve.scaling, state.convergence.stalled_steps
+    scaling = state.presolve.scaling
+    stalled_steps = state.convergence.stalled_steps
     change, change_of_g, ray_from = system.solve(_CORRECTORS if task.model.is_affine else 0)
 
     def search() -> Array:
@@ -207,10 +215,8 @@ def _opened(task: Task, state: State, point: Point, opening_step: Array) -> Stat
     # The ridge may be what held the first path's multipliers down.
     first, lightest = _RIDGES[size.dtype.name]
     ridge = jnp.where(state.is_second & task.model.is_affine, lightest, first)
-    convergence, still = (
-        _Convergence(_CROSSOVER_GAP * size, ridge),
-        jax.tree.map(jnp.zeros_like, base),
-    )
+    convergence = _Convergence(_CROSSOVER_GAP * size, ridge)
+    still = jax.tree.map(jnp.zeros_like, base)
     return state._replace(base=base, change=still, convergence=convergence)
 
 

@@ -92,8 +92,11 @@ class System(NamedTuple):
         self, correctors: int
     ) -> tuple[Iterate, Array, Callable[[Linear, Array, Array], Array]]:
         """The step, its change of G, and a search for the direction in which x can run away."""
-        path, at, is_held = self.path, self.at, self.held[0] | self.held[1]
-        ridge, opening = self.ridge, self.is_opening.astype(at.x.dtype)
+        path = self.path
+        at = self.at
+        is_held = self.held[0] | self.held[1]
+        ridge = self.ridge
+        opening = self.is_opening.astype(at.x.dtype)
         d = ridge + jnp.where(self.is_central, (at.z / at.s).sum(0), opening)
         of_f = jnp.where(is_held, 0, 1 / (1 + d))
         matrix = self.jacobians.combine(of_f, jnp.where(is_held, 1, d * of_f))
@@ -102,7 +105,8 @@ class System(NamedTuple):
 
         def improve(search: _Search) -> _Search:
             """The predictor, then the correctors; off the path, one that takes back the ridge."""
-            old, target = search.change, search.target
+            old = search.change
+            target = search.target
             pull = jnp.where(path.is_bounded, (target - at.z * path.slack_errors(at)) / at.s, 0)
             b = jnp.where(self.is_central, _net(pull), ridge * self._along_g(old.x)) - path.f
             dx = old.x + inverse(jnp.where(is_held, to_bound, of_f * b) - matrix @ old.x)
@@ -111,7 +115,8 @@ class System(NamedTuple):
             return _next(path, at, search, change, length)
 
         still, zero = jax.tree.map(jnp.zeros_like, (at, at.x[0]))
-        first, most = _Search(still, zero, still.s, zero, jnp.int32(0), True), 2 + correctors
+        first = _Search(still, zero, still.s, zero, jnp.int32(0), True)
+        most = 2 + correctors
         change, length, *_ = lax.while_loop(lambda s: s.is_open & (s.solves < most), improve, first)
 
         def ray_from(cleaned: Linear, x: Array, from_x: Array) -> Array:
@@ -131,7 +136,8 @@ class System(NamedTuple):
 
     def _completed(self, dx: Array, target: Array) -> Iterate:
         """The whole step towards s z = `target`, given its part in x."""
-        at, dg = self.at, self._along_g(dx)
+        at = self.at
+        dg = self._along_g(dx)
         ds = jnp.stack([dg, -dg][: len(at.s)]) + self.path.slack_errors(at)
         dz = (target - at.z * ds) / at.s - at.z
         return Iterate(dx, *(jnp.where(self.path.is_bounded, d, 0) for d in (ds, dz)))

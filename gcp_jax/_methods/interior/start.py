@@ -21,7 +21,8 @@ from gcp_jax._problem.task import Task
 _FAR = {"float64": 1e6, "float32": 1e4}
 # The least slack and the product s z, of the first and the second path, for a Newton step of size
 # 1. An affine path stalls if it starts too small, and a curved F is best not left far behind.
-_AFFINE_STARTS, _CURVED_STARTS = ((1, 1), (1e3, 1e6)), ((0.1, 0.1), (0.01, 0.001))
+_AFFINE_STARTS = ((1, 1), (1e3, 1e6))
+_CURVED_STARTS = ((0.1, 0.1), (0.01, 0.001))
 _NEUTRAL = 0.1  # how far inside its bounds the second path opens
 
 
@@ -33,7 +34,8 @@ class Presolve(NamedTuple):
     def slacks(self, task: Task, point: Point) -> Slacks:
         """The scaled problem without its far bounds, and with the rows of a far F fixed."""
         f, below, above, fixed = self.scaling.slacks(task.slacks(point.f, point.g))
-        is_held, below = self.is_far[0], jnp.where(self.is_far[1], jnp.inf, below)
+        is_held = self.is_far[0]
+        below = jnp.where(self.is_far[1], jnp.inf, below)
         if above is None or fixed is None:
             return Slacks(f, below, None, is_held)
         below = jnp.where(is_held & (above < below), -above, below)
@@ -41,7 +43,8 @@ class Presolve(NamedTuple):
 
 
 def presolve(task: Task, point: Point, least_horizon: Array) -> Presolve:
-    jacobians, is_affine = task.jacobians(point), task.model.is_affine
+    jacobians = task.jacobians(point)
+    is_affine = task.model.is_affine
     guess = typical_units(jacobians.f, point.x) if is_affine else None
     rows, columns = equilibrate(jacobians.f, point.x, guess)
     slacks = Scaling.of(jacobians, rows, columns).slacks(task.slacks(point.f, point.g))
@@ -55,7 +58,8 @@ def presolve(task: Task, point: Point, least_horizon: Array) -> Presolve:
     if task.model.kind.minimizes and is_affine:
         f = jnp.where((task.lower < task.upper) & ~is_far[0], rows * point.f, 0)
         factors = _unit_of_costs(task, f, jacobians.f.diagonal())
-        rows, columns = rows * factors, columns * factors
+        rows = rows * factors
+        columns = columns * factors
     rows *= equation_signs.signs(task, jacobians)
     return Presolve(Scaling.of(jacobians, rows, columns), is_far, horizon)
 
@@ -81,7 +85,8 @@ def centred(
     least, product = select(is_second, *((a * size, b * size**2) for a, b in (second, first)))
     if task.g_is_x:  # so x itself can move inside
         x = _inside(task, point.x, jnp.where(units.is_far[0], 0, least * units.scaling.step))
-        point, least = point._replace(x=x, g=x), jnp.zeros_like(least)
+        point = point._replace(x=x, g=x)
+        least = jnp.zeros_like(least)
     path = Path.of(units.slacks(task, point))
     s = jnp.where(path.is_bounded, jnp.maximum(path.gaps, least), 1)
     return Iterate(point.x, s, jnp.where(path.is_bounded, product / s, 0)), size

@@ -26,8 +26,10 @@ def init(task: Task, progress: Progress) -> Array:
 
 
 def step(task: Task, paths: Array, progress: Progress) -> tuple[Array, Progress, Array]:
-    size, is_start = task.model.size, progress.evaluations == 0
-    limit, has_point = 20 * size + 100, progress.running & (progress.merit < jnp.inf)
+    size = task.model.size
+    is_start = progress.evaluations == 0
+    limit = 20 * size + 100
+    has_point = progress.running & (progress.merit < jnp.inf)
     count = max(1, min(_MOST_PATHS, size + 1, int(_WORK / (limit * size**2))))
 
     origin = task.linearize(task.clip(jnp.zeros_like(progress.x)))

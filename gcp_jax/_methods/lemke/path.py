@@ -39,7 +39,8 @@ class Tableau(NamedTuple):
 
     def exchange(self, in_row: Array, in_column: Array) -> "Tableau":
         """The variables of one row and one column change places."""
-        row, column = self.row(in_row), self.column(in_column)
+        row = self.row(in_row)
+        column = self.column(in_column)
         new_row = jnp.where(in_column, 1, -row) / pick(in_column, row)
         others = jnp.where(in_column, 0, self.table) + column[:, None] * new_row
         return Tableau(
@@ -79,7 +80,8 @@ def _x_of(tableau: Tableau, values: Array) -> Array:
 
 def _make_basic(M: Array, q: Array, wanted: Array, may_move: Array) -> Tableau:
     """Principal pivots on the `wanted` x: each alone or, on a weak diagonal, with a partner."""
-    size, index = len(q), indices(q)
+    size = len(q)
+    index = indices(q)
     table = jnp.concatenate([M, jnp.zeros_like(q)[:, None], q[:, None]], axis=1)
     columns = jnp.concatenate([index, index[:1] + 2 * size, index[:1] + 2 * size + 1])
 
@@ -114,7 +116,8 @@ def _ranges(labels: Array, side: Array, lower: Array, upper: Array) -> tuple[Arr
 
 def _covered(tableau: Tableau, lower: Array, upper: Array, runs: Array) -> _Path:
     """The start, at t = 1. An irregular d leaves no ties in the ratio test."""
-    size, ones = len(lower), jnp.ones_like(lower)
+    size = len(lower)
+    ones = jnp.ones_like(lower)
     side = jnp.where(lower > -jnp.inf, ones, -ones)
     rest = jnp.where(side > 0, lower, jnp.where(upper < jnp.inf, upper, 0))
     values = jnp.where(tableau.columns[:size] < size, rest, 0)
@@ -134,7 +137,8 @@ def _covered(tableau: Tableau, lower: Array, upper: Array, runs: Array) -> _Path
 
 def _pivot(path: _Path, lower: Array, upper: Array) -> _Path:
     """Moves the driver until a variable meets a bound. That one's complement drives next."""
-    tableau, size = path.tableau, len(lower)
+    tableau = path.tableau
+    size = len(lower)
     in_column = tableau.columns == path.driver
     # The driver comes last in these, since it may meet a bound of its own.
     labels = jnp.concatenate([tableau.rows, path.driver[None]])
@@ -150,8 +154,10 @@ def _pivot(path: _Path, lower: Array, upper: Array) -> _Path:
     head_start = jnp.where(labels == 2 * size, solve_error(room), 0).astype(room.dtype)
     blocks = is_largest(-room * (1 - head_start))  # t wins a tie
 
-    label, is_falling = pick(blocks, labels), pick(blocks, rates) < 0
-    is_x, is_pair = label < size, indices(lower) == label % size
+    label = pick(blocks, labels)
+    is_falling = pick(blocks, rates) < 0
+    is_x = label < size
+    is_pair = indices(lower) == label % size
     side = jnp.where(is_x & is_pair, jnp.where(is_falling, 1, -1).astype(lower.dtype), path.side)
     moved = _Path(
         select(blocks[-1], tableau, tableau.exchange(blocks[:-1], in_column)),

@@ -29,8 +29,10 @@ def init(task: Task, progress: Progress) -> State:
 
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
-    options, (at, before) = task.options, state
-    jacobians, along_g = task.jacobians(at.point), jnp.array(False)
+    options = task.options
+    at, before = state
+    jacobians = task.jacobians(at.point)
+    along_g = jnp.array(False)
     if can_follow_g(task):
         jacobians, along_g = jacobians_along_g(jacobians, ~before.restarting & ~before.is_second)
     new_units = partial(recovery.scaling_at, task, before, jacobians)

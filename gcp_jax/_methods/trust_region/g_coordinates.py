@@ -19,7 +19,8 @@ def can_follow_g(task: Task) -> bool:
 
 def jacobians_along_g(jacobians: Jacobians, wanted: Array) -> tuple[Jacobians, Array]:
     """The Jacobians in y where that is `wanted` and ∇G is regular, else in x; and which it is."""
-    (of_f, of_g), in_x = jacobians, [matrix.entries for matrix in jacobians]
+    of_f, of_g = jacobians
+    in_x = [matrix.entries for matrix in jacobians]
 
     def in_y() -> tuple[list[Array], Array]:
         quotient, is_regular = of_f.divided_by(of_g)
@@ -36,7 +37,8 @@ def invert_g(task: Task, x: Array, target: Array) -> Array:
     def iterate(carry: tuple) -> tuple:
         count, x, least, step = carry
         g, jacobian = task.linearize_g(x + step)
-        miss, newton = (g - target) @ (g - target), jacobian.solve(target - g)
+        miss = (g - target) @ (g - target)
+        newton = jacobian.solve(target - g)
         return count + 1, *select(miss < least, (x + step, miss, newton), (x, least, step / 2))
 
     def is_open(carry: tuple) -> Array:

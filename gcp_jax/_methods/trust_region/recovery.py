@@ -28,7 +28,8 @@ from gcp_jax._tolerances import ROUNDING, epsilon, half_precision
 _SUFFICIENT_FALL = 0.8  # of Φ, for a step to count as progress
 _ROUND_FALL = 1e-2  # of Φ, for a round to end
 _WEIGHT_FALL = (0.1, 0.7)  # λ falls as fast as ‖H‖ does, within these factors
-_WEIGHT_RISE, _LEAST_RETRY_WEIGHT = 10.0, 0.01
+_WEIGHT_RISE = 10.0
+_LEAST_RETRY_WEIGHT = 0.01
 _CLIMBING_WEIGHT = 5.0  # well above the scaled slope of a falling F, which is -1
 _LEAST_WEIGHT = 1e-7  # below it, λ is 0
 _MOST_STALLS = 6
@@ -56,7 +57,8 @@ class Recovery(NamedTuple):
 
 def init(task: Task, progress: Progress) -> Recovery:
     """If steps from x0 have led astray, they would do so again. Then it begins with the rounds."""
-    x, has_failed = progress.x, (progress.status == RUNNING_AWAY) | (progress.refusals > 0)
+    x = progress.x
+    has_failed = (progress.status == RUNNING_AWAY) | (progress.refusals > 0)
     is_repeat = has_failed & jnp.all(x == starting_point(task)) & task.options.proximal
     weight = jnp.where(is_repeat, _CLIMBING_WEIGHT * (1 + progress.refusals).astype(x.dtype), 0)
     return Recovery(Scaling.identity(x, task.g_is_x), x, x, weight, is_repeat.astype(jnp.int32))
@@ -79,7 +81,8 @@ def after_step(
 ) -> tuple[Iterate, Recovery, Progress, Array]:
     """Goes on, or restarts. The last result says whether to give up."""
     # The way back from a tail leads uphill in Φ.
-    climbs, merit = progress.status == RUNNING_AWAY, quality.merit
+    climbs = progress.status == RUNNING_AWAY
+    merit = quality.merit
     has_risen = recovery.restarting & ~climbs & (recovery.stalls > 1)
     has_risen &= merit > _DIVERGED * recovery.first_merit
     recovery, begins = _in_round(task, recovery, at, trial, merit, climbs)
@@ -108,7 +111,8 @@ def _in_round(
     task: Task, old: Recovery, at: Iterate, trial: Trial, merit: Array, climbs: Array
 ) -> tuple[Recovery, Array]:
     """Notes the progress of the present round, and says whether a new one begins here."""
-    value, is_first_step = at.recent[0], old.round_target == 0
+    value = at.recent[0]
+    is_first_step = old.round_target == 0
     round_target = jnp.where(is_first_step, _ROUND_FALL * trial.old_merit, old.round_target)
     target = jnp.where(is_first_step, _SUFFICIENT_FALL * trial.old_merit, old.target)
     has_ended = trial.accepted & (old.weight > 0) & (value <= round_target)
@@ -143,7 +147,8 @@ def _predicts_no_fall(task: Task, trial: Trial) -> Array:
 def _is_rounding(task: Task, point: Point) -> Array:
     """Whether rounding x alone could explain every violation above the tolerance."""
     of_f, of_g = task.jacobians(point)
-    slacks, unit = task.slacks(point.f, point.g), ROUNDING * epsilon(point.x)
+    slacks = task.slacks(point.f, point.g)
+    unit = ROUNDING * epsilon(point.x)
     terms = (a.term_sizes(point.x) for a in (of_f, of_g or Identity()))
     # A point within the tolerance is still at work only because that is not near enough.
     tol = jnp.where(residual(slacks) <= task.tol, 0, task.tol)

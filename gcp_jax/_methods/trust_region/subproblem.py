@@ -35,7 +35,8 @@ class Subproblem:
     along_g: Array
 
     def _slacks(self, point: Point) -> Slacks:
-        scaling, weight = self.recovery.scaling, self.recovery.weight
+        scaling = self.recovery.scaling
+        weight = self.recovery.weight
         slacks = scaling.slacks(self.task.slacks(point.f, point.g))
         centre = self.recovery.centre_g
         slacks = slacks._replace(f=slacks.f + weight * (point.g - centre) / scaling.g)
@@ -50,8 +51,10 @@ class Subproblem:
         return reformulation.merit(self._slacks(point), self.task.options.penalty)
 
     def h_and_v(self, point: Point) -> tuple[Array, Matrix]:
-        slacks, options = self._slacks(point), self.task.options
-        scaled, ones = self.recovery.scaling.jacobians(self.jacobians), jnp.ones_like(point.x)
+        slacks = self._slacks(point)
+        options = self.task.options
+        scaled = self.recovery.scaling.jacobians(self.jacobians)
+        ones = jnp.ones_like(point.x)
         jacobians = scaled._replace(f=scaled.combine(ones, self.recovery.weight * ones))
         is_capped = options.qp_iterations is not None
         v = b_jacobian(slacks, jacobians, options.penalty, any_direction=is_capped)
@@ -59,7 +62,8 @@ class Subproblem:
 
     def region(self, point: Point, radius: Array) -> tuple[Array, Array]:
         """‖s‖∞ ≤ Δ̂, cut to the bounds wherever the step is a change of G."""
-        task, unit = self.task, self.recovery.scaling.step
+        task = self.task
+        unit = self.recovery.scaling.step
         is_fixed = task.lower == task.upper
         size = max_norm(jnp.where(self.along_g, point.g, point.x) / unit)
         radius = jnp.where(radius < jnp.inf, radius, _LONGEST_STEP * (1 + size))
@@ -73,7 +77,8 @@ class Subproblem:
 
     def evaluate(self, point: Point, s: Array) -> Point:
         """At x + s; or at the centre of a restart, moved if F was not finite there before."""
-        task, recovery = self.task, self.recovery
+        task = self.task
+        recovery = self.recovery
         s = recovery.scaling.step * jnp.where(jnp.isfinite(s), s, 0)
         x = jnp.where(recovery.restarting, recovery.centre, point.x + s)
         if task.options.stay_inside:
