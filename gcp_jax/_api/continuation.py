@@ -41,8 +41,8 @@ def follow(solve_one: Callable[[Any, Any], Solution], parameters: Any, x0: Any) 
     """Solves at each entry of `parameters`, and stays on the branch that x0 leads to.
 
     Between entries it moves along a straight line, predicts x by its derivative, and halves the
-    step where the solve fails or lands far from the prediction. It works
-    under `jit`, `vmap` and `grad`.
+    step where the solve fails or lands far from the prediction. It works under `jit`,
+    `vmap` and `grad`.
 
     Args:
         solve_one: `solve_one(parameter, x0)` returns a `Solution`. After the first entry, x0 is an
@@ -113,11 +113,8 @@ def _search(program: Program, constants: tuple, parameters: Any, solution: Solut
                     return b
                 t = share.astype(a.dtype)
                 is_finite = jnp.isfinite(a) & jnp.isfinite(b)
-                return jnp.where(
-                    is_finite,
-                    (1 - t) * jnp.where(is_finite, a, 0) + t * jnp.where(is_finite, b, 0),
-                    b,
-                )
+                mixture = (1 - t) * jnp.where(is_finite, a, 0) + t * jnp.where(is_finite, b, 0)
+                return jnp.where(is_finite, mixture, b)
 
             return jax.tree.map(mixed, begin, end)
 
@@ -149,9 +146,8 @@ def _search(program: Program, constants: tuple, parameters: Any, solution: Solut
             return walk.solution.success & (walk.done < 1) & has_room
 
         zero = jnp.zeros((), x.dtype)
-        walk = lax.while_loop(
-            is_open, step, _Walk(solution, 0 * x, travel, 0 * x, zero, zero, jnp.int32(0))
-        )
+        start = _Walk(solution, 0 * x, travel, 0 * x, zero, zero, jnp.int32(0))
+        walk = lax.while_loop(is_open, step, start)
         solution = _failed(walk.solution, walk.done < 1)
         return (end, solution, walk.travel), solution
 

@@ -214,9 +214,8 @@ class _Trainer:
         change, state = self.optimizer.update(
             grad, point.state, point.params, value=value, grad=grad, value_fn=along_line
         )
-        proposal = _Point(
-            optax.apply_updates(point.params, change), state, jax.vmap(self._next_start)(solutions)
-        )
+        starts = jax.vmap(self._next_start)(solutions)
+        proposal = _Point(optax.apply_updates(point.params, change), state, starts)
         record = value, jnp.sum(~counted), jnp.sum(solutions.iterations)
         return _Visit(point.params, solutions, record, _is_finite(grad), proposal)
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gcp_jax._inputs.pytrees import is_traced
 from gcp_jax._solution import Solution
 from gcp_jax._tolerances import epsilon, noise
 
@@ -36,9 +37,8 @@ def distinct(solutions: Solution, *, rtol: float = 1e-3) -> Solution:
     count = np.size(solutions.success)
     batch = jax.tree.map(lambda a: np.reshape(np.asarray(a), (count, *a.shape[axes:])), solutions)
     x = _as_rows(batch.x, batch.residual)
-    blur = resolution(
-        x, None if batch.resolution is None else _as_rows(batch.resolution, batch.residual)
-    )
+    reported = None if batch.resolution is None else _as_rows(batch.resolution, batch.residual)
+    blur = resolution(x, reported)
     reach = (rtol / 2 + 4 * epsilon(x)) * np.abs(x) + blur
     left = np.flatnonzero(batch.success)
     left = left[np.argsort(batch.residual[left], kind="stable")]
@@ -75,7 +75,7 @@ def _check(solutions: Solution, rtol: float) -> None:
             f"solutions must be a Solution, not {type(solutions).__name__}. Pass the whole result "
             "of jax.vmap(solve)(starts)."
         )
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(solutions)):
+    if is_traced(solutions):
         raise TypeError("solutions is traced, but distinct needs values. Call it outside jit.")
     if not np.ndim(solutions.success):
         raise ValueError("solutions is one instance. Make a batch with jax.vmap(solve)(starts).")

@@ -17,7 +17,7 @@ from gcp_jax._batching.job import Batch, Job
 from gcp_jax._batching.one_kernel import fused
 from gcp_jax._batching.table import widths
 from gcp_jax._linalg import checked
-from gcp_jax._linalg.control import Target, only_if
+from gcp_jax._linalg.control import Target, for_each, only_if
 from gcp_jax._linalg.matrix import Jacobians, Matrix
 from gcp_jax._linalg.vectors import finite_or_zero, positive_or_one, take
 from gcp_jax._problem.model import Data
@@ -131,9 +131,8 @@ class LinearSolve(Job):
         # M's transpose is M with the multipliers' signs changed.
         signs = jnp.where(space.is_variable | (not self.is_transposed), 1, -jnp.ones_like(b[0]))
         units = jnp.where(space.is_variable | space.is_eliminated, space.units, 1 / space.units)
-        x, is_right = checked.for_each(
-            lambda b: checked.estimated(M, inverse, signs * b, self._precision, units), b
-        )
+        solve = partial(checked.estimated, M, inverse, precision=self._precision, units=units)
+        x, is_right = for_each(solve, signs * b)
         x = jnp.where(system.solved, jnp.where(system.known, b, signs * x), 0)
         return x.astype(self.dtype), system.solved & ~is_right.all()
 

@@ -60,11 +60,8 @@ def from_solved(solved: Array, value: Array) -> Array:
         keep = lax.pmax(keep.astype(jnp.int32), shared) > 0
     if own := tuple(varying.axes_in(solved) & varying.axes_in(value)):
         other = _of_first_device(has_other, other, own, shared)
-    return lax.select(
-        varying.widened(keep, varying.axes_in(value)),
-        value,
-        varying.widened(other, varying.axes_in(value)),
-    )
+    axes = varying.axes_in(value)
+    return lax.select(varying.widened(keep, axes), value, varying.widened(other, axes))
 
 
 def _of_first_device(has_value: Array, value: Array, own: tuple, shared: tuple) -> Array:
@@ -113,9 +110,8 @@ def undefined_where_failed(
     floats = [a for a in jax.tree.leaves(parameters) if jnp.issubdtype(a.dtype, jnp.inexact)]
     names = "x", "f", "g", "multipliers", "objective"
     fields, treedef = jax.tree.flatten({name: getattr(solution, name) for name in names})
-    zeros = with_derivative(
-        _tangents, list(map(jnp.zeros_like, fields)), [solution.success, *floats]
-    )
+    zeros = list(map(jnp.zeros_like, fields))
+    zeros = with_derivative(_tangents, zeros, [solution.success, *floats])
     if with_values:
         zeros = [jnp.where(solution.success, 0, jnp.nan).astype(a.dtype) * a for a in zeros]
     return dataclasses.replace(solution, **jax.tree.unflatten(treedef, map(jnp.add, fields, zeros)))

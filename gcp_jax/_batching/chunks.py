@@ -69,15 +69,14 @@ def solve_all(
 
 
 def _may_overlap(program: Program) -> bool:
-    for eqn in operations(program.jaxpr):
-        if _NEEDS_ONE_THREAD.search(eqn.primitive.name):
-            return False
-        job = eqn.params.get("job")
-        if job and (
-            job.effects or job.model.calls_host or not all(map(_may_overlap, job.programs))
-        ):
-            return False
-    return True
+    """Whether several threads may run it at once."""
+    eqns = list(operations(program.jaxpr))
+    if any(_NEEDS_ONE_THREAD.search(eqn.primitive.name) for eqn in eqns):
+        return False
+    jobs = [eqn.params["job"] for eqn in eqns if "job" in eqn.params]
+    if any(job.effects or job.model.calls_host for job in jobs):
+        return False
+    return all(_may_overlap(inner) for job in jobs for inner in job.programs)
 
 
 @functools.lru_cache(maxsize=8)

@@ -53,10 +53,8 @@ class Solve(Job):
     def _plan(self, batch: Batch) -> Plan:
         """The list may depend on the batch, so it is made only now."""
         methods = methods_for(self.model, self.options, sharing(batch, batch.varying[0]))
-        return Plan(
-            methods,
-            range(len(methods)) if self.stage is None else range(self.stage, self.stage + 1),
-        )
+        stages = range(len(methods)) if self.stage is None else range(self.stage, self.stage + 1)
+        return Plan(methods, stages)
 
     def run(self, batch: Batch, target: Target) -> Progress:
         plan = self._plan(batch)

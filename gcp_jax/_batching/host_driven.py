@@ -105,9 +105,8 @@ def _parts(eqn: Any) -> list:
 
 
 def _leads_to_solve(eqn: Any) -> bool:
-    return _is_solve(eqn) or any(
-        _leads_to_solve(inner) for part in _parts(eqn) for inner in part.eqns
-    )
+    inner = (each for part in _parts(eqn) for each in part.eqns)
+    return _is_solve(eqn) or any(map(_leads_to_solve, inner))
 
 
 def _stretch(leads_to_solve: Any, stretch: Jaxpr) -> Callable[..., list]:

@@ -156,9 +156,8 @@ def _on_host(*leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Arra
         everywhere = ((True,) * len(varies[0]),) * (len(operands) - count)
         return _compiled(job, structure, varies[:count] + everywhere, operands)
 
-    return jax.tree.leaves(
-        job.on_host(run, Batch(treedef, leaves, placement.grid(leaves, varies), varies))
-    )
+    batch = Batch(treedef, leaves, placement.grid(leaves, varies), varies)
+    return jax.tree.leaves(job.on_host(run, batch))
 
 
 @partial(cached_jit, static=3)

@@ -39,14 +39,10 @@ class Plan(NamedTuple):
 def begin(method: str | Method, task: Task, progress: Progress) -> tuple[Any, Progress]:
     """The method's first state, and the progress with its number noted."""
     module, number = implementation(method)
-    types: dict = {
-        float: progress.x.dtype,
-        int: jnp.int32,
-    }  # so that a state may hold plain numbers
+    types: dict = {float: progress.x.dtype, int: jnp.int32}  # of a state's plain numbers
     state = jax.tree.map(lambda a: jnp.asarray(a, types.get(type(a))), module.init(task, progress))
-    return state, progress._replace(
-        method=jnp.int32(number), trend=Trend.at(progress.x), sides=None, resolution=None
-    )
+    progress = progress._replace(method=jnp.int32(number), trend=Trend.at(progress.x))
+    return state, progress._replace(sides=None, resolution=None)
 
 
 def step(method: str | Method, task: Task, state: Any, progress: Progress) -> tuple:
@@ -57,11 +53,10 @@ def step(method: str | Method, task: Task, state: Any, progress: Progress) -> tu
 
 
 def end(progress: Progress) -> Progress:
-    """With the fields that `begin` has swapped, so that a method's loop carries only its own."""
+    """Undoes `begin`, which leaves the judge's fields out of a method's loop."""
     blank = jnp.zeros_like(progress.x)
-    return progress._replace(
-        trend=None, sides=blank, resolution=None if progress.previous is None else blank
-    )
+    resolution = None if progress.previous is None else blank
+    return progress._replace(trend=None, sides=blank, resolution=resolution)
 
 
 def run_method(method: str | Method, task: Task, progress: Progress) -> Progress:

@@ -92,9 +92,8 @@ class _Queue:
             places = number * lanes + jnp.arange(lanes, dtype=jnp.int32)
             rows = take(self.rows, jnp.minimum(places, self.length - 1))
             packed = in_lanes(partial(judge, table), target, rows)
-            return _store(
-                table, jnp.where(places < self.length, rows, table.shape[0]), packed.T, target
-            )
+            rows = jnp.where(places < self.length, rows, table.shape[0])
+            return _store(table, rows, packed.T, target)
 
         return lax.fori_loop(jnp.int32(0), (self.length + lanes - 1) // lanes, visit, table)
 

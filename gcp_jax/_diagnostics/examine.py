@@ -67,9 +67,8 @@ def examine(problem: Problem, as_solved: Problem, status: Status) -> Diagnosis:
         conflicts=names("F", conflicting_rows(local)) if may_conflict else (),
         derivative_obstacle=verdict.obstacle,
     )
-    needs_smoothing = (
-        is_solution and problem.data.smoothing is None and _is_lp(problem.model, local)
-    )
+    is_exact = problem.data.smoothing is None
+    needs_smoothing = is_solution and is_exact and _is_lp(problem.model, local)
     return dataclasses.replace(diagnosis, advice=tuple(advice(diagnosis, epsilon, needs_smoothing)))
 
 

@@ -93,11 +93,6 @@ def try_derivative(model: Model, data: Data) -> tuple[jax.Array, jax.Array]:
     point = task.linearize(data.x0)
     held = jnp.logical_or(*on_bounds(task.slacks(point.f, point.g))).astype(point.x.dtype)
     matrix = task.jacobians(point).combine(1 - held, held)
-    x = checked.solve(
-        matrix,
-        matrix,
-        generic(point.x)[None],
-        checked.Precision(point.x.dtype, False),
-        model.kind.primal,
-    )[0]
+    precision = checked.Precision(point.x.dtype, is_exact=False)
+    x = checked.solve(matrix, matrix, generic(point.x)[None], precision, model.kind.primal)[0]
     return task.missed_entries(point), all_finite(x)

@@ -108,10 +108,9 @@ def pose(
     problem = intake.from_functions(F, None, start, (), (lower, upper), options, layout.size)
     _, program, constants = intake.trace("objective", lambda z: costs(z[: len(x)]), problem.data.x0)
     owned = [(player, *span) for player, span in enumerate(players)] + own_rows
-    special = Players(
-        layout.size, len(players) == 1, program, spans=tuple(owned), layout=costs.layout
-    )
-    model = dataclasses.replace(problem.model, has_equations=False, is_system=False, kind=special)
+    minimizes = len(players) == 1
+    own_kind = Players(layout.size, minimizes, program, spans=tuple(owned), layout=costs.layout)
+    model = dataclasses.replace(problem.model, has_equations=False, is_system=False, kind=own_kind)
     return problem._replace(model=model, data=problem.data._replace(kind=constants))
 
 
@@ -170,12 +169,11 @@ class Players(Kind):
         z = flattened(result.x, data.x0.dtype)
         solved = result.success
         own = tuple(kind for kind in OWN_KINDS if getattr(result.x, kind) is not None)
+        costs = guarded(solved, cast(Program, self.costs), z, data.kind)
         return dataclasses.replace(
             without_multipliers(model, result),
             multipliers={kind: getattr(result.x, kind) for kind in KINDS + own},
-            objective=self.layout.unflatten(
-                guarded(solved, cast(Program, self.costs), z, data.kind)
-            ),
+            objective=self.layout.unflatten(costs),
         )
 
 

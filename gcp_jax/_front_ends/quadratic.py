@@ -130,60 +130,66 @@ def _checked(program: Any, x0: Any, bounds: tuple, soft: Any, options: Options) 
     dtype = dtype_of(intake.start_of(x0), P, q, A)
     q = as_vector(q, "q")
     n = len(q)
-    because = f"q has {len(q)} entries"
-    if not any(map(_pattern.is_sparse, (P, A))) and options.jacobian in ("auto", "dense"):
-        intake.check_dense_size(
-            n + sum(getattr(A, "shape", ())[:1]), dtype, "dense"
-        )  # before any copy
-    P = None if P is None else as_matrix(P, "P", (n, n), because)
-    A = np.zeros((0, n), dtype) if A is None else as_matrix(A, "A", (None, n), because)
-    m = A.shape[0]
-    is_sparse = options.jacobian == "sparse" or any(map(_pattern.is_sparse, (P, A)))
-    jacobian = "sparse" if is_sparse else "dense"
-    # Matrices that are stored whole are as well factorized, for as long as that fits.
-    if options.jacobian == "matrix-free" and (is_sparse or n + m > LARGEST_DENSE):
-        is_sparse = True
-        jacobian = "matrix-free"
-    intake.check_dense_size(n + m, dtype, jacobian)
-    low, high, soft, is_two_sided, has_equalities = _sides(low, high, soft, m, dtype)
-    y0: Any = x0.multipliers if isinstance(x0, Solution) else None
-    y0 = y0 if hasattr(y0, "shape") else np.zeros(m)
-    y0 = as_vector(y0, "x0.multipliers", m, f"A has {m} rows")
-    has_start = x0 is not None
-    x0 = np.zeros(n) if x0 is None else as_vector(intake.start_of(x0), "x0", n, because)
+    matrices, m, jacobian = _matrices(P, A, n, dtype, options)
+    *sides, is_two_sided, has_equalities = _sides(low, high, soft, m, dtype)
+    start, y0 = _start(x0, n, m)
     bounds = intake.flatten_bounds(bounds[0], bounds[1], Layout.of(q), dtype)
 
-    if is_linear := P is None or not n:
-        P = scipy.sparse.coo_array((n, n)) if is_sparse else np.zeros((n, n), dtype)
-    storage = "sparse" if is_sparse else "dense"
-    with jax.ensure_compile_time_eval():
-        matrices = [matrix_constants(matrix, dtype, storage) for matrix in (P, A)]
-    if not is_traced(matrices[0]) and _is_triangle(tuple(map(np.asarray, matrices[0])), np):
-        raise ValueError(Status.INVALID_MATRIX.message)
+    is_linear = P is None or not n
     is_convex, may_be_definite = (True, False) if is_linear else _curvature(matrices[0], dtype)
     has_bounds = is_traced(bounds) or bounds[1] is not None or np.isfinite(bounds[0]).any()
     structure = None
-    if jacobian == "sparse" and not is_traced([matrix[:2] for matrix in matrices]):
+    if jacobian == "sparse" and n + m and not is_traced([matrix[:2] for matrix in matrices]):
         rows, columns = _positions(matrices[0], matrices[1], n, np)
-        structure = Structure.of(rows, columns, n + m, n).if_it_fits() if n + m else None
-    twins = m if is_two_sided else 0
-    has_bounds = bool(has_bounds) or not m
-    may_be_definite |= has_equalities and not is_linear
+        structure = Structure.of(rows, columns, n + m, n).if_it_fits()
     f = Quadratic(
-        is_sparse,
-        n,
-        twins,
-        has_bounds,
-        has_equalities,
-        may_be_definite,
-        has_start,
+        is_sparse=jacobian != "dense",
+        primal=n,
+        twins=m if is_two_sided else 0,
+        has_bounds=bool(has_bounds) or not m,
+        has_equalities=has_equalities,
+        may_be_definite=may_be_definite or has_equalities and not is_linear,
+        has_start=x0 is not None,
         structure=structure,
     )
     layout = Layout.of(_Unknowns(q, y0, y0 if f.twins else None))
     kind = _Program(n, minimizes=True, spans=((0, 0, n),), is_convex=is_convex)
     model = Model(f, None, layout.size, Storage(jacobian, structure), kind=kind)
-    arrays = matrices, (low, high, soft), bounds, [as_type(a, dtype) for a in (q, x0, y0)]
+    arrays = matrices, sides, bounds, [as_type(a, dtype) for a in (q, start, y0)]
     return (model, layout), (arrays, intake.schedules(options, dtype))
+
+
+def _matrices(P: Any, A: Any, n: int, dtype: np.dtype, options: Options) -> tuple[list, int, str]:
+    """The constants of P and A, the number of rows, and the kind of Jacobian."""
+    is_sparse = options.jacobian == "sparse" or any(map(_pattern.is_sparse, (P, A)))
+    is_free = options.jacobian == "matrix-free"
+    if not (is_sparse or is_free):  # before any copy
+        intake.check_dense_size(n + sum(getattr(A, "shape", ())[:1]), dtype, "dense")
+    because = f"q has {n} entries"
+    P = None if P is None else as_matrix(P, "P", (n, n), because)
+    A = np.zeros((0, n), dtype) if A is None else as_matrix(A, "A", (None, n), because)
+    m = A.shape[0]
+
+    # Matrices that are stored whole are as well factorized, for as long as that fits.
+    is_sparse |= is_free and n + m > LARGEST_DENSE
+    storage = "sparse" if is_sparse else "dense"
+    intake.check_dense_size(n + m, dtype, storage)
+    if P is None:
+        P = scipy.sparse.coo_array((n, n)) if is_sparse else np.zeros((n, n), dtype)
+    with jax.ensure_compile_time_eval():
+        matrices = [matrix_constants(matrix, dtype, storage) for matrix in (P, A)]
+    if not is_traced(matrices[0]) and _is_triangle(tuple(map(np.asarray, matrices[0])), np):
+        raise ValueError(Status.INVALID_MATRIX.message)
+    return matrices, m, "matrix-free" if is_free and is_sparse else storage
+
+
+def _start(x0: Any, n: int, m: int) -> tuple[Any, Any]:
+    """x and the multipliers."""
+    y0: Any = x0.multipliers if isinstance(x0, Solution) else None
+    y0 = y0 if hasattr(y0, "shape") else np.zeros(m)
+    y0 = as_vector(y0, "x0.multipliers", m, f"A has {m} rows")
+    x0 = np.zeros(n) if x0 is None else intake.start_of(x0)
+    return as_vector(x0, "x0", n, f"q has {n} entries"), y0
 
 
 def _build(form: tuple[Model, Layout], given: tuple, options: Options) -> intake.Problem:
@@ -226,15 +232,16 @@ def _curvature(P: tuple, dtype: np.dtype) -> tuple[bool, bool]:
 def _sides(low: Any, high: Any, soft: Any, m: int, dtype: np.dtype) -> tuple:
     """l, u and the prices; whether a row may have two finite sides; and two equal ones."""
     is_same = low is high
-    because = f"A has {m} rows"
-    sides = (low, "l", -np.inf), (high, "u", np.inf), (soft, "soft", np.inf)
+
+    def checked(side: Any, name: str, missing: float) -> Any:
+        if type(side) is float and side == missing:
+            return np.asarray(side, dtype)
+        return as_bound(as_vector(side, name, m, f"A has {m} rows", spreads=True), dtype, missing)
+
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        low, high, soft = (
-            np.asarray(a, dtype)
-            if type(a) is float and a == missing
-            else as_bound(as_vector(a, name, m, because, spreads=True), dtype, missing)
-            for a, name, missing in sides
-        )
+        low = checked(low, "l", -np.inf)
+        high = checked(high, "u", np.inf)
+        soft = checked(soft, "soft", np.inf)
     check_prices(soft)
     if not m and any(not is_traced(a) and np.isfinite(a).any() for a in (low, high)):
         raise ValueError(

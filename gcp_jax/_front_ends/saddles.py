@@ -1,5 +1,6 @@
 """The second-order test of a KKT point, and the way off a saddle."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -49,52 +50,46 @@ def _of_player(task: Task, point: Point, verdict: Verdict, is_own: Array) -> tup
     is_weak = is_own & (verdict.bounds != 0) & verdict.is_tight
 
     def on_face(search: _Search) -> _Search:
-        moves = is_primal & (is_inside | is_weak & ~search.is_pinned)
-        face = Face.of(
-            jacobian, task.model.kind.primal, moves, ~is_primal & (is_inside | search.is_pinned)
-        )
+        may_leave = is_weak & ~search.is_pinned
+        moves = is_primal & (is_inside | may_leave)
+        is_active = ~is_primal & (is_inside | search.is_pinned)
+        face = Face.of(jacobian, task.model.kind.primal, moves, is_active)
         shift = face.convex_shift(task.precision)
-        zero = jnp.zeros_like(point.x)
         direction = only_if(shift > 0, lambda: face.least_curved(shift), zero)
 
         # Of the two signs, take the one that breaks fewer of the weakly active constraints.
         rates = jnp.where(is_primal, direction, jacobian @ direction)
-        scales = jnp.where(
-            is_primal,
-            face.units * max_norm(direction / positive_or_one(face.units)),
-            jacobian.term_sizes(direction),
-        )
-        inward = jnp.where(
-            is_weak & ~search.is_pinned, verdict.bounds * rates / positive_or_one(scales), 0
-        )
+        length = max_norm(direction / positive_or_one(face.units))
+        scales = jnp.where(is_primal, face.units * length, jacobian.term_sizes(direction))
+        inward = jnp.where(may_leave, verdict.bounds * rates / positive_or_one(scales), 0)
         sign = jnp.where(inward.sum() < 0, -1, 1)
         breaks = sign * inward < -half_precision(rates)
-        is_minimum = search.is_minimum | (search.faces == 0) & (shift == 0)
-        direction = jnp.where(breaks.any(), 0, sign * direction)
         return _Search(
-            search.is_pinned | breaks, direction, is_minimum, search.faces + 1, breaks.any()
+            is_pinned=search.is_pinned | breaks,
+            direction=jnp.where(breaks.any(), 0, sign * direction),
+            is_minimum=search.is_minimum | (search.faces == 0) & (shift == 0),
+            faces=search.faces + 1,
+            is_open=breaks.any(),
         )
 
     no = jnp.array(False)
-    start = _Search(is_own & no, jnp.zeros_like(point.x), no, jnp.int32(0), ~no)
+    zero = jnp.zeros_like(point.x)
+    start = _Search(is_own & no, zero, no, jnp.int32(0), ~no)
     end = lax.while_loop(lambda s: s.is_open & (s.faces < _MOST_FACES), on_face, start)
-    is_sure = only_if(
-        end.direction.any(), lambda: _curves_down(task, point, verdict, end.direction), no
-    )
+    curves_down = partial(_curves_down, task, point, verdict, end.direction)
+    is_sure = only_if(end.direction.any(), curves_down, no)
     return end.is_minimum, jnp.where(is_sure, end.direction, 0)
 
 
 def _curves_down(task: Task, point: Point, verdict: Verdict, direction: Array) -> Array:
-    """Beyond doubt: by more than rounding, and than the curvature changes within x's own error."""
+    """Whether the curvature is negative by more than its rounding and its change over x's error."""
     jacobian = task.jacobians(point).f
     curvature = direction @ (jacobian @ direction)
     rounding = 16 * task.data_epsilon * jnp.abs(direction) @ jacobian.term_sizes(direction)
     if task.model.is_affine:
         return curvature < -rounding
-    share = jnp.where(task.has_given_tol, jnp.minimum(task.tol, SMALL), 0) + 16 * task.accuracy(
-        task.precision
-    )
-    error = share * verdict.sizes * irregular(direction)
+    by_tol = jnp.where(task.has_given_tol, jnp.minimum(task.tol, SMALL), 0)
+    error = (by_tol + 16 * task.accuracy(task.precision)) * verdict.sizes * irregular(direction)
     nearby = jnp.where(point.x + error <= task.upper, point.x + error, task.clip(point.x - error))
     change = direction @ task.model.f.along(nearby, task.data.f, direction)[1] - curvature
     return curvature < -rounding - 2 * jnp.abs(change)

@@ -101,21 +101,19 @@ def is_leftover(sides: Any, others: Any, xp: Any) -> Any:
 def without_leftovers(M: Any, q: Any, bounds: tuple) -> Any:
     """An LCP's q, if its values and M's are known. Its constraints are the rows with no diagonal.
 
-    So are the costs of an LP, so some leftover must also stand beside a real side or bound.
+    So are the costs of an LP. So some leftover must also stand beside a real side or bound.
     """
-    if is_traced((M, q, bounds)) or not np.any(
-        (np.abs(known := np.asarray(q)) < _LEFTOVER) & (known != 0)
-    ):
+    if is_traced((M, q, bounds)):
         return q
-    matrix = scipy.sparse.csr_array(
-        (M[2], M[:2]) if len(M) > 1 else np.asarray(M[0]), (len(q),) * 2
-    )
-    limits = np.nan_to_num(
-        np.array([np.broadcast_to(a, len(q)) for a in bounds if a is not None]), posinf=0, neginf=0
-    )
-    is_side = matrix.diagonal() == 0
-    pattern = 1.0 * (matrix != 0)
-    is_dropped = is_leftover(known * is_side, limits.ravel(), np) & is_side & (known != 0)
-    is_tied = pattern.T @ (is_side & (np.abs(known) >= _LEFTOVER)) + limits.any(0) > 0
-    is_shown = (pattern @ is_tied > 0) | (pattern.sum(1) == 0)
-    return np.where(is_dropped, 0, known) if np.any(is_dropped & is_shown) else q
+    sizes = np.abs(np.asarray(q))
+    if not np.any((sizes > 0) & (sizes < _LEFTOVER)):
+        return q
+    stored = (M[2], M[:2]) if len(M) > 1 else np.asarray(M[0])
+    pattern = scipy.sparse.csr_array(stored, (len(q), len(q))) != 0
+    limits = np.array([np.broadcast_to(a, len(q)) for a in bounds if a is not None])
+    limits = np.nan_to_num(limits, posinf=0, neginf=0)
+    is_side = ~pattern.diagonal()
+    is_dropped = is_leftover(sizes * is_side, limits.ravel(), np) & is_side & (sizes > 0)
+    has_real_side = pattern.T @ (is_side & (sizes >= _LEFTOVER)) | limits.any(0)
+    is_beside_one = pattern @ has_real_side | (pattern.sum(1) == 0)
+    return np.where(is_dropped, 0, q) if np.any(is_dropped & is_beside_one) else q

@@ -1,7 +1,8 @@
 """Whether x is determined: no tight row may lose the constants that it has to meet."""
 
-import functools
 import operator
+from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -41,24 +42,11 @@ def of_rows(task: Task, point: Point, rows: list[Rows]) -> list[Array]:
 
 def is_any_lost(task: Task, point: Point, measures: Measures, sides: Array, asked: Array) -> Array:
     """Whether a tight row's violation or rounding is too large beside the constants near it."""
-    is_tight = [
-        jnp.abs(a.value) <= most for a, most in zip(measures.rows, measures.allowed, strict=True)
-    ]
-    errors = []
-    rounding = []
-    for k, is_equation in enumerate([sides == 0, sides != 0][: len(measures.constants)]):
-        _, value, terms = measures.rows[k]
-        counts = (
-            is_tight[k] & (terms >= measures.terms[k]) & (is_equation | (task.lower < task.upper))
-        )
-        violation = jnp.where(counts & is_equation, jnp.abs(value), 0)
-        terms = jnp.where(counts, terms, 0)
-        if task.has_hidden_terms:  # a tight row's larger value is their noise, as in exp(x) - 1
-            violation = jnp.where(
-                violation > 2 * task.accuracy(task.precision) * terms, 0, violation
-            )
-        errors.append(jnp.maximum(4 * violation, epsilon(terms) * terms))
-        rounding.append(task.data_epsilon * terms)  # once x has the user's precision
+    pairs = zip(measures.rows, measures.allowed, strict=True)
+    is_tight = [jnp.abs(rows.value) <= most for rows, most in pairs]
+    is_equation = [sides == 0, sides != 0][: len(measures.constants)]
+    parts = map(partial(_errors, task), measures.rows, measures.terms, is_tight, is_equation)
+    errors, rounding = zip(*parts, strict=True)
     needed = [jnp.maximum(*pair) / SMALL for pair in zip(errors, rounding, strict=True)]
 
     def with_neighbours() -> Array:
@@ -79,8 +67,21 @@ def is_any_lost(task: Task, point: Point, measures: Measures, sides: Array, aske
     return only_if(may_be_lost, with_neighbours, jnp.array(False))
 
 
-def _any_over(sizes: list[Array], share: float, constants: list[Array]) -> Array:
-    return functools.reduce(operator.or_, map(lambda a, c: a > share * c, sizes, constants)).any()
+def _errors(
+    task: Task, rows: Rows, at_sizes: Array, is_tight: Array, is_equation: Array
+) -> tuple[Array, Array]:
+    """The tight rows' errors: now, and once x is rounded to the user's precision."""
+    counts = is_tight & (rows.terms >= at_sizes) & (is_equation | (task.lower < task.upper))
+    terms = jnp.where(counts, rows.terms, 0)
+    violation = jnp.where(counts & is_equation, jnp.abs(rows.value), 0)
+    if task.has_hidden_terms:  # a tight row's larger value is their noise, as in exp(x) - 1
+        is_noise = violation > 2 * task.accuracy(task.precision) * terms
+        violation = jnp.where(is_noise, 0, violation)
+    return jnp.maximum(4 * violation, epsilon(terms) * terms), task.data_epsilon * terms
+
+
+def _any_over(sizes: Sequence[Array], share: float, constants: list[Array]) -> Array:
+    return reduce(operator.or_, map(lambda a, c: a > share * c, sizes, constants)).any()
 
 
 def _nearest(
@@ -93,9 +94,8 @@ def _nearest(
     """
     rows = measures.rows
     bound = finite_or_zero(jnp.abs(task.nearer_bound(point.g)))
-    weights = [
-        jnp.where(t, finite_or_zero(1 / a.terms), 0) for a, t in zip(rows, is_tight, strict=True)
-    ]
+    inverses = (finite_or_zero(1 / own.terms) for own in rows)
+    weights = [jnp.where(*pair, 0) for pair in zip(is_tight, inverses, strict=True)]
 
     def by_variable(shares: Any) -> Any:
         return sum(own.matrix.T.term_sizes(w) for own, w in zip(rows, shares, strict=True))

@@ -21,17 +21,17 @@ def examine(
     of_terms: list[Array],
     needed: Array,
 ) -> tuple[list[Array], Array, Array]:
-    """The errors that rounding explains, if they are `needed`; whether a row of F is flat; and how
-    far off x may be if it is a multiple root.
+    """Gives three results.
 
-    `of_terms` are those that the rounding of x would cause if F and G were linear.
+    The first is the errors that rounding explains, if they are `needed`. They are `of_terms` where
+    F and G are linear. The second is whether a row of F is flat. The third is how far off x may be
+    if it is a multiple root.
     """
     x = point.x
     back = SMALL * (1 + jnp.abs(x)) * jnp.where(task.x0 < x, -1, 1) * irregular(x)
     aside = 4 * ROUNDING * epsilon(x) * x * generic(x)
-    moves = jnp.stack(
-        [_inward(task, x, back), previous - x, *(_inward(task, x, a) for a in (aside, -aside))]
-    )
+    back, one_side, other_side = (_inward(task, x, move) for move in (back, aside, -aside))
+    moves = jnp.stack([back, previous - x, one_side, other_side])
 
     def evaluate(k: Array, changes: list[Array]) -> list[Array]:
         f, g = task.values(x + entry(moves, k))
@@ -48,12 +48,11 @@ def examine(
         is_noise = _is_noise(own, x, moves[_PREVIOUS], change[_PREVIOUS])
         return jnp.where(is_noise, jnp.abs(own.value), jnp.where(one | other, if_linear, 0))
 
-    traced = len(task.model.functions)
-    excused = only_if(
-        needed,
-        lambda: [*map(explained, rows[:traced], changes, of_terms), *of_terms[traced:]],
-        of_terms,
-    )
+    def all_explained() -> list[Array]:
+        traced = len(task.model.functions)
+        return [*map(explained, rows[:traced], changes, of_terms), *of_terms[traced:]]
+
+    excused = only_if(needed, all_explained, of_terms)
     is_flat = _is_flat(rows[0], moves[_TOWARDS_START], changes[0][_TOWARDS_START])
     if task.model.is_affine:
         return excused, is_flat, jnp.zeros_like(x)
@@ -62,9 +61,8 @@ def examine(
 
 def _blur(task: Task, x: Array, rows: Rows, move: Array, change: Array) -> Array:
     """At a multiple root F bends even over the last, short step, and a few such steps remain."""
-    is_bent = (
-        rows.matrix.T.term_sizes(jnp.where(_is_linear(rows, move, change), 0, jnp.ones_like(x))) > 0
-    )
+    bent_rows = jnp.where(_is_linear(rows, move, change), 0, jnp.ones_like(x))
+    is_bent = rows.matrix.T.term_sizes(bent_rows) > 0
     is_short = jnp.abs(move) <= jnp.abs(x - task.x0) / 20
     return jnp.where(is_bent & is_short, 4 * jnp.abs(move), 0)
 

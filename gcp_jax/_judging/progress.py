@@ -173,49 +173,49 @@ def observe(
 
     A point that `is_nearer` to a solution is kept whatever its Φ.
     """
-    merit, residual, runs_away = quality_of(task, point)
-    last = progress.trend
-    assert last is not None
-    trend = select(merit < jnp.inf, last.after(point.x, merit, progress.tail is not None), last)
+    quality = quality_of(task, point)
+    is_finite = quality.merit < jnp.inf
+    last = cast(Trend, progress.trend)
+    trend = select(is_finite, last.after(point.x, quality.merit, progress.tail is not None), last)
+    stops = _stops(task, progress, point, quality, may_stop & is_finite, aim or Aim.usual(task))
+    is_better = is_finite & ((quality.merit <= progress.merit) | is_nearer)
 
-    stops = jnp.array(False)
-    if may_stop is not False:
-        # A method whose point was refused must take a step before it stops again.
-        is_new = (progress.refusals == 0) | (last.merit < jnp.inf) | jnp.any(point.x != last.x)
-        may_stop &= progress.running & (merit < jnp.inf) & is_new
-        rule = functools.partial(
-            should_stop, task, point, merit, last, progress.refusals, aim or Aim.usual(task)
-        )
-        if point.entries is None:  # the rule needs Jacobians, which this method has not paid for
-            may_stop &= (residual <= task.tol) | is_short(task, point.x, point.x - last.x)
-        stops = usually_if(may_stop, rule, may_stop) if point.entries is None else may_stop & rule()
-
-    is_beyond = jnp.array(False)
     if progress.tail is not None:
         is_beyond = max_norm(point.x) > progress.tail.horizon
-        steps = trend.outward_steps
-        runs_away = is_beyond & stops | (steps > 0) & (steps % _MOST_OUTWARD == 0)
-        had_value = jnp.where(
-            progress.evaluations == 0, (point.f != 0) & ~task.has_given_tol, progress.tail.had_value
-        )
+        is_long_slide = (trend.outward_steps > 0) & (trend.outward_steps % _MOST_OUTWARD == 0)
+        quality = quality._replace(runs_away=is_beyond & stops | is_long_slide)
+        has_value = (point.f != 0) & ~task.has_given_tol
+        had_value = jnp.where(progress.evaluations == 0, has_value, progress.tail.had_value)
         progress = progress._replace(tail=progress.tail._replace(had_value=had_value))
-        progress = progress.suspect(runs_away, Status.RAN_AWAY)
-        stops = stops & ~is_beyond
+        progress = progress.suspect(quality.runs_away, Status.RAN_AWAY)
+        stops &= ~is_beyond
+        is_better &= ~is_beyond
 
-    is_better = (merit < jnp.inf) & ~is_beyond & ((merit <= progress.merit) | is_nearer)
     kept = progress._replace(
         x=point.x,
         f=point.f,
         g=None if task.g_is_x else point.g,
-        merit=merit,
+        merit=quality.merit,
         previous=None if progress.previous is None else last.x,
         tail=progress.tail and progress.tail._replace(is_sliding=trend.outward_steps >= 2),
     )
-    progress = select(stops | is_better | (progress.evaluations == 0), kept, progress)
-    progress = progress._replace(
-        evaluations=progress.evaluations + 1, is_candidate=stops, trend=trend
-    )
-    return progress, Quality(merit, residual, runs_away)
+    best = select(stops | is_better | (progress.evaluations == 0), kept, progress)
+    return best._replace(evaluations=best.evaluations + 1, is_candidate=stops, trend=trend), quality
+
+
+def _stops(
+    task: Task, progress: Progress, point: Point, quality: Quality, may_stop: Array, aim: Aim
+) -> Array:
+    last = cast(Trend, progress.trend)
+    # A method whose point was refused must take a step before it stops again.
+    is_new = (progress.refusals == 0) | (last.merit < jnp.inf) | jnp.any(point.x != last.x)
+    may_stop &= progress.running & is_new
+    rule = functools.partial(should_stop, task, point, quality.merit, last, progress.refusals, aim)
+    if point.entries is not None:
+        return may_stop & rule()
+    # The rule needs Jacobians, which this method has not paid for.
+    may_stop &= (quality.residual <= task.tol) | is_short(task, point.x, point.x - last.x)
+    return usually_if(may_stop, rule, may_stop)
 
 
 def is_short(task: Task, x: Array, step: Array) -> Array:

@@ -115,7 +115,5 @@ def _as_returned(task: Task, progress: Progress) -> Progress:
     x = jnp.where(jnp.isfinite(progress.x), jnp.clip(progress.x, -largest, largest), progress.x)
     x = lax.optimization_barrier(task.as_given(x)).astype(x.dtype)
     point = Point(x, *posed.values(x))
-    merit = quality_of(task, point).merit
-    return progress._replace(
-        x=x, f=point.f, merit=jnp.where(progress.is_open, progress.merit, merit)
-    )
+    merit = jnp.where(progress.is_open, progress.merit, quality_of(task, point).merit)
+    return progress._replace(x=x, f=point.f, merit=merit)

@@ -42,9 +42,8 @@ class Trend(NamedTuple):
         # A fall by many orders in one step is a landing on the solution, not a slide.
         is_steady = (merit < self.merit / 2) & (merit > SMALL**2 * self.merit)
         slides = (size > max_norm(self.x)) & is_long & is_steady
-        return moved._replace(
-            length=length, outward_steps=jnp.where(slides, self.outward_steps + 1, 0)
-        )
+        outward_steps = jnp.where(slides, self.outward_steps + 1, 0)
+        return moved._replace(length=length, outward_steps=outward_steps)
 
 
 class Aim(NamedTuple):

@@ -57,3 +57,10 @@ def usually_if(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -
 def rarely_if(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`only_if`, for work that is too costly to do for more instances than need it."""
     return only_if(condition, marked(RARE, compute), otherwise)
+
+
+def for_each(function: Callable[..., Any], stack: Array, in_turn: bool = False) -> Any:
+    """`function` of each entry along the first axis."""
+    if len(stack) == 1:
+        return jax.tree.map(lambda a: a[None], function(stack[0]))
+    return lax.map(function, stack) if in_turn else jax.vmap(function)(stack)

@@ -63,9 +63,8 @@ class Face(NamedTuple):
         units = mask / jnp.sqrt(positive_or_one(matrix.scale_columns(mask).row_norms()))
         norms = positive_or_one(matrix.scale_columns(units).row_norms())
         factors = jnp.where(is_active, 1 / norms, units)
-        return cls(
-            matrix.scale_columns(factors).scale_rows(factors), primal, moves, is_active, units
-        )
+        scaled = matrix.scale_columns(factors).scale_rows(factors)
+        return cls(scaled, primal, moves, is_active, units)
 
     def convex_shift(self, precision: Any) -> Array:
         """Zero if H is semidefinite along the constraints. Otherwise a shift that makes it so.
@@ -78,13 +77,12 @@ class Face(NamedTuple):
         light = _LIGHT_PENALTY * active
         heavy = active / half_precision(active)
         rounding = 16 * epsilon(precision) + 2 * eps * light.max()
+        of_heavy = 4 * eps * heavy.max()
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, shift, _ = carry
-            shift = jnp.maximum(_SHIFT_RISE * shift, rounding + 4 * eps * heavy.max())
-            shift = jnp.where(
-                count == 0, rounding, jnp.where(count == 1, -4 * eps * heavy.max(), shift)
-            )
+            raised = jnp.maximum(_SHIFT_RISE * shift, rounding + of_heavy)
+            shift = jnp.where(count == 0, rounding, jnp.where(count == 1, -of_heavy, raised))
             penalty = jnp.where(count == 0, light, heavy)
             return count + 1, shift, is_convex(self.matrix, self.primal, self.moves, penalty, shift)
 

@@ -148,9 +148,8 @@ class MatrixFree(Matrix):
     def least_squares(self, b: Array, free: Array) -> Array:
         """Conjugate gradients from zero, which tend to the answer of least norm."""
         face = self.scale_columns(free.astype(b.dtype))
-        normal = lambda v: face.T @ (face @ v)
         limit = self._step_limit()
-        return cg(normal, face.T @ b, tol=noise(b), maxiter=limit)[0]
+        return cg(lambda v: face.T @ (face @ v), face.T @ b, tol=noise(b), maxiter=limit)[0]
 
     def pseudo_solve(self, b: Array) -> Array:
         x = self.solve(b)

@@ -40,9 +40,13 @@ class Problem(NamedTuple):
             of_g = of_g.to_dense() if of_g else jnp.eye(len(x), dtype=x.dtype)
             return of_f.explicit().to_dense(), of_g
 
-        F = lambda x: task.values(x)[0]
-        G = lambda x: task.values(x)[1]
-        return cls(F, G, jacobians, task.lower, task.upper)
+        return cls(
+            F=lambda x: task.values(x)[0],
+            G=lambda x: task.values(x)[1],
+            jacobians=jacobians,
+            lower=task.lower,
+            upper=task.upper,
+        )
 
 
 def traced(method: Method, task: Task) -> tuple[Program, Hashable]:
@@ -50,9 +54,8 @@ def traced(method: Method, task: Task) -> tuple[Program, Hashable]:
 
     def first_step(data: Data) -> Any:
         problem = Problem.of(dataclasses.replace(task, data=data))
-        return method.step(
-            problem, data.x0, jax.tree.map(jnp.asarray, method.init(problem, data.x0))
-        )
+        state = jax.tree.map(jnp.asarray, method.init(problem, data.x0))
+        return method.step(problem, data.x0, state)
 
     name = type(method).__name__
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, jax.typeof(a).dtype), task.data)

@@ -46,9 +46,9 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
     # it may also be a hair off parallel, which the next method can tell.
     is_clear = outcome.is_independent
     near = jnp.where(is_clear, max(task.goal, _NEAR_ENOUGH), ROUNDING * task.data_epsilon)
-    seen, quality = observe(
-        task, progress, task.linearize(x), may_stop=is_clear | task.is_widened, aim=Aim(near, near)
-    )
+    may_stop = is_clear | task.is_widened
+    end = task.linearize(x)
+    seen, quality = observe(task, progress, end, may_stop=may_stop, aim=Aim(near, near))
     if seen.is_minimum is not None:  # P is definite where the equalities hold
         seen = seen._replace(is_minimum=all_finite(proposal))
     has_moved = max_norm(x - state.x) > ROUNDING * epsilon(x) * max_norm(x)

@@ -43,9 +43,9 @@ class Coulomb:
 
     def __call__(self, x: Array, constants: tuple) -> Array:
         matrix, q, mu = _scaled(x, constants)
-        return jax.vmap(_alart_curnier)(
-            _by_contact(x, mu), _by_contact(matrix @ x + q, mu), mu
-        ).ravel()
+        r = _by_contact(x, mu)
+        u = _by_contact(matrix @ x + q, mu)
+        return jax.vmap(_alart_curnier)(r, u, mu).ravel()
 
     def along(self, x: Array, constants: tuple, direction: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda x: self(x, constants), (x,), (direction,))
@@ -66,9 +66,8 @@ class Coulomb:
 def _scaled(x: Array, constants: tuple) -> tuple[Any, Array, Array]:
     """W and q in the units of x and of the speed, and the coefficients of friction."""
     contacts, W = parts(constants)
-    matrix = (
-        Affine(is_sparse=len(W) > 1).matrix((*W, x)).scale_columns(contacts.units / contacts.speed)
-    )
+    matrix = Affine(is_sparse=len(W) > 1).matrix((*W, x))
+    matrix = matrix.scale_columns(contacts.units / contacts.speed)
     # A slight compliance picks one of the reactions that rigid contacts leave open.
     slight = lax.stop_gradient(contacts.give / jnp.maximum(max_norm(lax.stop_gradient(x)), 1))
     matrix = matrix.plus_diagonal((contacts.compliance + slight) * matrix.diagonal())

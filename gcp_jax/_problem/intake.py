@@ -190,14 +190,8 @@ def from_functions(
     traces = [trace(flat.name, flat, x0) for flat in (f, g) if flat]  # which finds their layouts
     check_layouts(layout, f.layout, g.layout if g else None)
     layouts = layout, f.layout, g.layout if g else layout
-    return from_traces(
-        traces,
-        x0,
-        layouts,
-        flatten_bounds(bounds[0], bounds[1], layouts[2], x0.dtype),
-        options,
-        primal,
-    )
+    bounds = flatten_bounds(bounds[0], bounds[1], layouts[2], x0.dtype)
+    return from_traces(traces, x0, layouts, bounds, options, primal)
 
 
 def from_traces(
@@ -209,15 +203,8 @@ def from_traces(
     is_general = len(traces) > 1 and not g.is_identity
     name = "dense" if options.jacobian == "auto" else options.jacobian
     storage, arrays = storage_for(name, options, layouts[1], x0)
-    data = Data(
-        x0,
-        bounds[0],
-        bounds[1],
-        of_f,
-        of_g if is_general else (),
-        *schedules(options, x0.dtype),
-        arrays,
-    )
+    of_g = of_g if is_general else ()
+    data = Data(x0, bounds[0], bounds[1], of_f, of_g, *schedules(options, x0.dtype), arrays)
     axes = varying.axes_in(data)
     if axes != varying.axes_in(x0):  # within shard_map, x differs between devices as the data does
         x0 = varying.widened(x0, axes)

@@ -9,7 +9,7 @@ import pytest
 
 import gcp_jax as gcp
 from gcp_jax._autodiff.linear_system import LinearSolve
-from gcp_jax._linalg import checked
+from gcp_jax._linalg import singular
 from gcp_jax._methods import trust_region
 from tests.helpers import close, counting_compilations
 
@@ -81,6 +81,6 @@ def test_a_regular_derivative_does_not_compile_the_singular_one(monkeypatch):
 
     slope = gcp.jit(jax.grad(slope))
     with monkeypatch.context() as patch:
-        patch.setattr(checked, "_least_norm", lambda *_: pytest.fail("it was traced"))
+        patch.setattr(singular, "least_norm", lambda *_: pytest.fail("it was traced"))
         close(slope(3.0, 1.0), 1)
     close(slope(3.0, 0.0), 1)

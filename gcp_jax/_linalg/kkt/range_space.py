@@ -61,9 +61,8 @@ class RangeSpace(NamedTuple):
             least = jnp.where(is_equality, least_pivot(diagonal, precision) * sizes, jnp.inf)
             rows = range(n, len(index) - M.twins)
             eliminate = lambda: tableau.sweep(T, rows, least, -1, S.target)  # noqa: E731
-            T, is_eliminated = only_if(
-                is_definite & is_equality.any(), eliminate, (T, is_eliminated)
-            )
+            has_work = is_definite & is_equality.any()
+            T, is_eliminated = only_if(has_work, eliminate, (T, is_eliminated))
             T = Dense(T, S.target).plus_diagonal(-is_eliminated.astype(T.dtype)).entries
 
         of_inputs = jnp.where(is_variable | is_eliminated, scales, -1 / scales)

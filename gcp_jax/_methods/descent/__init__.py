@@ -80,24 +80,21 @@ def init(task: Task, progress: Progress) -> State:
 
 def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress, Array]:
     point = task.linearize(state.trial)
-    old = state.descent
-
     is_nearer = is_short(task, point.x, state.newton_step)
     progress, quality = observe(task, progress, point, is_nearer=is_nearer)
-    objective = _objective(task, old, point)
-    is_untested = old.predicted == jnp.inf
-    is_smooth = task.is_smooth_at(point) & jnp.isfinite(objective)
-    was_full = (state.full_steps > 0) & ~is_untested
 
-    value = objective + _penalty(state)(task, point.f)
-    noise = 16 * epsilon(value) * jnp.abs(value)
-    ratio = (old.value - value + noise) / (jnp.abs(old.predicted) + noise)
-    if not task.model.kind.minimizes:  # where a step that is right need not lower the sum
-        ratio += 1 - jnp.sign(old.predicted)
+    # Test the trial point.
+    old = state.descent
+    objective = _objective(task, old, point)
+    is_smooth = task.is_smooth_at(point) & jnp.isfinite(objective)
+    is_untested = old.predicted == jnp.inf
+    was_full = (state.full_steps > 0) & ~is_untested
+    ratio = _ratio(task, old, objective + _penalty(state)(task, point.f))
     accepted = is_smooth & ~was_full & (is_untested | (ratio > 1e-4))
     is_step = accepted | (was_full & is_smooth) | progress.is_candidate
     progress = count_step(task, progress, quality, is_step, Phase.DESCENT)
 
+    # Move there with less damping, or stay with more.
     size = max_norm(_sizes(task, point.x))
     rescales = accepted & (size > _RESCALING_GROWTH * state.units.extent)
     state = state._replace(units=only_if(rescales, lambda: _units(task, point), state.units))
@@ -111,25 +108,26 @@ def step(task: Task, state: State, progress: Progress) -> tuple[State, Progress,
         descent=select(accepted, moved, stayed),
         full_steps=jnp.where(is_smooth, full_steps, 0),
         target=jnp.where(improved, quality.merit / 2, state.target),
+        steps=state.steps + 1,
     )
 
-    has_diverged = size > _DIVERGED_X * max_norm(_sizes(task, task.x0))
-    has_diverged |= objective < _DIVERGED_OBJECTIVE
-    has_diverged &= accepted & ~is_untested
-    if (
-        task.model.kind.minimizes and not task.model.is_affine
-    ):  # for which the later methods look for a proof
+    is_far = size > _DIVERGED_X * max_norm(_sizes(task, task.x0))
+    has_diverged = accepted & ~is_untested & (is_far | (objective < _DIVERGED_OBJECTIVE))
+    minimizes = task.model.kind.minimizes
+    if minimizes and not task.model.is_affine:  # if it is, later methods look for a proof
         progress = progress.stop(has_diverged & _is_feasible(task, point), Status.UNBOUNDED)
     has_failed = (is_untested & ~is_smooth) | (old.damping > MOST_DAMPING) | has_diverged
     state = only_if(progress.running & ~has_failed, lambda: _propose(task, state, point), state)
-    steps = state.steps + 1
-    return (
-        state._replace(steps=steps),
-        progress,
-        has_failed
-        | quality.runs_away
-        | (steps >= (_MOST_STEPS if task.model.kind.minimizes else _MOST_GAME_STEPS)),
-    )
+    is_out_of_steps = state.steps >= (_MOST_STEPS if minimizes else _MOST_GAME_STEPS)
+    return state, progress, has_failed | quality.runs_away | is_out_of_steps
+
+
+def _ratio(task: Task, old: _Descent, value: Array) -> Array:
+    """Of the fall to this value of the augmented Lagrangian, to the predicted one."""
+    rounding = 16 * epsilon(value) * jnp.abs(value)
+    ratio = (old.value - value + rounding) / (jnp.abs(old.predicted) + rounding)
+    # In a game, a step that is right need not lower the sum.
+    return ratio if task.model.kind.minimizes else ratio + (1 - jnp.sign(old.predicted))
 
 
 def _objective(task: Task, old: _Descent, point: Point) -> Array:

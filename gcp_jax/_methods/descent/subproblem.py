@@ -76,13 +76,12 @@ class Subproblem(NamedTuple):
         is_free = self.first_sides() == 0
         matrix = _own_blocks(task, self.jacobian)
         weights = jnp.where(is_free, rho, 0)
+        moves = is_free & task.is_primal
 
         def raise_it(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             damping = carry[0]
             shift = damping / 2 * self.metric
-            is_open = ~curvature.is_convex(
-                matrix, task.model.kind.primal, is_free & task.is_primal, weights, shift
-            )
+            is_open = ~curvature.is_convex(matrix, task.model.kind.primal, moves, weights, shift)
             return select(is_open, 4 * damping + 1e-6, damping), is_open & (damping < MOST_DAMPING)
 
         return lax.while_loop(lambda carry: carry[1], raise_it, (damping, jnp.array(True)))[0]

@@ -151,9 +151,8 @@ def _next_kind(
     ridge = old.ridge
 
     if task.model.is_affine:
-        size, length = (
-            max_norm(a.x / state.presolve.scaling.step) for a in (state.base, state.change)
-        )
+        size = max_norm(state.base.x / state.presolve.scaling.step)
+        length = max_norm(state.change.x / state.presolve.scaling.step)
         # Where x runs away, the bounds that it has picked give the exact ray.
         runs_away = (stalled_steps > 1) & (length > _RUNAWAY_GROWTH * size)
         finishes |= is_new & (runs_away | (stalled_steps == _patience(task)))

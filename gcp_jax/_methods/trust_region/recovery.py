@@ -94,9 +94,8 @@ def after_step(
     is_out_of_patience = recovery.stalled_steps >= (task.options.patience or 2**31 - 1)
     has_stalled = is_stuck | is_out_of_patience | at_rounding | has_risen | quality.runs_away
 
-    restart, gives_up = _after_stall(
-        task, recovery, has_risen | at_rounding & (recovery.stalls > 0)
-    )
+    is_hopeless = has_risen | at_rounding & (recovery.stalls > 0)
+    restart, gives_up = _after_stall(task, recovery, is_hopeless)
     # Units that were taken far from here may be the cause, so the first answer is new ones.
     has_outgrown = max_norm(at.point.x) > _RESCALING_GROWTH * max_norm(recovery.centre)
     rescales = has_outgrown & (recovery.stalls == 0) & ~at_rounding & ~quality.runs_away
@@ -155,9 +154,9 @@ def _is_rounding(task: Task, point: Point) -> Array:
     return slacks.hold_within(*(jnp.maximum(unit * own, tol) for own in terms)).all()
 
 
-def _after_stall(task: Task, old: Recovery, has_diverged: Array) -> tuple[Recovery, Array]:
+def _after_stall(task: Task, old: Recovery, is_hopeless: Array) -> tuple[Recovery, Array]:
     """The round that answers a stall, and whether there is nothing left to try."""
-    has_failed = has_diverged | (old.stalls >= (_MOST_STALLS if task.options.proximal else 0))
+    has_failed = is_hopeless | (old.stalls >= (_MOST_STALLS if task.options.proximal else 0))
     heavier = jnp.maximum(_WEIGHT_RISE * old.weight, _LEAST_RETRY_WEIGHT)
     new = old._replace(
         centre=jnp.where(has_failed | (old.stalls == 0), starting_point(task), old.centre),
