@@ -123,3 +123,17 @@ def test_a_general_g_with_a_singular_jacobian():
 def test_a_general_g_leaves_a_start_with_infinite_slope():
     sol = gcp.solve(lambda x: jnp.sqrt(-x) - 2, lambda x: -x, 0.0)
     close(sol.x, -4, 1e-5)
+
+
+def test_tiny_rows_are_met_beside_the_rounding_of_large_ones():
+    """Pivoting mixes the large rows into the first five, whose variables are 1e-25."""
+    rng = np.random.default_rng(0)
+    M = rng.normal(size=(20, 20, 20)) + 5 * np.eye(20)
+    M[:, :5, 5:] = 0
+    M[:, 5:, :5] *= 100
+    x = rng.uniform(1, 2, (20, 20)) * np.where(np.arange(20) < 5, 1e-25, 1)
+    options = gcp.Options(methods="active_set")
+    solve = jax.vmap(lambda M, q: gcp.solve_lcp(M, q, lower=-np.inf, options=options))
+    sols = solve(M, -np.einsum("kij,kj->ki", M, x))
+    assert sols.success.all()
+    np.testing.assert_allclose(sols.x, x, rtol=1e-8)
