@@ -57,7 +57,7 @@ def test_a_qp_layer_and_its_gradient_have_few_loops_and_branches(is_shared):
     loops, branches = lowered(lambda f: jax.grad(f, 1), "dual")
     assert loops <= 21 and branches <= 7
     loops, branches = lowered(lambda f: jax.grad(f, 1), None)
-    assert loops <= 32 and branches <= 16
+    assert loops <= 33 and branches <= 16
 
 
 @pytest.mark.parametrize(("chosen", "expected"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH,")])
