@@ -151,8 +151,8 @@ class Players(Kind):
         """Wherever x has a derivative, a constraint that is tight stays so, whatever its force."""
         return jnp.where(is_tight & ~task.is_primal & (task.lower < task.upper), 0, sides)
 
-    def objective(self, task: Task, z: Array) -> Array:
-        return marked(FROM_USER, cast(Program, self.costs))(z, task.data.kind)[0]
+    def objective(self, task: Task, z: Array, player: Any = 0) -> Array:
+        return marked(FROM_USER, cast(Program, self.costs))(z, task.data.kind)[player]
 
     def owners(self, size: int) -> np.ndarray:
         """The player of each variable and of each own constraint; -1 for a shared constraint."""

@@ -104,7 +104,7 @@ def pose(program: Sequence, x0: Any, bounds: tuple, soft: Any, options: Options)
 class _Program(Players):
     """Its array says whether P is only a triangle."""
 
-    def objective(self, task: Task, z: Array) -> Array:
+    def objective(self, task: Task, z: Array, player: Any = 0) -> Array:
         return _value(self.primal, z, task.values(z)[0], task.data.f[-1])
 
     def restore(self, model: Model, data: Data, result: Solution) -> Solution:

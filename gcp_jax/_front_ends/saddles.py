@@ -1,7 +1,7 @@
 """The second-order test of a KKT point, and the way off a saddle."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +12,7 @@ from gcp_jax._linalg.curvature import Face
 from gcp_jax._linalg.vectors import irregular, max_norm, positive_or_one
 from gcp_jax._paper.problem import Point
 from gcp_jax._problem.task import Task
-from gcp_jax._tolerances import SMALL, half_precision
+from gcp_jax._tolerances import SMALL, epsilon, half_precision
 
 _MOST_FACES = 8  # that are searched for a direction which the weakly active constraints allow
 _STEP = 0.05  # off a saddle, relative to 1 + |x|
@@ -35,17 +35,20 @@ def examine(
     """
 
     def add_player(player: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        is_minimum, direction = _of_player(task, point, verdict, (owners == player) | (owners < 0))
+        is_own = ((owners == player) | (owners < 0)) & (task.lower < task.upper)
+        is_semidefinite, direction = _least_curved(task, point, verdict, is_own)
         step = _STEP * direction / positive_or_one(max_norm(direction / (1 + jnp.abs(point.x))))
-        return found[0] & is_minimum, found[1] + step
+        downhill = partial(_if_downhill, task, point, verdict, step, player, is_own)
+        return found[0] & is_semidefinite, found[1] + only_if(step.any(), downhill, step)
 
     return lax.fori_loop(0, players, add_player, (jnp.array(True), jnp.zeros_like(point.x)))
 
 
-def _of_player(task: Task, point: Point, verdict: Verdict, is_own: Array) -> tuple[Array, Array]:
+def _least_curved(task: Task, point: Point, verdict: Verdict, is_own: Array) -> tuple[Array, Array]:
+    """Whether a player's Hessian is semidefinite, and its feasible direction of least curvature."""
     jacobian = task.jacobians(point).f.explicit()
     is_primal = task.is_primal
-    is_own &= task.lower < task.upper
+    is_affine = task.model.is_affine
     is_inside = is_own & (verdict.bounds == 0)
     is_weak = is_own & (verdict.bounds != 0) & verdict.is_tight
 
@@ -54,8 +57,10 @@ def _of_player(task: Task, point: Point, verdict: Verdict, is_own: Array) -> tup
         moves = is_primal & (is_inside | may_leave)
         is_active = ~is_primal & (is_inside | search.is_pinned)
         face = Face.of(jacobian, task.model.kind.primal, moves, is_active)
-        shift = face.convex_shift(task.precision)
-        direction = only_if(shift > 0, lambda: face.least_curved(shift), zero)
+        shift, is_semidefinite = face.convex_shift(task.precision)
+        search_face = partial(face.least_curved, shift, is_semidefinite, 1 + jnp.abs(point.x))
+        # A quadratic cost has no higher terms that could fall where its curvature is zero.
+        direction = only_if(~is_semidefinite, search_face, zero) if is_affine else search_face()
 
         # Of the two signs, take the one that breaks fewer of the weakly active constraints.
         rates = jnp.where(is_primal, direction, jacobian @ direction)
@@ -63,11 +68,11 @@ def _of_player(task: Task, point: Point, verdict: Verdict, is_own: Array) -> tup
         scales = jnp.where(is_primal, face.units * length, jacobian.term_sizes(direction))
         inward = jnp.where(may_leave, verdict.bounds * rates / positive_or_one(scales), 0)
         sign = jnp.where(inward.sum() < 0, -1, 1)
-        breaks = sign * inward < -half_precision(rates)
+        breaks = (sign * inward < -half_precision(rates)) & ~is_semidefinite
         return _Search(
             is_pinned=search.is_pinned | breaks,
             direction=jnp.where(breaks.any(), 0, sign * direction),
-            is_minimum=search.is_minimum | (search.faces == 0) & (shift == 0),
+            is_minimum=search.is_minimum | (search.faces == 0) & is_semidefinite,
             faces=search.faces + 1,
             is_open=breaks.any(),
         )
@@ -76,20 +81,56 @@ def _of_player(task: Task, point: Point, verdict: Verdict, is_own: Array) -> tup
     zero = jnp.zeros_like(point.x)
     start = _Search(is_own & no, zero, no, jnp.int32(0), ~no)
     end = lax.while_loop(lambda s: s.is_open & (s.faces < _MOST_FACES), on_face, start)
-    curves_down = partial(_curves_down, task, point, verdict, end.direction)
-    is_sure = only_if(end.direction.any(), curves_down, no)
-    return end.is_minimum, jnp.where(is_sure, end.direction, 0)
+    return end.is_minimum, end.direction
 
 
-def _curves_down(task: Task, point: Point, verdict: Verdict, direction: Array) -> Array:
-    """Whether the curvature is negative by more than its rounding and its change over x's error."""
+def _if_downhill(
+    task: Task, point: Point, verdict: Verdict, step: Array, player: Array, is_own: Array
+) -> Array:
+    """The step, if the curvature along it is surely negative. If that may be zero, values decide.
+
+    The curvature is unsure by its rounding, and by its change over the error of x.
+    """
     jacobian = task.jacobians(point).f
-    curvature = direction @ (jacobian @ direction)
-    rounding = 16 * task.data_epsilon * jnp.abs(direction) @ jacobian.term_sizes(direction)
+    curvature = step @ (jacobian @ step)
+    doubt = 16 * task.data_epsilon * jnp.abs(step) @ jacobian.term_sizes(step)
     if task.model.is_affine:
-        return curvature < -rounding
+        return jnp.where(curvature < -doubt, step, 0)
+    # Where the curvature is slight, x may also be several Newton steps off along the step.
+    rounding = epsilon(step) * jnp.abs(step) @ jacobian.term_sizes(point.x)
+    newton_share = (jnp.abs(step @ point.f) + rounding) / positive_or_one(jnp.abs(curvature))
+    error = _error_of_x(task, verdict) * irregular(step) + jnp.minimum(4 * newton_share, 1) * step
+    is_inside = task.clip(point.x + error) == point.x + error
+    nearby = task.clip(point.x + jnp.where(is_inside, error, -error))
+    doubt += 2 * jnp.abs(step @ task.model.f.along(nearby, task.data.f, step)[1] - curvature)
+    by_values = partial(_where_lower, task, point, verdict, step, player, is_own)
+    return only_if(jnp.abs(curvature) <= doubt, by_values, jnp.where(curvature < 0, step, 0))
+
+
+def _error_of_x(task: Task, verdict: Verdict) -> Array:
     by_tol = jnp.where(task.has_given_tol, jnp.minimum(task.tol, SMALL), 0)
-    error = (by_tol + 16 * task.accuracy(task.precision)) * verdict.sizes * irregular(direction)
-    nearby = jnp.where(point.x + error <= task.upper, point.x + error, task.clip(point.x - error))
-    change = direction @ task.model.f.along(nearby, task.data.f, direction)[1] - curvature
-    return curvature < -rounding - 2 * jnp.abs(change)
+    return (by_tol + 16 * task.accuracy(task.precision)) * verdict.sizes
+
+
+def _where_lower(
+    task: Task, point: Point, verdict: Verdict, step: Array, player: Array, is_own: Array
+) -> Array:
+    """The step or its opposite, if it ends feasible, no higher and on a downward slope; or zero.
+
+    The slope must exceed its rounding, and what is left to gain within the error of x.
+    """
+    x = point.x
+    cost = partial(cast(Any, task.model.kind).objective, task, player=player)
+    terms = task.jacobians(point).f.term_sizes(jnp.abs(x) + jnp.abs(step))
+    allowed = 16 * task.accuracy(task.precision) * terms
+    left_to_gain = jnp.where(verdict.bounds == 0, jnp.abs(point.f), 0) @ _error_of_x(task, verdict)
+
+    def attempt(found: Array, move: Array) -> tuple[Array, None]:
+        trial = task.clip(x + move)
+        f = task.values(trial)[0]
+        slopes_down = (trial - x) @ (f - point.f) < -jnp.abs(move) @ allowed - left_to_gain
+        misses = jnp.where(verdict.bounds == 0, jnp.abs(f), -verdict.bounds * f)
+        is_feasible = jnp.all(task.is_primal | ~is_own | (misses <= allowed))
+        return jnp.where(slopes_down & is_feasible & (cost(trial) <= cost(x)), move, found), None
+
+    return lax.scan(attempt, jnp.zeros_like(x), jnp.stack([-step, step]))[0]

@@ -15,7 +15,8 @@ from gcp_jax._tolerances import epsilon, half_precision, solve_error
 _LIGHT_PENALTY = 10.0  # on constraints of unit length, beside a Hessian of unit rows
 _SHIFT_RISE = 4.0
 _MOST_SHIFTS = 32
-_INVERSE_ITERATIONS = 24  # each shrinks the upward directions by a quarter at least
+_ITERATIONS_IF_INDEFINITE = 24  # each shrinks the upward directions by a quarter at least
+_ITERATIONS_IF_SEMIDEFINITE = 4  # each shrinks them by about the rounding of the data
 
 
 @np.errstate(all="ignore")
@@ -66,8 +67,8 @@ class Face(NamedTuple):
         scaled = matrix.scale_columns(factors).scale_rows(factors)
         return cls(scaled, primal, moves, is_active, units)
 
-    def convex_shift(self, precision: Any) -> Array:
-        """Zero if H is semidefinite along the constraints. Otherwise a shift that makes it so.
+    def convex_shift(self, precision: Any) -> tuple[Array, Array]:
+        """A shift that makes H definite along the constraints, and whether H is semidefinite there.
 
         The first try has a light penalty, which can allow for the rounding of the data. The second
         has a heavy one, and must pass in spite of that one's own rounding.
@@ -88,16 +89,24 @@ class Face(NamedTuple):
 
         start = jnp.int32(0), rounding, jnp.array(False)
         count, shift, _ = lax.while_loop(lambda c: ~c[2] & (c[0] < _MOST_SHIFTS), attempt, start)
-        return jnp.where(count <= 2, 0, shift)
+        return jnp.maximum(shift, rounding), count <= 2
 
-    def least_curved(self, shift: Array) -> Array:
-        """About the direction of least curvature, by inverse iteration with a `convex_shift`."""
+    def least_curved(self, shift: Array, is_semidefinite: Array, sizes: Array) -> Array:
+        """About the direction of least curvature, by inverse iteration with a `convex_shift`.
+
+        The face's own units would hide a row of H that is all but zero. So unless some curvature
+        is negative, it is measured over these `sizes` of the variables.
+        """
         ridge = jnp.where(self.is_active, solve_error(shift) ** 1.25, jnp.ones_like(shift))
         inverse = self.matrix.plus_diagonal(jnp.where(self.moves, shift, ridge)).factorize()
+        metric = jnp.where(is_semidefinite, self.units / sizes, self.moves)
+        metric = metric / positive_or_one(max_norm(metric))
 
         def iterate(_: int, direction: Array) -> Array:
-            direction = jnp.where(self.moves, inverse(direction), 0)
-            return direction / positive_or_one(max_norm(direction))
+            scaled = metric * inverse(metric * direction)
+            return scaled / positive_or_one(max_norm(scaled))
 
-        start = jnp.where(self.moves, generic(self.units), 0)
-        return self.units * lax.fori_loop(0, _INVERSE_ITERATIONS, iterate, start)
+        count = jnp.where(is_semidefinite, _ITERATIONS_IF_SEMIDEFINITE, _ITERATIONS_IF_INDEFINITE)
+        direction = lax.fori_loop(0, count, iterate, generic(sizes))
+        direction = jnp.where(jnp.abs(direction) > epsilon(direction), direction, 0)
+        return jnp.where(is_semidefinite, sizes, self.units) * direction

@@ -1,5 +1,7 @@
 """A saddle is left or reported, and a degenerate minimum stays a success."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +44,40 @@ def test_degenerate_minima_stay_successes(dtype):
     solve = lambda k, x0: gcp.minimize(lambda v: jax.lax.switch(k, costs, v), x0)  # noqa: E731
     sols = jax.vmap(solve)(np.arange(30) % 3, starts)
     assert sols.success.all() and sols.objective.max() < 1e-8
+
+
+def test_a_point_without_curvature_is_left_if_the_cost_falls_beyond_it(dtype):
+    """Each cost is stationary at the origin, and its least value in the box is known."""
+    costs = [
+        lambda v: v[0] ** 3 + v[1] ** 2 + v[2] ** 2,
+        lambda v: v[0] ** 6 - v[0] ** 4 + v[1] ** 2 + v[2] ** 2,
+        lambda v: (v[0] + v[1]) ** 3 + (v[0] - v[1]) ** 2 + v[2] ** 2,
+        lambda v: (v[0] * v[1] * v[2] - 1) ** 2,
+    ]
+
+    def solve(k, x0):
+        return gcp.minimize(lambda v: jax.lax.switch(k, costs, v), x0, lower=-2, upper=2)
+
+    starts = np.repeat(np.array([[0, 0, 0], [0.9, 0.6, 0.7]], dtype), 4, axis=0)
+    sols = jax.vmap(solve)(np.arange(8) % 4, starts)
+    assert sols.success.all()
+    close(sols.objective, [-8, -4 / 27, -64, 0] * 2, 1e-4)
+
+
+def test_a_minimum_stays_if_the_lower_points_are_infeasible_or_beyond_a_rise(dtype):
+    costs = [
+        lambda v: v[0] ** 3 + v[1] ** 2,
+        lambda v: 2 * v[1] ** 2 - v[0] ** 4,
+        lambda v: v @ v - 1e6 * (v @ v) ** 2,
+    ]
+    constraints = [lambda v: v[0], lambda v: v[1] - v[0] ** 2, lambda v: 1 + v[0]]
+
+    def solve(k):
+        cost, constraint = (partial(jax.lax.switch, k, own) for own in (costs, constraints))
+        return gcp.minimize(cost, np.zeros(2, dtype), inequalities=constraint)
+
+    sols = jax.vmap(solve)(np.arange(3))
+    assert sols.success.all() and not sols.x.any()
 
 
 def test_each_player_ends_at_a_minimum_of_its_own_cost(dtype):
