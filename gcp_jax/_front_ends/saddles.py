@@ -20,7 +20,8 @@ _STEP = 0.05  # off a saddle, relative to 1 + |x|
 
 class _Search(NamedTuple):
     is_pinned: Array  # the weakly active bounds and constraints that a direction must keep
-    direction: Array
+    step: Array  # along the least curvature on the last face
+    is_semidefinite: Array  # on that face
     is_minimum: Array
     faces: Array
     is_open: Array
@@ -36,19 +37,20 @@ def examine(
 
     def add_player(player: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         is_own = ((owners == player) | (owners < 0)) & (task.lower < task.upper)
-        is_semidefinite, direction = _least_curved(task, point, verdict, is_own)
-        step = _STEP * direction / positive_or_one(max_norm(direction / (1 + jnp.abs(point.x))))
-        downhill = partial(_if_downhill, task, point, verdict, step, player, is_own)
-        return found[0] & is_semidefinite, found[1] + only_if(step.any(), downhill, step)
+        search = _least_curved(task, point, verdict, is_own)
+        downhill = partial(_if_downhill, task, point, verdict, search, player, is_own)
+        step = only_if(search.step.any(), downhill, search.step)
+        return found[0] & search.is_minimum, found[1] + step
 
     return lax.fori_loop(0, players, add_player, (jnp.array(True), jnp.zeros_like(point.x)))
 
 
-def _least_curved(task: Task, point: Point, verdict: Verdict, is_own: Array) -> tuple[Array, Array]:
-    """Whether a player's Hessian is semidefinite, and its feasible direction of least curvature."""
+def _least_curved(task: Task, point: Point, verdict: Verdict, is_own: Array) -> _Search:
+    """Looks for a player's feasible direction of least curvature."""
     jacobian = task.jacobians(point).f.explicit()
     is_primal = task.is_primal
     is_affine = task.model.is_affine
+    sizes = 1 + jnp.abs(point.x)
     is_inside = is_own & (verdict.bounds == 0)
     is_weak = is_own & (verdict.bounds != 0) & verdict.is_tight
 
@@ -58,7 +60,7 @@ def _least_curved(task: Task, point: Point, verdict: Verdict, is_own: Array) -> 
         is_active = ~is_primal & (is_inside | search.is_pinned)
         face = Face.of(jacobian, task.model.kind.primal, moves, is_active)
         shift, is_semidefinite = face.convex_shift(task.precision)
-        search_face = partial(face.least_curved, shift, is_semidefinite, 1 + jnp.abs(point.x))
+        search_face = partial(face.least_curved, shift, is_semidefinite, sizes)
         # A quadratic cost has no higher terms that could fall where its curvature is zero.
         direction = only_if(~is_semidefinite, search_face, zero) if is_affine else search_face()
 
@@ -69,9 +71,11 @@ def _least_curved(task: Task, point: Point, verdict: Verdict, is_own: Array) -> 
         inward = jnp.where(may_leave, verdict.bounds * rates / positive_or_one(scales), 0)
         sign = jnp.where(inward.sum() < 0, -1, 1)
         breaks = (sign * inward < -half_precision(rates)) & ~is_semidefinite
+        step = sign * _STEP * direction / positive_or_one(max_norm(direction / sizes))
         return _Search(
             is_pinned=search.is_pinned | breaks,
-            direction=jnp.where(breaks.any(), 0, sign * direction),
+            step=jnp.where(breaks.any(), 0, step),
+            is_semidefinite=is_semidefinite,
             is_minimum=search.is_minimum | (search.faces == 0) & is_semidefinite,
             faces=search.faces + 1,
             is_open=breaks.any(),
@@ -79,18 +83,18 @@ def _least_curved(task: Task, point: Point, verdict: Verdict, is_own: Array) -> 
 
     no = jnp.array(False)
     zero = jnp.zeros_like(point.x)
-    start = _Search(is_own & no, zero, no, jnp.int32(0), ~no)
-    end = lax.while_loop(lambda s: s.is_open & (s.faces < _MOST_FACES), on_face, start)
-    return end.is_minimum, end.direction
+    start = _Search(is_own & no, zero, no, no, jnp.int32(0), ~no)
+    return lax.while_loop(lambda s: s.is_open & (s.faces < _MOST_FACES), on_face, start)
 
 
 def _if_downhill(
-    task: Task, point: Point, verdict: Verdict, step: Array, player: Array, is_own: Array
+    task: Task, point: Point, verdict: Verdict, search: _Search, player: Array, is_own: Array
 ) -> Array:
     """The step, if the curvature along it is surely negative. If that may be zero, values decide.
 
     The curvature is unsure by its rounding, and by its change over the error of x.
     """
+    step = search.step
     jacobian = task.jacobians(point).f
     curvature = step @ (jacobian @ step)
     doubt = 16 * task.data_epsilon * jnp.abs(step) @ jacobian.term_sizes(step)
@@ -103,8 +107,10 @@ def _if_downhill(
     is_inside = task.clip(point.x + error) == point.x + error
     nearby = task.clip(point.x + jnp.where(is_inside, error, -error))
     doubt += 2 * jnp.abs(step @ task.model.f.along(nearby, task.data.f, step)[1] - curvature)
+    # At a vertex no direction is feasible, so the search can only return one that is not.
+    by_curvature = jnp.where((curvature < 0) & ~search.is_semidefinite, step, 0)
     by_values = partial(_where_lower, task, point, verdict, step, player, is_own)
-    return only_if(jnp.abs(curvature) <= doubt, by_values, jnp.where(curvature < 0, step, 0))
+    return only_if(jnp.abs(curvature) <= doubt, by_values, by_curvature)
 
 
 def _error_of_x(task: Task, verdict: Verdict) -> Array:

@@ -80,6 +80,16 @@ def test_a_minimum_stays_if_the_lower_points_are_infeasible_or_beyond_a_rise(dty
     assert sols.success.all() and not sols.x.any()
 
 
+def test_a_concave_cost_is_least_at_a_vertex(dtype):
+    def solve(x0):
+        return gcp.minimize(lambda v: -jnp.cosh(v).sum(), x0, inequalities=lambda v: 1 - v**2)
+
+    starts = np.random.default_rng(0).uniform(-1, 1, (8, 2)).astype(dtype)
+    sols = jax.vmap(solve)(starts)
+    assert sols.is_local_minimum.all()
+    close(abs(sols.x), np.ones((8, 2)), 1e-4)
+
+
 def test_each_player_ends_at_a_minimum_of_its_own_cost(dtype):
     def costs(x):
         return (x[0] ** 2 - 1) ** 2, (x[1] ** 2 - 2 - x[0] ** 2) ** 2
