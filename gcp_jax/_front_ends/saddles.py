@@ -127,7 +127,7 @@ def _where_lower(
     """
     x = point.x
     cost = partial(cast(Any, task.model.kind).objective, task, player=player)
-    terms = task.jacobians(point).f.term_sizes(jnp.abs(x) + jnp.abs(step))
+    terms = task.jacobians(point).f.term_sizes(verdict.sizes + jnp.abs(step))
     allowed = 16 * task.accuracy(task.precision) * terms
     left_to_gain = jnp.where(verdict.bounds == 0, jnp.abs(point.f), 0) @ _error_of_x(task, verdict)
 
