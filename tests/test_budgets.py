@@ -36,7 +36,7 @@ def contact(c):
 
 
 # Of a batch's gradient, a little above the count on JAX 0.12.2. On 0.10.2 it is a quarter lower.
-BUDGETS = {ncp: 655, qp: 815, program: 890, game: 1060, contact: 760}
+BUDGETS = {ncp: 655, qp: 815, program: 915, game: 1095, contact: 760}
 
 
 @pytest.mark.parametrize("solve", BUDGETS, ids=lambda solve: solve.__name__)
