@@ -139,7 +139,7 @@ _work.multiple_results = True
 
 
 def _on_host(*leaves: Array, job: Job, treedef: Any, varies: tuple) -> list[Array]:
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined, unused-ignore]
         target = Target.CPU if jax.default_backend() == "cpu" else Target.ACCELERATOR
         with jax.enable_x64(_needs_x64(job, leaves, jax.default_backend() in ("cpu", "gpu"))):
             return _run(target, *leaves, job=job, treedef=treedef, varies=varies)

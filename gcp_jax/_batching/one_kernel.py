@@ -29,7 +29,7 @@ def _hint() -> Callable | None:
     if jax.__version_info__ >= (0, 13):  # on which `kernel_safety` has not been tried
         return None
     try:
-        from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined]
+        from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined, unused-ignore]
     except ImportError:
         try:
             from jax.experimental.scheduling_groups import xla_metadata_call

@@ -166,7 +166,7 @@ class Traced(NamedTuple):
 
 def trace(name: str, function: Callable, x0: Any) -> Traced:
     # A GPU's default for float32 products is TF32, whose errors exceed the tolerance.
-    precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
+    precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined, unused-ignore]
     with jax.default_matmul_precision(precision):
         like = x0 if varying.axes_in(x0) else jax.ShapeDtypeStruct(x0.shape, x0.dtype)
         program, constants = convert(function, like, name)
