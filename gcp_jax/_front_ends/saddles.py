@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gcp_jax._judging import probes
 from gcp_jax._judging.success import Verdict
 from gcp_jax._linalg.control import only_if
 from gcp_jax._linalg.curvature import Face
@@ -22,7 +23,6 @@ class _Search(NamedTuple):
     is_pinned: Array  # the weakly active bounds and constraints that a direction must keep
     step: Array  # along the least curvature on the last face
     is_semidefinite: Array  # on that face
-    is_minimum: Array
     faces: Array
     is_open: Array
 
@@ -40,7 +40,8 @@ def examine(
         search = _least_curved(task, point, verdict, is_own)
         downhill = partial(_if_downhill, task, point, verdict, search, player, is_own)
         step = only_if(search.step.any(), downhill, search.step)
-        return found[0] & search.is_minimum, found[1] + step
+        is_minimum = search.is_semidefinite & (search.faces == 1)  # with nothing pinned
+        return found[0] & is_minimum, found[1] + step
 
     return lax.fori_loop(0, players, add_player, (jnp.array(True), jnp.zeros_like(point.x)))
 
@@ -76,14 +77,13 @@ def _least_curved(task: Task, point: Point, verdict: Verdict, is_own: Array) -> 
             is_pinned=search.is_pinned | breaks,
             step=jnp.where(breaks.any(), 0, step),
             is_semidefinite=is_semidefinite,
-            is_minimum=search.is_minimum | (search.faces == 0) & is_semidefinite,
             faces=search.faces + 1,
             is_open=breaks.any(),
         )
 
     no = jnp.array(False)
     zero = jnp.zeros_like(point.x)
-    start = _Search(is_own & no, zero, no, no, jnp.int32(0), ~no)
+    start = _Search(is_own & no, zero, no, jnp.int32(0), ~no)
     return lax.while_loop(lambda s: s.is_open & (s.faces < _MOST_FACES), on_face, start)
 
 
@@ -104,8 +104,7 @@ def _if_downhill(
     rounding = epsilon(step) * jnp.abs(step) @ jacobian.term_sizes(point.x)
     newton_share = (jnp.abs(step @ point.f) + rounding) / positive_or_one(jnp.abs(curvature))
     error = _error_of_x(task, verdict) * irregular(step) + jnp.minimum(4 * newton_share, 1) * step
-    is_inside = task.clip(point.x + error) == point.x + error
-    nearby = task.clip(point.x + jnp.where(is_inside, error, -error))
+    nearby = task.clip(point.x + probes.inward(task, point.x, error))
     doubt += 2 * jnp.abs(step @ task.model.f.along(nearby, task.data.f, step)[1] - curvature)
     # At a vertex no direction is feasible, so the search can only return one that is not.
     by_curvature = jnp.where((curvature < 0) & ~search.is_semidefinite, step, 0)

@@ -21,16 +21,14 @@ def examine(
     of_terms: list[Array],
     needed: Array,
 ) -> tuple[list[Array], Array, Array]:
-    """Gives three results.
+    """The errors that rounding explains, whether a row of F is flat, and a multiple root's error.
 
-    The first is the errors that rounding explains, if they are `needed`. They are `of_terms` where
-    F and G are linear. The second is whether a row of F is flat. The third is how far off x may be
-    if it is a multiple root.
+    The first are found only if they are `needed`. They are `of_terms` where F and G are linear.
     """
     x = point.x
     back = SMALL * (1 + jnp.abs(x)) * jnp.where(task.x0 < x, -1, 1) * irregular(x)
     aside = 4 * ROUNDING * epsilon(x) * x * generic(x)
-    back, one_side, other_side = (_inward(task, x, move) for move in (back, aside, -aside))
+    back, one_side, other_side = (inward(task, x, move) for move in (back, aside, -aside))
     moves = jnp.stack([back, previous - x, one_side, other_side])
 
     def evaluate(k: Array, changes: list[Array]) -> list[Array]:
@@ -67,7 +65,7 @@ def _blur(task: Task, x: Array, rows: Rows, move: Array, change: Array) -> Array
     return jnp.where(is_bent & is_short, 4 * jnp.abs(move), 0)
 
 
-def _inward(task: Task, x: Array, move: Array) -> Array:
+def inward(task: Task, x: Array, move: Array) -> Array:
     """The move, reversed in the variables that it would take out of their bounds."""
     if not task.g_is_x:
         return move
