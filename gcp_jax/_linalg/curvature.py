@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from gcp_jax._linalg.host import superlu
 from gcp_jax._linalg.matrix import Matrix
-from gcp_jax._linalg.vectors import generic, max_norm, positive_or_one
+from gcp_jax._linalg.vectors import max_norm, positive_or_one
 from gcp_jax._tolerances import epsilon, half_precision, solve_error
 
 _LIGHT_PENALTY = 10.0  # on constraints of unit length, beside a Hessian of unit rows
@@ -91,11 +91,14 @@ class Face(NamedTuple):
         count, shift, _ = lax.while_loop(lambda c: ~c[2] & (c[0] < _MOST_SHIFTS), attempt, start)
         return jnp.maximum(shift, rounding), count <= 2
 
-    def least_curved(self, shift: Array, is_semidefinite: Array, sizes: Array) -> Array:
+    def least_curved(
+        self, shift: Array, is_semidefinite: Array, sizes: Array, start: Array
+    ) -> Array:
         """About the direction of least curvature, by inverse iteration with a `convex_shift`.
 
         The face's own units would hide a row of H that is all but zero. So unless some curvature
-        is negative, it is measured over these `sizes` of the variables.
+        is negative, it is measured over these `sizes` of the variables. Of several directions with
+        no curvature, it finds about the nearest to `start`, which is in shares of those sizes.
         """
         ridge = jnp.where(self.is_active, solve_error(shift) ** 1.25, jnp.ones_like(shift))
         inverse = self.matrix.plus_diagonal(jnp.where(self.moves, shift, ridge)).factorize()
@@ -107,6 +110,6 @@ class Face(NamedTuple):
             return scaled / positive_or_one(max_norm(scaled))
 
         count = jnp.where(is_semidefinite, _ITERATIONS_IF_SEMIDEFINITE, _ITERATIONS_IF_INDEFINITE)
-        direction = lax.fori_loop(0, count, iterate, generic(sizes))
+        direction = lax.fori_loop(0, count, iterate, start)
         direction = jnp.where(jnp.abs(direction) > epsilon(direction), direction, 0)
         return jnp.where(is_semidefinite, sizes, self.units) * direction

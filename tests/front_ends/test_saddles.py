@@ -64,6 +64,21 @@ def test_a_point_without_curvature_is_left_if_the_cost_falls_beyond_it(dtype):
     close(sols.objective, [-8, -4 / 27, -64, 0] * 2, 1e-4)
 
 
+def test_one_falling_direction_is_found_among_several_without_curvature(dtype):
+    """The cost is r⁶ - r⁴ along the axis of the negative weight, and no lower anywhere else."""
+
+    def solve(weights, axes):
+        cost = lambda v: weights @ (axes @ v) ** 4 + (v @ v) ** 3  # noqa: E731
+        return gcp.minimize(cost, np.zeros(4, dtype))
+
+    weights = np.vstack([2 - 3 * np.eye(4), 2 - 3 * np.eye(4), np.full(4, 2)])
+    rotations = np.linalg.qr(np.random.default_rng(7).normal(size=(5, 4, 4)))[0]
+    axes = np.concatenate([[np.eye(4)] * 4, rotations])
+    sols = jax.vmap(solve)(weights.astype(dtype), axes.astype(dtype))
+    assert sols.success.all()
+    close(sols.objective, [-4 / 27] * 8 + [0], 1e-4)
+
+
 def test_a_minimum_stays_if_the_lower_points_are_infeasible_or_beyond_a_rise(dtype):
     costs = [
         lambda v: v[0] ** 3 + v[1] ** 2,
