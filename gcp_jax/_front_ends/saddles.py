@@ -56,7 +56,10 @@ def examine(
             return (turns < _MOST_TURNS) & last.turned.any() & ~last.step.any()
 
         start = jnp.int32(0), jnp.array(False), _Descent(zero, generic(zero))
-        _, is_minimum, descent = lax.while_loop(goes_on, search_again, start)
+        if task.model.is_affine:  # the curvature of a quadratic cost settles it in one search
+            _, is_minimum, descent = search_again(start)
+        else:
+            _, is_minimum, descent = lax.while_loop(goes_on, search_again, start)
         return found[0] & is_minimum, found[1] + descent.step
 
     zero = jnp.zeros_like(point.x)
