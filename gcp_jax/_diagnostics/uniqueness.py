@@ -28,8 +28,8 @@ _SINGULAR = (
     "redundant constraint or add a small multiple of x to F."
 )
 _UNSTEADY = (
-    "The Jacobian changes between this point and the exact solution, as at a multiple root, a kink "
-    "or the edge of a flat region. The solution may not be unique, nor have a derivative."
+    "The Jacobian changes between this point and the exact solution, as near a multiple root, a "
+    "kink or the edge of a flat region. Its derivative is in doubt, and it may not be unique."
 )
 
 
@@ -40,21 +40,35 @@ def _active(local: Local, free: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _is_steady(problem: Problem, local: Local, free: np.ndarray, epsilon: float) -> bool:
-    """Kantorovich's test: the Jacobian hardly changes within two Newton steps, to either side."""
+def _beside(problem: Problem, local: Local, move: np.ndarray) -> list[Local]:
+    points = local.x + np.array([-move, move])
+    points = np.clip(points, local.lower, local.upper) if problem.model.g is None else points
+    return [evaluate(problem, x) for x in points]
+
+
+def _rounding_of_f(problem: Problem, local: Local, move: np.ndarray) -> np.ndarray:
+    """What the trapezoid rule misses over a short move. It shows terms that cancel inside F."""
+    misses = [
+        near.f - local.f - (near.of_f + local.of_f) @ (near.x - local.x) / 2
+        for near in _beside(problem, local, move)
+    ]
+    return np.nan_to_num(np.abs(misses), posinf=0).max(axis=0)
+
+
+def _jacobian_change(problem: Problem, local: Local, free: np.ndarray, epsilon: float) -> float:
+    """Kantorovich's measure: the relative change within two Newton steps, to either side."""
     matrix = _active(local, free)
+    jitter = np.zeros_like(local.x)
+    jitter[free] = np.random.default_rng(0).uniform(0.5, 1, len(free))
+    jitter *= np.maximum(np.abs(local.x), epsilon)
+    rounding = _rounding_of_f(problem, local, epsilon**0.5 * jitter)
     errors = local.violation.copy()
-    errors[free] = local.f[free]
-    jitter = np.zeros_like(errors)
-    jitter[free] = np.random.default_rng(0).uniform(8, 16, len(free)) * epsilon
+    errors[free] = (local.f + np.copysign(rounding, local.f))[free]
     reach = 2 * np.linalg.solve(matrix, errors)
-    reach += np.where(reach < 0, -jitter, jitter) * np.maximum(np.abs(local.x), epsilon)
-    for x in (local.x - reach, local.x + reach):
-        x = np.clip(x, local.lower, local.upper) if problem.model.g is None else x
-        change = np.nan_to_num(_active(evaluate(problem, x), free) - matrix, posinf=0, neginf=0)
-        if np.abs(np.linalg.eigvals(np.linalg.solve(matrix, change))).max() > _STEADY:
-            return False
-    return True
+    reach += np.copysign(16 * epsilon * jitter, reach)
+    changes = [_active(near, free) - matrix for near in _beside(problem, local, reach)]
+    relative = np.linalg.solve(matrix, np.nan_to_num(changes, posinf=0, neginf=0))
+    return float(np.abs(np.linalg.eigvals(relative)).max())
 
 
 def judge(problem: Problem, local: Local, sets: dict, regular: Any, epsilon: float) -> Verdict:
@@ -63,10 +77,14 @@ def judge(problem: Problem, local: Local, sets: dict, regular: Any, epsilon: flo
         return Verdict(obstacle=_DEGENERATE) if len(sets["beta"]) else Verdict(is_smooth=None)
     doubt = regularity.condition(_active(local, sets["alpha"])) * epsilon
     is_isolated = doubt <= 0.01
-    is_affine = problem.model.is_affine
-    if is_isolated and not is_affine and not _is_steady(problem, local, sets["alpha"], epsilon):
+    is_curved = is_isolated and not problem.model.is_affine
+    change = _jacobian_change(problem, local, sets["alpha"], epsilon) if is_curved else 0
+    if change > _STEADY:
         return Verdict(obstacle=_UNSTEADY)
     if len(sets["beta"]):
         return Verdict(regular or None, obstacle=_DEGENERATE)
-    is_smooth = doubt <= limits(problem.data.x0).accuracy / 10
+    accuracy = limits(problem.data.x0).accuracy
+    if change > 2 * accuracy:  # it was measured over twice the error of x
+        return Verdict(is_unique=True, obstacle=_UNSTEADY)
+    is_smooth = doubt <= accuracy / 10
     return Verdict(is_isolated or None, is_smooth, "" if is_smooth else _SINGULAR)

@@ -93,6 +93,24 @@ def test_the_edge_of_a_continuum_is_not_called_isolated(power, x):
     assert "flat region" in found.derivative_obstacle
 
 
+@pytest.mark.parametrize("F", [lambda x, c: (x - 1) ** 2 - c, lambda x, c: x * x - 2 * x + 1 - c])
+def test_a_derivative_near_a_fold_is_trusted_only_if_it_is_right(F, dtype):
+    """The root is 1 + √c. In the second F, the terms that cancel leave x in doubt by √ε."""
+
+    def root(c):
+        sol = gcp.solve_ncp(F, dtype(2.3), args=(c,))
+        return sol.x, sol
+
+    slope_at = jax.jit(jax.grad(root, has_aux=True))
+    trusted = []
+    for c in dtype([0, 1e-20, 1e-16, 1e-12, 1e-9, 1e-3, 0.1]):
+        slope, sol = slope_at(c)
+        trusted.append(gcp.diagnose(F, None, sol, (c,)).derivative_reliable)
+        if trusted[-1]:
+            close(2 * np.sqrt(c) * slope, 1, 1e-2 if dtype is np.float32 else 1e-4)
+    assert not trusted[0] and all(trusted[-2:])
+
+
 def test_a_gradient_that_is_zero_in_every_cost_leads_to_smoothing():
     def advises_smoothing(P, options):
         program = P, [-1.0, -2.0], [[1.0, 1.0]], -np.inf, 1.0
