@@ -47,7 +47,11 @@ def _beside(problem: Problem, local: Local, move: np.ndarray) -> list[Local]:
 
 
 def _rounding_of_f(problem: Problem, local: Local, move: np.ndarray) -> np.ndarray:
-    """What the trapezoid rule misses over a short move. It shows terms that cancel inside F."""
+    """The rounding error of F, which its slopes do not show if terms cancel inside it.
+
+    Over a short move, the mean of the Jacobians at both ends predicts the change of a smooth F
+    all but exactly. What it misses is taken for rounding.
+    """
     misses = [
         near.f - local.f - (near.of_f + local.of_f) @ (near.x - local.x) / 2
         for near in _beside(problem, local, move)
@@ -65,7 +69,7 @@ def _jacobian_change(problem: Problem, local: Local, free: np.ndarray, epsilon: 
     errors = local.violation.copy()
     errors[free] = (local.f + np.copysign(rounding, local.f))[free]
     reach = 2 * np.linalg.solve(matrix, errors)
-    reach += np.copysign(16 * epsilon * jitter, reach)
+    reach += np.copysign(16 * epsilon * jitter, reach)  # the rounding of x itself
     changes = [_active(near, free) - matrix for near in _beside(problem, local, reach)]
     relative = np.linalg.solve(matrix, np.nan_to_num(changes, posinf=0, neginf=0))
     return float(np.abs(np.linalg.eigvals(relative)).max())
@@ -77,8 +81,9 @@ def judge(problem: Problem, local: Local, sets: dict, regular: Any, epsilon: flo
         return Verdict(obstacle=_DEGENERATE) if len(sets["beta"]) else Verdict(is_smooth=None)
     doubt = regularity.condition(_active(local, sets["alpha"])) * epsilon
     is_isolated = doubt <= 0.01
-    is_curved = is_isolated and not problem.model.is_affine
-    change = _jacobian_change(problem, local, sets["alpha"], epsilon) if is_curved else 0
+    change = 0.0
+    if is_isolated and not problem.model.is_affine:
+        change = _jacobian_change(problem, local, sets["alpha"], epsilon)
     if change > _STEADY:
         return Verdict(obstacle=_UNSTEADY)
     if len(sets["beta"]):
